@@ -1,0 +1,16 @@
+"""Stochastic two-state dynamics on networks: theory in JAX, and the exact process beside it.
+
+`__init__.pyi` is the table of contents. Each name in it loads on first use, so that importing
+jaxbin does not wait for numba, xarray or matplotlib.
+"""
+
+import os as _os
+
+import jax as _jax
+import lazy_loader as _lazy_loader
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,49 @@
+# isort: skip_file
+
+# Networks
+from .networks.degrees import Degrees as Degrees
+from .networks.reading import read_degrees as read_degrees
+from .networks.reading import read_network as read_network
+
+# Models
+from . import models as models
+from .models._base import Model as Model
+from .models._base import PairModel as PairModel
+
+# Closures, and their equations for those who build on them
+from .closures.moments import Moments as Moments
+from .closures.state import State as State
+from .analysis.equations import drift as drift
+from .analysis.equations import initial_state as initial_state
+from .analysis.equations import jacobian as jacobian
+from .analysis.equations import noise_matrix as noise_matrix
+
+# Theory
+from .analysis.solve import solve as solve
+from .analysis.steady import steady_state as steady_state
+from .analysis.fluctuations import fluctuations as fluctuations
+from .analysis.langevin import langevin as langevin
+from .analysis.cascade import cascade as cascade
+from .analysis.replicator import replicator as replicator
+from .analysis.continuation import continuation as continuation
+from .analysis.critical import critical_point as critical_point
+
+# The exact process
+from .simulation.simulate import simulate as simulate
+from .simulation.measure import measure as measure
+
+# Fitting and sweeps
+from .fitting.observations import Observations as Observations
+from .fitting.fit import fit as fit
+from .fitting.critical import fit_critical_point as fit_critical_point
+from .sweeps.sweep import sweep as sweep
+
+# Three states, and pictures
+from . import sir as sir
+from . import plot as plot
+
+# Failure
+from .core.status import SolverError as SolverError
+from .core.status import Status as Status
+
+__version__: str

@@ -1,0 +1,132 @@
+"""Checks of users' arguments: at once for concrete values, at run time for traced ones."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def float_dtype() -> np.dtype:
+    """The floating-point type that JAX is computing in."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def by_precision(double: float, single: float) -> float:
+    """The first value in 64-bit mode and the second in 32-bit mode."""
+    return double if float_dtype() == np.float64 else single
+
+
+def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
+    """`value` if it is among `allowed`; otherwise an error that offers the nearest match."""
+    options = list(allowed)
+    if isinstance(value, str) and value in options:
+        return value
+    folded = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(str(value).lower(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(map(repr, options)) or "none"
+    raise ValueError(f"Unknown {name} {value!r}.{hint} Allowed: {listed}.")
+
+
+def flag(name: str, value: Any) -> bool:
+    """A switch. Text such as "no" is refused, because it would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def integer(name: str, value: Any, low: int = 0, high: int | None = None) -> int:
+    """A concrete whole number in [low, high]. A whole float, such as 1e4, is accepted."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the size of arrays, so jit, vmap and grad cannot vary it.")
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not float(value).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value}.")
+    whole = math.floor(value)
+    if whole < low or (high is not None and whole > high):
+        allowed = f"at least {low:,}" if high is None else f"from {low:,} to {high:,}"
+        raise ValueError(f"{name} must be {allowed}, not {whole:,}.")
+    return whole
+
+
+def floats(name: str, value: Any) -> Any:
+    """Real numbers as one float array: NumPy if they are concrete, JAX if they are traced.
+
+    The result has a strong dtype, so 1, 1.0 and `jnp.array(1.0)` share one compilation.
+    """
+    if is_traced(value):
+        return jnp.asarray(value, float_dtype())
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers.") from error
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number or an array of them, not {value!r:.80}.")
+    return array.astype(np.float64)
+
+
+def describe_range(low: float, high: float, strict: bool = False) -> str:
+    """The words that follow "must be" for a finite number in this range."""
+    if high < math.inf:
+        return f"in {'(' if strict else '['}{low:g}, {high:g}]"
+    if low > -math.inf:
+        return f"finite and {'above' if strict else 'at least'} {low:g}"
+    return "finite"
+
+
+def in_range(value: Any, low: float, high: float, strict: bool = False) -> Any:
+    """Elementwise: finite and in [low, high], or in (low, high] if `strict`."""
+    return (value > low if strict else value >= low) & (value <= high) & (abs(value) < math.inf)
+
+
+def require(value: Any, holds: Any, message: str) -> Any:
+    """`value`, unless `holds` is false somewhere. Use the result: it carries a traced check."""
+    if is_traced(holds):
+        return eqx.error_if(value, ~jnp.all(holds), message)
+    if not np.all(holds):
+        raise ValueError(message)
+    return value
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
+) -> Any:
+    """One finite number in [low, high], or in (low, high] if `strict`. It may be traced."""
+    value = floats(name, value)
+    if value.ndim:
+        raise ValueError(
+            f"{name} must be one number, not an array of shape {value.shape}. "
+            "For many values use jax.vmap or jaxbin.sweep."
+        )
+    got = "" if is_traced(value) else f", not {value:g}"
+    message = f"{name} must be {describe_range(low, high, strict)}{got}."
+    return require(value, in_range(value, low, high, strict), message)
+
+
+def times(ts: Any) -> Float[Array, " times"]:
+    """The output times: finite, not negative and in order. Repeats are allowed."""
+    ts = floats("ts", ts)
+    if ts.ndim != 1 or ts.size == 0:
+        raise ValueError(
+            f"ts must be a non-empty list of times, such as [10.0] or np.linspace(0, 10, 51), "
+            f"not an array of shape {ts.shape}."
+        )
+    ts = require(
+        ts, in_range(ts, 0, math.inf), "ts must be finite and not negative: time starts at 0."
+    )
+    return require(ts, ts[1:] >= ts[:-1], "ts must be sorted from early to late; use np.sort(ts).")

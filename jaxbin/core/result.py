@@ -1,0 +1,105 @@
+"""What every analysis returns: a pytree of named quantities that prints a short summary."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbin.core.checks import flag, is_traced
+from jaxbin.core.status import Status
+
+
+class Result(eqx.Module):
+    """Base of all results.
+
+    A quantity is a public field that holds a number or an array. In a result with `ts`, the last
+    axis of an array is time; an axis before it counts runs. `<name>_error` is the standard error of
+    `<name>`. A result that can fail has a `status`. A field declared with `repr=False` is detail:
+    it is left out of summaries and of sweeps.
+    """
+
+    def quantities(self) -> dict[str, Any]:
+        """The numbers and arrays in this result, by name."""
+        return {
+            name: value
+            for name, value in self._shown().items()
+            if eqx.is_array_like(value) and name not in ("ts", "status")
+        }
+
+    def _shown(self) -> dict[str, Any]:
+        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
+        return {k: v for k, v in values.items() if v is not None and not k.startswith("_")}
+
+    def __repr__(self) -> str:
+        shown = self._shown()
+        rows = {}
+        for name, value in shown.items():
+            error = shown.get(f"{name}_error")
+            if name == "status":
+                rows.update(_failures(value))
+            elif error is not None and not is_traced(error) and np.ndim(error) == 0:
+                rows[name] = f"{summarise(value)} ± {float(error):.2g}"
+            elif not name.endswith("_error") or name.removesuffix("_error") not in shown:
+                rows[name] = summarise(value)
+        width = max(map(len, rows), default=0)
+        lines = (f"  {name:<{width}}  {text}" for name, text in rows.items())
+        return "\n".join([type(self).__name__, *lines])
+
+
+def summarise(value: Any) -> str:
+    """One line for a value, however large it is."""
+    if isinstance(value, dict):
+        return ", ".join(f"{key} = {summarise(item)}" for key, item in value.items())
+    if isinstance(value, str):
+        return value
+    if is_traced(value) or not eqx.is_array_like(value):
+        return repr(value).partition("\n")[0]
+    array = np.asarray(value)
+    if array.ndim == 0:
+        return f"{array.item():.6g}" if array.dtype.kind == "f" else str(array.item())
+    if array.size <= 4:
+        return f"[{', '.join(summarise(item) for item in array)}]"
+    if array.ndim == 1:
+        return f"{array.size} values, {summarise(array[0])} … {summarise(array[-1])}"
+    shape = " × ".join(map(str, array.shape))
+    return f"{shape} values, between {summarise(array.min())} and {summarise(array.max())}"
+
+
+def _failures(status: Any) -> dict[str, str]:
+    if is_traced(status) or np.asarray(status).dtype.kind not in "iu" or not np.any(status):
+        return {}
+    codes = np.ravel(status)
+    first = Status(int(codes[codes != 0][0]))
+    count = f"{np.count_nonzero(codes)} of {codes.size} failed; first " if codes.size > 1 else ""
+    return {"status": f"{count}{first.name}: {first.message}"}
+
+
+R = TypeVar("R", bound=Result)
+
+
+def blank_failed(result: R) -> R:
+    """The result with NaN for its quantities if it failed, so that none passes for an answer."""
+    failed = result.status != 0  # type: ignore[attr-defined]
+    names = [name for name, value in result.quantities().items() if eqx.is_inexact_array(value)]
+    return eqx.tree_at(
+        lambda r: [getattr(r, name) for name in names],
+        result,
+        replace_fn=lambda value: jnp.where(failed, jnp.nan, value),
+    )
+
+
+def deliver(result: R, throw: bool) -> R:
+    """Hand a result to the user, raising for its `status` if `throw`."""
+    if not flag("throw", throw):
+        return result
+    status = result.status  # type: ignore[attr-defined]
+    if is_traced(status):
+        messages = [code.message for code in Status]
+        arrays, rest = eqx.partition(result, lambda leaf: isinstance(leaf, jax.Array))
+        return eqx.combine(eqx.branched_error_if(arrays, status != 0, status, messages), rest)
+    if code := int(status):
+        raise Status(code).error()
+    return result

@@ -1,0 +1,1 @@
+"""Parameters and critical points from data."""

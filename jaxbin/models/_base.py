@@ -1,0 +1,74 @@
+"""What a model is, and the two helpers for writing one."""
+
+import abc
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxbin.core import checks
+from jaxbin.models._parameters import Domain, Parametrised
+
+RatePair = tuple[ArrayLike, ArrayLike]
+
+
+class Model(Parametrised):
+    """Two-state dynamics. Subclass it, declare the parameters as fields, and write `rates`."""
+
+    @abc.abstractmethod
+    def rates(self, k: Array, q: Array) -> RatePair:
+        """The rates of 0 → 1 and of 1 → 0, at degree `k` with `q` neighbours in state 1.
+
+        `k` and `q` are float arrays of one shape. Write elementwise `jax.numpy` code.
+        """
+
+    def __check_init__(self) -> None:
+        if hasattr(self, "pair_rates") and not isinstance(self, PairModel):
+            raise TypeError(
+                f"{type(self).__name__} defines pair_rates, so it must subclass jaxbin.PairModel."
+            )
+
+
+class PairModel(Model):
+    """A model in which single neighbours cause flips, on top of the flips at `rates`.
+
+    The theory follows which neighbour caused a flip. With `averaged=True` it uses only the mean
+    rate, which is less accurate. The exact process is the same either way.
+    """
+
+    averaged: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    @abc.abstractmethod
+    def pair_rates(self, k: Array, q: Array, k_other: Array, q_other: Array) -> RatePair:
+        """The rates at which one neighbour in the opposite state flips a node, 0 → 1 and 1 → 0.
+
+        `k` and `q` are the node's, as a column; `k_other` and `q_other` the neighbour's, as a row.
+        No degree is 0. Rates that depend on one end only keep the theory's cost linear.
+        """
+
+    def __check_init__(self) -> None:
+        checks.flag("averaged", self.averaged)
+
+
+def parameter(
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    default: Any = dataclasses.MISSING,
+    strict: bool = False,
+) -> Any:
+    """Declare a field that holds one number in [low, high], or in (low, high] if `strict`."""
+    return eqx.field(default=default, metadata={"domain": Domain(low, high, strict)})
+
+
+def share(q: Array, k: Array) -> Array:
+    """q/k, and 0 for an isolated node."""
+    return q / (k + (k == 0))
+
+
+def power(base: Array, exponent: ArrayLike) -> Array:
+    """base^exponent for base ≥ 0, where rounding may have pushed the base just below 0."""
+    return jnp.power(jnp.where(base < 0, 0.0, base), exponent)

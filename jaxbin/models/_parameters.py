@@ -1,0 +1,120 @@
+"""Named, differentiable parameters, and the ranges they must stay in."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxbin.core import checks
+from jaxbin.core.result import summarise
+
+
+class Domain(NamedTuple):
+    """The closed range [low, high], open at `low` if `strict`."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    strict: bool = False
+
+
+class Parametrised(eqx.Module):
+    """A module whose numeric fields are parameters. A field annotated `int` is a fixed setting."""
+
+    def __post_init__(self) -> None:
+        for name, value in parameters(self).items():
+            if isinstance(value, numbers.Real):
+                object.__setattr__(self, name, float(value))
+            elif not eqx.is_inexact_array(value):
+                object.__setattr__(self, name, checks.floats(name, value))
+
+    def __check_init__(self) -> None:
+        check_domains(self)
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with some fields changed: `model.replace(infection=0.5)`."""
+        current = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        for name in values:
+            checks.choice(f"parameter of {type(self).__name__}", name, current)
+        # A user's own __init__ need not take the fields, so the copy does not go through it.
+        changed = object.__new__(type(self))
+        for name, value in (current | values).items():
+            object.__setattr__(changed, name, value)
+        Parametrised.__post_init__(changed)
+        for base in type(self).__mro__:
+            if check := vars(base).get("__check_init__"):
+                check(changed)
+        return changed
+
+    def __repr__(self) -> str:
+        fields = [(f, getattr(self, f.name)) for f in dataclasses.fields(self)]
+        shown = [
+            f"{field.name}={summarise(value)}"
+            for field, value in fields
+            if value is not None and not (field.kw_only and value is field.default)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def parameters(model: Parametrised) -> dict[str, Any]:
+    """The differentiable parameters by name: numbers or arrays."""
+    return {
+        field.name: value
+        for field in dataclasses.fields(model)
+        if not field.metadata.get("static") and field.type not in (int, bool, "int", "bool")
+        if _is_numeric(value := getattr(model, field.name, None))
+    }
+
+
+def scalar_parameter(model: Parametrised, name: Any) -> str:
+    """`name`, if it is a parameter that holds one number."""
+    scalars = [key for key, value in parameters(model).items() if np.ndim(value) == 0]
+    return checks.choice(f"parameter of {type(model).__name__}", name, scalars)
+
+
+def domain(model: Parametrised, name: str) -> Domain:
+    """The declared range of a parameter: all finite numbers, if none was declared."""
+    field = next(field for field in dataclasses.fields(model) if field.name == name)
+    return field.metadata.get("domain", Domain())
+
+
+def check_domains(model: Parametrised) -> None:
+    """Refuse a concrete parameter outside its range. Analyses check traced ones as they run."""
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if "domain" in field.metadata and not checks.is_traced(value):
+            low, high, strict = field.metadata["domain"]
+            checks.number(f"{type(model).__name__}'s {field.name}", value, low, high, strict=strict)
+
+
+def in_domains(model: Parametrised) -> Bool[Array, ""]:
+    """Whether every parameter is finite and in its range."""
+    valid = jnp.array(True)
+    for name, value in parameters(model).items():
+        valid &= jnp.all(checks.in_range(value, *domain(model, name)))
+    return valid
+
+
+P = TypeVar("P", bound=Parametrised)
+
+
+def with_array_leaves(model: P) -> P:
+    """The model with float arrays for numbers, so that new values need no new compilation."""
+    names = parameters(model)
+
+    def convert(path: tuple, leaf: Any) -> Any:
+        named = len(path) == 1 and path[0].name in names
+        return checks.floats("a parameter", leaf) if named or isinstance(leaf, float) else leaf
+
+    return jax.tree_util.tree_map_with_path(convert, model)
+
+
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.dtype.kind == "f" or (value.dtype.kind in "iu" and value.ndim == 0)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -1,0 +1,1 @@
+"""Degree distributions, graphs and their files."""

@@ -1,0 +1,149 @@
+"""Degree distributions."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxbin.core import checks
+from jaxbin.core.limits import MAX_DEGREE
+
+_POISSON_TAIL = 1e-12
+
+
+class Degrees(eqx.Module):
+    """A degree distribution P_k.
+
+    `probabilities` may be any non-negative weights, such as counts: they are normalised, under
+    `grad` too. Degrees are sorted, and those of weight zero are dropped unless the weights are
+    traced. The probabilities are the one differentiable leaf; the degrees fix the shape of a
+    state, so new degrees mean a new compilation.
+    """
+
+    _degrees: tuple[int, ...] = eqx.field(static=True)
+    probabilities: Float[Array, " classes"]
+
+    def __init__(self, degrees: Any, probabilities: Any) -> None:
+        ks = _whole_degrees("degrees", degrees)
+        weights = checks.floats("probabilities", probabilities)
+        if weights.shape != ks.shape:
+            raise ValueError(
+                f"probabilities must have one entry for each of the {ks.size} degrees, "
+                f"not shape {weights.shape}."
+            )
+        ks, order, counts = np.unique(ks, return_index=True, return_counts=True)
+        if counts.max() > 1:
+            raise ValueError(
+                f"degrees lists {ks[counts.argmax()]} more than once. For the degree of each node, "
+                "use Degrees.from_sequence."
+            )
+        weights = checks.require(
+            weights[order],
+            checks.in_range(weights, 0, math.inf).all() & (weights.sum() > 0),
+            "probabilities must be finite and not negative, and at least one must be positive.",
+        )
+        if not checks.is_traced(weights):
+            ks, weights = ks[weights > 0], weights[weights > 0]
+        self._degrees = tuple(ks.tolist())
+        with jax.ensure_compile_time_eval():
+            self.probabilities = jnp.asarray(weights / weights.sum())
+
+    @classmethod
+    def regular(cls, k: int) -> "Degrees":
+        """Every node has degree `k`."""
+        return cls([checks.integer("k", k, 0, MAX_DEGREE)], [1.0])
+
+    @classmethod
+    def poisson(cls, mean: ArrayLike, k_max: int | None = None) -> "Degrees":
+        """Poisson degrees on 0..`k_max`. By default the cut leaves out a share below 1e-12."""
+        from scipy.special import gammaln, pdtrc
+
+        mean = checks.number("mean", mean, 0, MAX_DEGREE / 2, strict=True)
+        if k_max is None:
+            known = jax.lax.stop_gradient(mean) if checks.is_traced(mean) else mean
+            if checks.is_traced(known):
+                raise TypeError("Under jit or vmap Degrees.poisson needs k_max, which sets shapes.")
+            centre = float(np.asarray(known))
+            candidates = np.arange(int(centre), int(centre + 10 * math.sqrt(centre) + 30))
+            k_max = int(candidates[np.argmax(pdtrc(candidates, centre) < _POISSON_TAIL)])
+        ks = np.arange(checks.integer("k_max", k_max, 0, MAX_DEGREE) + 1)
+        return cls._from_logarithms(ks, ks * _numpy_for(mean).log(mean) - gammaln(ks + 1))
+
+    @classmethod
+    def power_law(cls, exponent: ArrayLike, k_min: int, k_max: int) -> "Degrees":
+        """P_k ∝ k^(−exponent) on `k_min`..`k_max`, both included."""
+        exponent = checks.number("exponent", exponent)
+        k_min = checks.integer("k_min", k_min, 1, MAX_DEGREE)
+        ks = np.arange(k_min, checks.integer("k_max", k_max, k_min, MAX_DEGREE) + 1)
+        return cls._from_logarithms(ks, -exponent * np.log(ks))
+
+    @classmethod
+    def from_sequence(cls, seq: Any) -> "Degrees":
+        """The distribution of a list with the degree of each node."""
+        if isinstance(seq, dict):
+            raise TypeError("seq must list the degree of each node; for a dict pass its values().")
+        if hasattr(seq, "__iter__") and not hasattr(seq, "shape"):
+            seq = list(seq)
+        return cls(*np.unique(_whole_degrees("seq", seq), return_counts=True))
+
+    @classmethod
+    def from_graph(cls, graph: Any) -> "Degrees":
+        """The distribution of a networkx graph or a sparse adjacency matrix, made simple."""
+        from jaxbin.networks.adjacency import degree_sequence
+
+        return cls.from_sequence(degree_sequence(graph))
+
+    @classmethod
+    def _from_logarithms(cls, ks: np.ndarray, logarithms: Any) -> "Degrees":
+        return cls(ks, _numpy_for(logarithms).exp(logarithms - logarithms.max()))
+
+    @property
+    def degrees(self) -> Int[np.ndarray, " classes"]:
+        """The degrees that occur, in increasing order."""
+        return np.array(self._degrees)
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        """The mean degree ⟨k⟩."""
+        return self.moment(1)
+
+    def moment(self, order: float) -> Float[Array, ""]:
+        """⟨k^order⟩."""
+        return self.probabilities @ self.degrees.astype(float) ** order / self.probabilities.sum(-1)
+
+    def __repr__(self) -> str:
+        ks = self.degrees
+        if ks.size == 1:
+            return f"Degrees(regular, k = {ks[0]})"
+        text = f"{ks.size} degrees from {ks[0]} to {ks[-1]}"
+        if not checks.is_traced(self) and np.ndim(self.probabilities) == 1:
+            weights = np.asarray(self.probabilities)
+            text += f", ⟨k⟩ = {weights @ ks:.4g}, ⟨k²⟩ = {weights @ ks**2.0:.4g}"
+        return f"Degrees({text})"
+
+
+def as_degrees(network: Any) -> Degrees:
+    """The degree distribution of anything that stands for a network."""
+    return network if isinstance(network, Degrees) else Degrees.from_graph(network)
+
+
+def _numpy_for(value: Any) -> Any:
+    return jnp if checks.is_traced(value) else np
+
+
+def _whole_degrees(name: str, values: Any) -> np.ndarray:
+    if checks.is_traced(values):
+        raise TypeError(f"{name} set the size of arrays, so jit, vmap and grad cannot vary them.")
+    ks = checks.floats(name, values)
+    if ks.ndim != 1 or ks.size == 0:
+        raise ValueError(f"{name} must be a non-empty list of degrees, not shape {ks.shape}.")
+    wrong = ks[~checks.in_range(ks, 0, MAX_DEGREE) | (ks != np.floor(ks))]
+    if wrong.size:
+        raise ValueError(
+            f"{name} must hold whole numbers from 0 to {MAX_DEGREE:,}, not {wrong[0]:g}."
+        )
+    return ks.astype(np.int64)

@@ -1,0 +1,1 @@
+"""Structured linear algebra and integrators. Nothing here knows of networks."""

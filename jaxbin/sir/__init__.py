@@ -1,0 +1,1 @@
+"""Stochastic SIR on annealed heterogeneous networks."""
