@@ -1,0 +1,57 @@
+"""What all pictures share: axes, labels, and one look for each closure."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 1)))
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+
+_QUANTITIES = {
+    "density": "density $m$",
+    "active_links": r"active links $\rho$",
+    "susceptibility": r"susceptibility $\chi$",
+    "magnetization": r"magnetization $\langle|2m-1|\rangle$",
+    "binder": "Binder cumulant",
+    "time": "time $t$",
+    "size": "size $N$",
+}
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """The user's axes, or new ones."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(5.5, 3.8), layout="constrained")[1]
+
+
+def plain(text: Any) -> str:
+    """A user's text, so that matplotlib draws it as written and keeps it in legends."""
+    text = str(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def label_of(name: str) -> str:
+    """The axis label for a quantity or a parameter."""
+    return _QUANTITIES.get(name) or plain(name.replace("_", " "))
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """The look of the `index`-th curve: its own colour and its own dashes."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
+
+
+def marker_style(index: int) -> dict[str, Any]:
+    """The look of the `index`-th set of points: its own colour and its own shape."""
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "markersize": 4.5,
+        "markerfacecolor": "none",
+        "linestyle": "none",
+    }
