@@ -1,0 +1,77 @@
+"""Random numbers inside kernels. A generator `rng` is the four words of an SFC64 state."""
+
+import math
+
+import numpy as np
+
+from jaxbin.core.seeds import Seed, seed_sequence
+from jaxbin.simulation.jit import inlined
+
+_LAYERS = 256
+_TAIL = 7.69711747013104972  # where the ziggurat's lowest layer ends, for 256 layers of equal area
+
+
+def generators(seed: Seed, runs: int, *stream: int) -> np.ndarray:
+    """A generator for each run, shaped (runs, 4). A row does not depend on how many follow it.
+
+    Work on a `.copy()` of a row: neighbouring rows share a cache line, which threads fight over.
+    """
+    return np.random.PCG64(seed_sequence(seed, *stream)).random_raw((runs, 4))
+
+
+@inlined
+def bits(rng: np.ndarray) -> np.uint64:
+    """64 random bits."""
+    a, b, c, counter = rng[0], rng[1], rng[2], rng[3]
+    word = a + b + counter
+    rng[0] = b ^ (b >> np.uint64(11))
+    rng[1] = c + (c << np.uint64(3))
+    rng[2] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + word
+    rng[3] = counter + np.uint64(1)
+    return word
+
+
+@inlined
+def uniform(rng: np.ndarray) -> float:
+    """Uniform on [0, 1)."""
+    return _fraction(bits(rng))
+
+
+@inlined
+def below(rng: np.ndarray, count: int) -> np.int64:
+    """Uniform on 0 .. count − 1, to within count / 2^53."""
+    return np.int64(uniform(rng) * count)
+
+
+@inlined
+def exponential(rng: np.ndarray) -> float:
+    """Exponential with mean 1, by Marsaglia and Tsang's ziggurat."""
+    while True:
+        word = bits(rng)
+        layer = np.int64(word & np.uint64(_LAYERS - 1))
+        x = _fraction(word) * _WIDTHS[layer]
+        if x < _WIDTHS[layer + 1]:
+            return x
+        if layer == 0:
+            return _TAIL - math.log1p(-uniform(rng))
+        low, high = _HEIGHTS[layer], _HEIGHTS[layer + 1]
+        if low + uniform(rng) * (high - low) < math.exp(-x):
+            return x
+
+
+@inlined
+def _fraction(word: np.uint64) -> float:
+    return np.int64(word >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+
+
+def _ziggurat() -> np.ndarray:
+    """The widths of layers of equal area that cover exp(−x). The first stands for the tail too."""
+    area = (_TAIL + 1) * math.exp(-_TAIL)
+    widths = [_TAIL + 1, _TAIL]
+    while len(widths) < _LAYERS:
+        widths.append(-math.log(math.exp(-widths[-1]) + area / widths[-1]))
+    return np.array([*widths, 0.0])
+
+
+_WIDTHS = _ziggurat()
+_HEIGHTS = np.exp(-_WIDTHS)
