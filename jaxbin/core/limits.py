@@ -8,6 +8,14 @@ MAX_DEGREE = 10_000_000
 MAX_NODES = 200_000_000
 MAX_COMPARTMENTS = 50_000_000
 
+MAX_FILE_NODES = 20_000_000
+MAX_FILE_BYTES = 2 * 2**30
+MAX_NESTING = 100
+MAX_PACKING = 3
+# Networks compress about 3 to 50 times. Small files are exempt: a matrix of zeros packs far better.
+MAX_EXPANSION = 200
+FREE_EXPANSION_BYTES = 64 * 2**20
+
 _ASSUMED_MEMORY = 16 * 2**30
 
 

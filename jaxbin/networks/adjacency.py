@@ -1,10 +1,26 @@
 """Any graph that a user passes, as a simple undirected graph in compressed rows."""
 
-from collections.abc import Hashable, Sequence
+import contextlib
+import os
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
+
+from jaxbin.core.limits import MAX_NODES, require_memory
+from jaxbin.core.progress import progress_bar
+from jaxbin.networks._notices import counted, warn
+
+# What networkx's dictionaries take, labels included.
+_BYTES_PER_NODE = 500
+_BYTES_PER_EDGE = 200
+_EDGES_PER_STEP = 100_000
+
+_values = methodcaller("values")
 
 
 class Adjacency(NamedTuple):
@@ -15,15 +31,158 @@ class Adjacency(NamedTuple):
     labels: Sequence[Hashable]
 
 
+class Edges(NamedTuple):
+    """A graph as it was given: edge e joins the nodes at `sources[e]` and `targets[e]`."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    labels: Sequence[Hashable]
+    directed: bool = False
+    weighted: bool = False
+
+
 def as_adjacency(graph: Any) -> Adjacency:
-    """The simple undirected graph behind a networkx graph."""
-    if not isinstance(graph, nx.Graph):
-        raise TypeError(f"network must be Degrees or a networkx graph, not {type(graph).__name__}.")
-    matrix = nx.to_scipy_sparse_array(graph, weight=None, format="csr")
-    matrix.sort_indices()
-    return Adjacency(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), list(graph))
+    """The simple undirected graph behind a networkx graph or a sparse adjacency matrix.
+
+    One warning says what was simplified. Nodes are in the order of their labels wherever those
+    can be sorted, so the result does not depend on the order in which a graph was built.
+    """
+    if isinstance(graph, Adjacency):
+        return graph
+    if isinstance(graph, nx.Graph):
+        edges = _graph_edges(graph)
+    elif sparse.issparse(graph):
+        edges = matrix_edges(graph)
+    else:
+        raise TypeError(
+            "network must be Degrees, a networkx graph or a scipy sparse adjacency matrix, "
+            f"not {type(graph).__name__}.{_advice(graph)}"
+        )
+    if not edges.labels:
+        raise ValueError("network has no nodes.")
+    adjacency, changes = simplify(edges)
+    if changes:
+        warn(f"The network was {changes}")
+    return adjacency
 
 
 def degree_sequence(graph: Any) -> np.ndarray:
     """The degree of each node in the simple undirected graph."""
     return np.diff(as_adjacency(graph).indptr)
+
+
+def as_simple_graph(graph: Any, progress: bool | None = None) -> nx.Graph:
+    """A new simple undirected networkx graph, from anything that `as_adjacency` takes."""
+    indptr, indices, labels = as_adjacency(graph)
+    require_graph_memory(len(labels), indices.size // 2)
+    rows = np.repeat(np.arange(len(labels), dtype=np.int32), np.diff(indptr))
+    ends = np.stack([rows, indices])[:, rows < indices]
+    nodes = np.fromiter(labels, object, len(labels))
+    simple = nx.Graph()
+    simple.add_nodes_from(nodes)
+    with progress_bar(ends.shape[1], "Building the graph", progress) as bar:
+        for start in range(0, ends.shape[1], _EDGES_PER_STEP):
+            sources, targets = nodes[ends[:, start : start + _EDGES_PER_STEP]]
+            simple.add_edges_from(zip(sources, targets, strict=True))
+            bar.update(sources.size)
+    return simple
+
+
+def require_graph_memory(nodes: int, edges: int) -> None:
+    """Refuse a networkx graph that this machine cannot hold."""
+    require_memory(
+        nodes * _BYTES_PER_NODE + edges * _BYTES_PER_EDGE,
+        f"A networkx graph of {nodes:,} nodes and {edges:,} edges",
+        "Pass the network as a scipy sparse matrix, or as its Degrees.",
+    )
+
+
+def simplify(edges: Edges) -> tuple[Adjacency, str]:
+    """The simple undirected graph, and the end of a sentence on what changed, if anything did."""
+    proper = edges.sources != edges.targets
+    arcs = _pattern(edges.sources[proper], edges.targets[proper], len(edges.labels))
+    links = arcs + arcs.T
+    links.sort_indices()
+    loops = proper.size - np.count_nonzero(proper)
+    duplicates = proper.size - loops - (arcs.nnz if edges.directed else links.nnz // 2)
+    reverses = arcs.nnz - links.nnz // 2
+    changes = {
+        "ignored directions": edges.directed and proper.any(),
+        f"dropped {counted(loops, 'self-loop')}": loops,
+        f"merged {counted(duplicates, 'duplicate edge')}"
+        + (f" ({reverses:,} in the opposite direction)" if reverses else ""): duplicates,
+        "ignored weights": edges.weighted,
+    }
+    made = ", ".join(change for change, happened in changes.items() if happened)
+    indptr, indices = links.indptr.astype(np.int64), links.indices.astype(np.int32)
+    return Adjacency(indptr, indices, edges.labels), made and f"made simple and undirected: {made}."
+
+
+def matrix_edges(matrix: Any) -> Edges:
+    """The non-zero entries of a sparse adjacency matrix, whose nodes are 0 to N − 1."""
+    size = matrix.shape[0]
+    if matrix.shape != (size, size):
+        raise ValueError(f"An adjacency matrix must be square, not of shape {matrix.shape}.")
+    if size > MAX_NODES:
+        raise ValueError(f"network has {size:,} nodes, and the limit is {MAX_NODES:,}.")
+    entries = sparse.coo_array(matrix)
+    if not np.isfinite(entries.data).all():
+        raise ValueError("The adjacency matrix holds NaN or infinity. Use 0 where no edge is.")
+    summed = entries.tocsr()
+    if not summed.data.all():
+        # Repeated entries of a sparse matrix add up, and here some may have cancelled.
+        entries = summed.tocoo()
+    stored = entries.data != 0
+    rows, columns = entries.row[stored], entries.col[stored]
+    pattern = _pattern(rows, columns, size)
+    directed = (pattern != pattern.T).nnz > 0
+    once = directed | (rows <= columns)
+    weighted = bool((entries.data[stored] != 1).any())
+    return Edges(rows[once], columns[once], range(size), directed, weighted)
+
+
+def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=(size, size))
+
+
+def _graph_edges(graph: nx.Graph) -> Edges:
+    # Every pass over the edges runs inside C iterators: this is on the way to each simulation.
+    labels = _in_order(graph)
+    rows = list(map(dict(graph.adjacency()).__getitem__, labels))
+    neighbours: Iterable[Any] = chain.from_iterable(rows)
+    if labels != list(range(len(labels))) or set(map(type, labels)) != {int}:
+        neighbours = map({label: i for i, label in enumerate(labels)}.__getitem__, neighbours)
+    degrees = np.fromiter(map(len, rows), np.int64, len(rows))
+    sources = np.repeat(np.arange(len(rows), dtype=np.int32), degrees)
+    targets = np.fromiter(neighbours, np.int32, sources.size)
+    attributes = chain.from_iterable(map(_values, rows))
+    if graph.is_multigraph():
+        bundles = list(attributes)
+        copies = np.fromiter(map(len, bundles), np.int64, len(bundles))
+        sources, targets = sources.repeat(copies), targets.repeat(copies)
+        attributes = chain.from_iterable(map(_values, bundles))
+    weighted = any(_is_weight(data.get("weight", 1)) for data in filter(None, attributes))
+    once = graph.is_directed() | (sources <= targets)
+    return Edges(sources[once], targets[once], labels, graph.is_directed(), weighted)
+
+
+def _is_weight(value: Any) -> bool:
+    return (value == 1) is not True and (value == 1) is not np.True_
+
+
+def _in_order(labels: Iterable[Any]) -> list[Any]:
+    for key in (None, lambda label: (type(label).__name__, label)):
+        with contextlib.suppress(TypeError, ValueError):
+            return sorted(labels, key=key)
+    return list(labels)
+
+
+def _advice(network: Any) -> str:
+    if isinstance(network, str | bytes | os.PathLike):
+        return f" For a file, pass jaxbin.read_network({os.fsdecode(network)!r:.200})."
+    if hasattr(network, "__array__") or isinstance(network, list | tuple):
+        return (
+            " For a dense adjacency matrix pass scipy.sparse.csr_array(matrix), for pairs of nodes"
+            " networkx.from_edgelist(pairs), and for degrees Degrees.from_sequence(degrees)."
+        )
+    return ""

@@ -1,0 +1,19 @@
+"""The wording and the place of warnings about a user's network or table."""
+
+import inspect
+import warnings
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 edge" or "2,000 edges"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into jaxbin, however many frames lie in between."""
+    frame, level, outermost = inspect.currentframe(), 1, 1
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").partition(".")[0] == "jaxbin":
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=outermost + 1)

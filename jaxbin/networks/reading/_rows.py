@@ -1,0 +1,201 @@
+"""Delimited text as rows of cells: what edge lists, matrices and tables have in common."""
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+from jaxbin.networks.reading._text import Text
+
+SPACES = " "
+NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)*|[.,]\d+)([eE][-+]?\d+)?")
+
+_SAMPLE_ROWS = 200
+_SAMPLE_CHARACTERS = 2**20
+_DELIMITERS = "\t;,|"
+_MARKERS = ("#", "%", "//")
+_OPAQUE = re.compile(r'"[^"]*"|\{[^{}]*\}')
+_DIRECTIVE = re.compile(r'"?sep=(.)"?\n', re.I)
+_REMARK = re.compile(r"\s[#%](\s|$)|(?<=\d)\s+#(?![^\t;,|]*[\t;,|])")
+_UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+
+Row = tuple[int, list[str]]
+
+
+class Rows:
+    """The line number and trimmed cells of each row that is neither blank nor a comment."""
+
+    def __init__(self, text: Text, delimiter: str | None = None, comments: str | None = None):
+        self.text = text
+        self.markers = _MARKERS if comments is None else tuple(comments)
+        lines = [line for _, line in _sample(text.lines(), self.markers)]
+        # Titles and headers come first, so the second half shows best what the data are like.
+        body = lines[len(lines) // 2 :]
+        self.quote = "'" if body and all(re.match(r"'[^']*'[\s;,|]", x) for x in body) else '"'
+        directive = _DIRECTIVE.match(text.content)
+        self._start = 2 if directive else 1
+        self.delimiter = delimiter or (directive[1] if directive else _delimiter(lines, body))
+
+    def __iter__(self) -> Iterator[Row]:
+        lines, markers = self.text.lines(), self.markers
+        for number, line in lines:
+            if number >= self._start and not line.lstrip().startswith(markers):
+                cells = self.split(number, line, lines)
+                if cells:
+                    yield number, cells
+
+    def split(self, number: int, line: str, rest: Iterable[tuple[int, str]] = ()) -> list[str]:
+        """The cells of a line, without empty ones at its end. A quoted cell may run into `rest`."""
+        if self.quote in line and not (self.delimiter == SPACES and line.endswith("}")):
+            cells = self._split_quoted(number, line, rest)
+        else:
+            if "#" in line or "%" in line:
+                line = self._without_remark(line)
+            if self.delimiter == SPACES:
+                return self._split_spaced(number, line)
+            cells = line.split(self.delimiter)
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+    def sample(self) -> list[Row]:
+        """The first rows."""
+        rows, size = [], 0
+        for row in self:
+            rows.append(row)
+            size += sum(map(len, row[1])) + len(row[1])
+            if len(rows) == _SAMPLE_ROWS or (size > _SAMPLE_CHARACTERS and len(rows) > 3):
+                break
+        return rows
+
+    def comments_above(self, line: int) -> Iterator[tuple[int, str]]:
+        """The comments before a line, without their markers."""
+        for number, content in self.text.lines():
+            if number >= line:
+                return
+            if content.lstrip().startswith(self.markers):
+                yield number, content.lstrip().lstrip("".join(self.markers)).strip()
+
+    def commented_headers(self, line: int, width: int) -> Iterator[Row]:
+        """Comments that could name the columns, as numpy.savetxt and SNAP write, nearest first."""
+        for number, comment in reversed(list(self.comments_above(line))):
+            for pattern in (r"\s*[\t;,|]\s*", r"\s+"):
+                if len(cells := re.split(pattern, _UNIT.sub("", comment).strip())) == width:
+                    yield number, cells
+
+    def _split_spaced(self, number: int, line: str) -> list[str]:
+        if "{" in line and line.rstrip().endswith("}") and (start := line.find(" {")) > 0:
+            # networkx writes the attributes of an edge after it, as a dict.
+            return [*self.split(number, line[:start].replace("}", "} ")), line[start:].strip()]
+        return line.split()
+
+    def _split_quoted(self, number: int, line: str, rest: Iterable[tuple[int, str]]) -> list[str]:
+        if self.delimiter == SPACES:
+            line = line.replace("\t", " ").strip()
+        reader = csv.reader(
+            chain([line], ("\n" + more for _, more in rest)),
+            delimiter=self.delimiter,
+            quotechar=self.quote,
+            skipinitialspace=True,
+            strict=line.count(self.quote) % 2 == 1,
+        )
+        try:
+            return next(reader)
+        except csv.Error:
+            raise self.text.error(number, f"a quote is not closed in {line!r:.80}.") from None
+
+    def _without_remark(self, line: str) -> str:
+        remark = _REMARK.search(line)
+        if remark is None or remark[0].strip() not in self.markers:
+            return line
+        before = line[: remark.start()].rstrip()
+        # Between other delimiters "Gate # 4" is one label, but nothing follows a number.
+        last = before.rpartition(self.delimiter)[2].strip()
+        is_remark = self.delimiter == SPACES or ("#" in remark[0] and NUMBER.fullmatch(last))
+        return before if is_remark else line
+
+
+class Header(NamedTuple):
+    """The names of the columns, if any, and the first line that may hold data."""
+
+    names: list[str]
+    start: int
+
+
+def header_at(sample: list[Row], index: int) -> Header:
+    """The header in row `index`, with a row of units below it left out."""
+    line, names = sample[index]
+    below = sample[index + 1 :]
+    if below and all(_UNIT.fullmatch(cell) or cell in ("", "-") for cell in below[0][1]):
+        still_bracketed = len(below) > 1 and _UNIT.fullmatch(below[1][1][0])
+        line, below = (line, below) if still_bracketed else (below[0][0], below[1:])
+    # R writes no name above its column of row numbers.
+    if below and all(
+        len(cells) == len(names) + 1 and cells[0] == str(i) for i, (_, cells) in enumerate(below, 1)
+    ):
+        names = ["", *names]
+    return Header(names, line + 1)
+
+
+def usual_width(sample: list[Row]) -> int:
+    """The number of cells that most rows of data have."""
+    return Counter(len(cells) for _, cells in sample[len(sample) // 2 :]).most_common(1)[0][0]
+
+
+def column_name(name: object) -> str:
+    """A name trimmed and case-folded, with underscores for spaces."""
+    return "_".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def bare_name(name: object) -> str:
+    """A name without its unit and punctuation, for matching: "Time (s)" is "time"."""
+    return re.sub(r"[\W_]+", "", column_name(_UNIT.sub("", str(name))))
+
+
+def _sample(lines: Iterable[tuple[int, str]], markers: tuple[str, ...]) -> list[tuple[int, str]]:
+    kept = []
+    for number, line in lines:
+        if line.strip(" \t;,") and not line.lstrip().startswith(markers):
+            kept.append((number, line[:10_000].strip(" ")))
+            if len(kept) == _SAMPLE_ROWS:
+                break
+    return kept
+
+
+def _delimiter(lines: list[str], body: list[str]) -> str:
+    lines, body = (
+        [_REMARK.split(_OPAQUE.sub("q", line))[0] for line in part] for part in (lines, body)
+    )
+    found = [d for d in _DELIMITERS if 2 * sum(d in line for line in body) >= max(len(body), 1)]
+    if "," in found and _commas_are_decimal(body):
+        found.remove(",")
+    if "\t" in found and _tabs_are_spaces(lines, body):
+        found.remove("\t")
+
+    def regularity(delimiter: str) -> int:
+        counts = Counter(line.count(delimiter) for line in lines if delimiter in line)
+        return counts.most_common(1)[0][1]
+
+    return max(found, key=regularity, default=SPACES)
+
+
+def _commas_are_decimal(body: list[str]) -> bool:
+    """Whether something else splits the rows, and leaves commas only inside numbers."""
+    rows = [re.split(r"[\s;|]+", line.strip(" \t;|")) for line in body]
+    return all(
+        all(NUMBER.fullmatch(cell) for cell in cells if "," in cell)
+        and not any(cell.endswith(",") or cell.startswith(",") for cell in cells)
+        and (len(cells) > 2 or (len(cells) == 2 and all(map(NUMBER.fullmatch, cells))))
+        and all(cell.count(",") < 2 for cell in cells)
+        for cells in rows
+    )
+
+
+def _tabs_are_spaces(lines: list[str], body: list[str]) -> bool:
+    """Whether numbers are set apart by tabs in some places and by spaces in others."""
+    numeric = [line for line in lines if all(map(NUMBER.fullmatch, line.split()))]
+    return len(numeric) >= len(body) and any(re.search(r"\d +[-+]?\d", line) for line in numeric)
