@@ -1,0 +1,98 @@
+"""The SIR model, and the state of a population by degree."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbin.core import checks
+from jaxbin.core.result import Result
+from jaxbin.models._base import parameter
+from jaxbin.models._parameters import Parametrised, in_domains, with_array_leaves
+from jaxbin.networks.degrees import Degrees, as_degrees
+from jaxbin.sir._roots import positive_root
+
+# From the process itself to its coarsest diffusion.
+LEVELS = ("exact", "full", "partial", "reduced", "semi-deterministic")
+
+
+class SIR(Parametrised):
+    """Infection and recovery for good, among N people who each carry a degree.
+
+    A susceptible of degree k is infected at rate `beta`·k·λ, where λ is the sum of the degrees of
+    all infectives, divided by N. Each infective recovers at rate `recovery`. A rate b per link
+    is `beta` = b/⟨k⟩.
+    """
+
+    beta: float = parameter(0)
+    recovery: float = parameter(0, default=1.0, strict=True)
+
+
+class State(Result):
+    """The shares of the population that are susceptible and infected, for each degree.
+
+    The rest have recovered. `theta` is where θ starts: the dynamics only multiply it.
+    """
+
+    susceptible: Float[Array, " classes"]
+    infected: Float[Array, " classes"]
+    theta: Float[ArrayLike, ""] = 1.0
+
+    @classmethod
+    def from_cases(cls, network: Any, infected: Mapping[int, float]) -> "State":
+        """Parra-Rojas, House and McKane's start, with the share `infected[k]` at degree k.
+
+        The susceptibles are P_k θ^k, with θ chosen so that nobody has recovered.
+        """
+        degrees = as_degrees(network)
+        if not isinstance(infected, Mapping):
+            raise TypeError(f"infected must be a dict of degree: share, not {infected!r:.80}.")
+        k, weights = degrees.degrees, probabilities(degrees)
+        cases = jnp.zeros_like(weights)
+        for degree, share in infected.items():
+            share = checks.number(f"infected[{degree}]", share, 0, 1)
+            cases = cases.at[class_of(degrees, degree, "infected")].set(share)
+        cases = checks.require(
+            cases,
+            cases.sum() < weights @ (k > 0),
+            "infected must add up to less than the share of people who have links.",
+        )
+        x = positive_root(lambda x: cases.sum() + weights @ jnp.expm1(-k * x), jnp.array(50.0))
+        return cls(weights * jnp.exp(-k * x), cases, jnp.exp(-x))
+
+
+def as_sir(model: Any) -> SIR:
+    """The model with array leaves, so that new values need no new compilation."""
+    if not isinstance(model, SIR):
+        raise TypeError(f"model must be a jaxbin.sir.SIR, such as SIR(0.3), not {model!r:.80}.")
+    return with_array_leaves(model)
+
+
+def valid_sir(model: Any) -> SIR:
+    """As `as_sir`, for analyses without a status: traced parameters are checked at run time."""
+    model = as_sir(model)
+    if not checks.is_traced(model):
+        return model
+    message = "SIR's beta must be finite and at least 0, and its recovery finite and above 0."
+    return checks.require(model, in_domains(model), message)
+
+
+def probabilities(degrees: Degrees) -> Float[Array, " classes"]:
+    """P_k, normalised here so that a gradient in the leaf itself respects ΣP_k = 1."""
+    weights = jnp.asarray(degrees.probabilities, checks.float_dtype())
+    return weights / weights.sum()
+
+
+def class_of(degrees: Degrees, degree: Any, name: str) -> int:
+    """The position of `degree` among those that occur. `name` is the argument that gave it."""
+    ks = degrees.degrees
+    degree = checks.integer(f"A degree in {name}", degree)
+    nearest = int(np.abs(ks - degree).argmin())
+    if ks[nearest] != degree:
+        raise ValueError(
+            f"{name} names degree {degree}, which the network does not have. "
+            f"The nearest is {ks[nearest]}."
+        )
+    return nearest
