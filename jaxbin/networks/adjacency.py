@@ -1,6 +1,7 @@
 """Any graph that a user passes, as a simple undirected graph in compressed rows."""
 
 import contextlib
+import numbers
 import os
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain
@@ -110,7 +111,9 @@ def simplify(edges: Edges) -> tuple[Adjacency, str]:
         "ignored directions": edges.directed and proper.any(),
         f"dropped {counted(loops, 'self-loop')}": loops,
         f"merged {counted(duplicates, 'duplicate edge')}"
-        + (f" ({reverses:,} in the opposite direction)" if reverses else ""): duplicates,
+        + (
+            f" ({reverses:,} in the opposite direction)" if reverses and not edges.directed else ""
+        ): duplicates,
         "ignored weights": edges.weighted,
     }
     made = ", ".join(change for change, happened in changes.items() if happened)
@@ -167,7 +170,7 @@ def _graph_edges(graph: nx.Graph) -> Edges:
 
 
 def _is_weight(value: Any) -> bool:
-    return (value == 1) is not True and (value == 1) is not np.True_
+    return not isinstance(value, numbers.Real) or value != 1
 
 
 def _in_order(labels: Iterable[Any]) -> list[Any]:

@@ -11,7 +11,9 @@ from typing import NamedTuple
 from jaxbin.networks.reading._text import Text
 
 SPACES = " "
+ATTRIBUTES = "{...}"
 NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)*|[.,]\d+)([eE][-+]?\d+)?")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|[A-Z]+[!?])(?=$|[\s;,|])")
 
 _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 2**20
@@ -20,6 +22,8 @@ _MARKERS = ("#", "%", "//")
 _OPAQUE = re.compile(r'"[^"]*"|\{[^{}]*\}')
 _DIRECTIVE = re.compile(r'"?sep=(.)"?\n', re.I)
 _REMARK = re.compile(r"\s[#%](\s|$)|(?<=\d)\s+#(?![^\t;,|]*[\t;,|])")
+_DICT = re.compile(r"[ \t;,|]\{(\}|'\w[^']{0,200}': )")
+_SPACED_NUMBERS = re.compile(r"[-+.\d ]+")
 _UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
 Row = tuple[int, list[str]]
@@ -28,10 +32,12 @@ Row = tuple[int, list[str]]
 class Rows:
     """The line number and trimmed cells of each row that is neither blank nor a comment."""
 
-    def __init__(self, text: Text, delimiter: str | None = None, comments: str | None = None):
+    def __init__(
+        self, text: Text, delimiter: str | None = None, comments: str | None = None
+    ) -> None:
         self.text = text
         self.markers = _MARKERS if comments is None else tuple(comments)
-        lines = [line for _, line in _sample(text.lines(), self.markers)]
+        lines = _first_lines(text, self.markers)
         # Titles and headers come first, so the second half shows best what the data are like.
         body = lines[len(lines) // 2 :]
         self.quote = "'" if body and all(re.match(r"'[^']*'[\s;,|]", x) for x in body) else '"'
@@ -42,21 +48,30 @@ class Rows:
     def __iter__(self) -> Iterator[Row]:
         lines, markers = self.text.lines(), self.markers
         for number, line in lines:
-            if number >= self._start and not line.lstrip().startswith(markers):
-                cells = self.split(number, line, lines)
-                if cells:
-                    yield number, cells
+            is_comment = line.lstrip().startswith(markers) and not SPREADSHEET_ERROR.match(line)
+            if (
+                number >= self._start
+                and not is_comment
+                and (cells := self.split(number, line, lines))
+            ):
+                yield number, cells
 
     def split(self, number: int, line: str, rest: Iterable[tuple[int, str]] = ()) -> list[str]:
         """The cells of a line, without empty ones at its end. A quoted cell may run into `rest`."""
-        if self.quote in line and not (self.delimiter == SPACES and line.endswith("}")):
+        if "{" in line and line.rstrip().endswith("}") and (attributes := _DICT.search(line)):
+            # networkx writes the attributes of an edge after it, as a dict.
+            cells = self.split(number, line[: attributes.start()])
+            return cells if attributes[1] == "}" else [*cells, ATTRIBUTES]
+        if self.quote in line:
             cells = self._split_quoted(number, line, rest)
         else:
             if "#" in line or "%" in line:
                 line = self._without_remark(line)
             if self.delimiter == SPACES:
-                return self._split_spaced(number, line)
+                return line.split()
             cells = line.split(self.delimiter)
+            if len(cells) == 1 and self.delimiter == "\t" and _SPACED_NUMBERS.fullmatch(line):
+                return line.split()
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
@@ -86,12 +101,6 @@ class Rows:
             for pattern in (r"\s*[\t;,|]\s*", r"\s+"):
                 if len(cells := re.split(pattern, _UNIT.sub("", comment).strip())) == width:
                     yield number, cells
-
-    def _split_spaced(self, number: int, line: str) -> list[str]:
-        if "{" in line and line.rstrip().endswith("}") and (start := line.find(" {")) > 0:
-            # networkx writes the attributes of an edge after it, as a dict.
-            return [*self.split(number, line[:start].replace("}", "} ")), line[start:].strip()]
-        return line.split()
 
     def _split_quoted(self, number: int, line: str, rest: Iterable[tuple[int, str]]) -> list[str]:
         if self.delimiter == SPACES:
@@ -156,11 +165,11 @@ def bare_name(name: object) -> str:
     return re.sub(r"[\W_]+", "", column_name(_UNIT.sub("", str(name))))
 
 
-def _sample(lines: Iterable[tuple[int, str]], markers: tuple[str, ...]) -> list[tuple[int, str]]:
+def _first_lines(text: Text, markers: tuple[str, ...]) -> list[str]:
     kept = []
-    for number, line in lines:
+    for _, line in text.lines():
         if line.strip(" \t;,") and not line.lstrip().startswith(markers):
-            kept.append((number, line[:10_000].strip(" ")))
+            kept.append(line[:10_000].strip(" "))
             if len(kept) == _SAMPLE_ROWS:
                 break
     return kept

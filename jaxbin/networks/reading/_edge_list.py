@@ -1,0 +1,136 @@
+"""Edge lists: CSV, TSV, and the text files of SNAP, KONECT and Network Repository."""
+
+import re
+from array import array
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
+from itertools import count
+
+import numpy as np
+
+from jaxbin.networks.adjacency import Edges
+from jaxbin.networks.reading._claims import apply_claims, read_claims
+from jaxbin.networks.reading._labels import INTEGER, is_weight, split_ends, tidy, typed
+from jaxbin.networks.reading._layout import Layout
+from jaxbin.networks.reading._names import is_weight_name
+from jaxbin.networks.reading._rows import SPACES, SPREADSHEET_ERROR, Rows, bare_name
+from jaxbin.networks.reading._text import Text
+
+LABEL_TYPES = ("text", "integer")
+
+_WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.0*)?|-?[0-9](\.[0-9]{1,30})?[eE]\+[0-9]{2}")
+_NUMERAL = re.compile(r"[-+]?[0-9]{1,100}(\.[0-9]{0,30})?([eE]\+?[0-9]{1,2})?")
+_EXTRA = re.compile(r"[-+.]?\d|\{")
+
+
+def read_edge_list(rows: Rows, layout: Layout, labels: str | None) -> Edges:
+    """The edges in two columns. `labels` is one of LABEL_TYPES, or None to go by the file."""
+    claims = read_claims(rows, layout.start)
+    ends, spellings, weighted = _gather(rows, layout)
+    named = _name(rows.text, [tidy(spelling) for spelling in spellings], labels)
+    positions = {label: i for i, label in enumerate(dict.fromkeys(named))}
+    merged = np.fromiter(map(positions.__getitem__, named), np.int32, len(named))
+    edges = Edges(
+        *split_ends(merged[ends]), list(positions), _says_directed(rows, layout), weighted
+    )
+    return apply_claims(rows, claims, edges)
+
+
+def _gather(rows: Rows, layout: Layout) -> tuple[np.ndarray, list[str], bool]:
+    """The ends of each edge as positions in a list of spellings, and whether there are weights."""
+    start, names, source, target, width = layout
+    positions: defaultdict[str, int] = defaultdict(count().__next__)
+    ends, weight, weighted = array("i"), _weight_column(layout), False
+    last = max(source, target)
+    for line, cells in rows:
+        if line < start or cells == names:
+            continue
+        if len(cells) <= last or not (cells[source] and cells[target]):
+            if cells[0].lower() in ("total", "sum") and not any(cells[1 : last + 1]):
+                continue
+            raise rows.text.error(
+                line,
+                f"an edge needs two nodes, but the line holds {cells!r:.100}. If its cells are "
+                "split in the wrong place, pass delimiter=.",
+            )
+        if len(cells) != width:
+            _check_uneven(rows, layout, line, cells)
+        ends.append(positions[cells[source]])
+        ends.append(positions[cells[target]])
+        if not weighted and weight is not None and weight < len(cells):
+            weighted = is_weight(cells[weight]) and bool(names or _EXTRA.match(cells[weight]))
+    return np.asarray(ends), list(positions), weighted
+
+
+def _weight_column(layout: Layout) -> int | None:
+    if not layout.names:
+        return max(layout.source, layout.target) + 1
+    weights = (i for i, name in enumerate(layout.names) if is_weight_name(name))
+    return next((i for i in weights if i not in (layout.source, layout.target)), None)
+
+
+def _check_uneven(rows: Rows, layout: Layout, line: int, cells: list[str]) -> None:
+    """Allow a row to lack or add a number, but not to be split in the middle of a label."""
+    if rows.delimiter != SPACES and len(cells) <= max(len(layout.names), layout.width):
+        return
+    extra = cells[max(layout.source, layout.target) + 1 :]
+    if abs(len(cells) - layout.width) > 1 or not all(map(_EXTRA.match, extra)):
+        raise rows.text.error(
+            line,
+            f"has {len(cells)} cells where most lines have {layout.width}: {cells!r:.100}. Each "
+            "line must be one edge. Quote labels that contain the separator, or pass delimiter=.",
+        )
+
+
+def _says_directed(rows: Rows, layout: Layout) -> bool:
+    """Whether Gephi's Type column calls an edge directed."""
+    types = [i for i, name in enumerate(layout.names) if bare_name(name) == "type"]
+    return any(
+        cell.lower() == "directed"
+        for _, cells in rows.sample()
+        for i in types
+        for cell in cells[i : i + 1]
+    )
+
+
+def _name(text: Text, spellings: list[str], labels: str | None) -> Sequence[Hashable]:
+    if labels == "text":
+        return spellings
+    if all(map(INTEGER.fullmatch, spellings)):
+        return typed(spellings)
+    if labels == "integer":
+        for spelling in spellings:
+            if _whole(spelling, _NUMERAL) is None:
+                raise _fault_at(text, spelling, "is not a whole number, as labels='integer' needs")
+        return [_whole(spelling, _NUMERAL) for spelling in spellings]
+    # NumPy and pandas write the ids in a table of floats as 12.0 or 1.2e+01.
+    numbers = [_whole(spelling, _WHOLE) for spelling in spellings]
+    if None in numbers:
+        for spelling in filter(SPREADSHEET_ERROR.match, spellings):
+            raise _fault_at(
+                text, spelling, "is a spreadsheet's error, unless you pass labels='text'"
+            )
+        return spellings
+    seen: dict[int | None, str] = {}
+    for number, spelling in zip(numbers, spellings, strict=True):
+        if seen.setdefault(number, spelling) != spelling:
+            raise _fault_at(
+                text,
+                spelling,
+                f"may be the node {seen[number]!r}. Pass labels='integer' if it is, or "
+                "labels='text' if it is another",
+            )
+    return numbers
+
+
+def _whole(spelling: str, pattern: re.Pattern[str]) -> int | None:
+    if pattern.fullmatch(spelling) and (number := Decimal(spelling)) == int(number):
+        return int(number)
+    return None
+
+
+def _fault_at(text: Text, label: str, problem: str) -> ValueError:
+    """An error at the first line that holds a label."""
+    place = re.search(rf"(?<![\w.]){re.escape(label)}(?![\w.])", text.content)
+    return text.error(place and text.line_at(place.start()), f"{label!r:.60} {problem}.")

@@ -1,0 +1,76 @@
+"""GML. networkx's reader refuses repeated edges and text beyond ASCII, which real files have."""
+
+import html
+import re
+from collections.abc import Iterator
+
+from jaxbin.core.limits import MAX_NESTING
+from jaxbin.networks.adjacency import Edges
+from jaxbin.networks.reading._labels import DeclaredGraph, is_weight
+from jaxbin.networks.reading._text import Text
+
+# Some writers escape a quote with a backslash; for the others a backslash may end a string.
+_TOKEN = re.compile(r'"(?:[^"\\]++|\\"(?=[^"\n]*")(?!\s+\w+\s+")|\\)*+"|#.*|[^\s\[\]"]+|[\[\]"]')
+_KEY = re.compile(r"[^\W\d][\w.:-]*")
+_ENTITY = re.compile(r"&#?\w{1,10};")
+_TOKENS_PER_STEP = 2**16
+
+
+def read_gml(text: Text) -> Edges:
+    """The graph in a GML file. Nodes are named by their labels."""
+    graph, graphs = DeclaredGraph(text), 0
+    for path, line, fields in _lists(text):
+        if path == ("graph", "node"):
+            name = fields.get("label") or fields.get("name")
+            graph.add_node(line, fields.get("id"), name)
+        elif path == ("graph", "edge"):
+            graph.add_edge(line, fields.get("source"), fields.get("target"))
+            graph.weighted |= is_weight(fields.get("weight") or fields.get("value", ""))
+        elif path == ("graph",):
+            graph.directed = fields.get("directed") == "1"
+            if (graphs := graphs + 1) > 1:
+                raise text.error(line, "a second graph starts here. Save each in its own file.")
+    if not graphs:
+        raise text.error(None, "has no `graph [ ... ]`, so it is not GML.")
+    return graph.edges()
+
+
+def _lists(text: Text) -> Iterator[tuple[tuple[str, ...], int, dict[str, str]]]:
+    """Each bracketed list as it closes: the keys that lead to it, its line and its plain values."""
+    open_lists: list[tuple[tuple[str, ...], int, dict[str, str]]] = [((), 1, {})]
+    key = None
+    for line, token in _tokens(text):
+        if key is None and token == "]" and len(open_lists) > 1:
+            yield open_lists.pop()
+        elif key is None and _KEY.fullmatch(token):
+            key = token.lower()
+        elif key is None or token in ("]", '"'):
+            wanted = f"a value for {key!r:.60}" if key else "a key"
+            raise text.error(line, f"expected {wanted}, but found {token!r:.60}.")
+        elif token == "[":
+            if len(open_lists) > MAX_NESTING:
+                raise text.error(line, f"is nested more than {MAX_NESTING} deep, the limit.")
+            open_lists.append(((*open_lists[-1][0], key), line, {}))
+            key = None
+        else:
+            open_lists[-1][2].setdefault(key, _unquoted(token))
+            key = None
+    if len(open_lists) > 1:
+        path, line, _ = open_lists[-1]
+        raise text.error(line, f"`{path[-1]:.60} [` is never closed: the file is cut off.")
+
+
+def _tokens(text: Text) -> Iterator[tuple[int, str]]:
+    line, position = 1, 0
+    for i, match in enumerate(_TOKEN.finditer(text.content)):
+        line += text.content.count("\n", position, position := match.start())
+        if i % _TOKENS_PER_STEP == 0:
+            text.on_progress(position)
+        if match[0][0] != "#":
+            yield line, match[0]
+
+
+def _unquoted(token: str) -> str:
+    if token[0] != '"':
+        return token
+    return _ENTITY.sub(lambda entity: html.unescape(entity[0]), token[1:-1].replace('\\"', '"'))

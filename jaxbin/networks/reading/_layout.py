@@ -1,0 +1,160 @@
+"""Where the edges of an edge list start, and which two columns hold their nodes."""
+
+import re
+from itertools import pairwise
+from typing import NamedTuple
+
+from jaxbin.core import checks
+from jaxbin.networks._notices import counted
+from jaxbin.networks.reading._names import is_usual_name, is_weight_name, named_ends, twin_names
+from jaxbin.networks.reading._rows import (
+    ATTRIBUTES,
+    NUMBER,
+    SPACES,
+    Header,
+    Row,
+    Rows,
+    bare_name,
+    column_name,
+    header_at,
+    usual_width,
+)
+
+Columns = tuple[int | str, int | str]
+
+_MISSING = re.compile(r"|-|\?|na|n/a|nan|null|none|-?inf|#.*", re.I)
+_MOST_TITLE_ROWS = 30
+
+
+class Layout(NamedTuple):
+    """`start` is the first line that may hold an edge. `names` is empty without a header."""
+
+    start: int
+    names: list[str]
+    source: int
+    target: int
+    width: int
+
+
+def find_layout(
+    rows: Rows, sample: list[Row], header: bool | None, columns: Columns | None
+) -> Layout:
+    """Follow `header` and `columns` where given, and the contents otherwise."""
+    wanted = {column_name(column) for column in columns or () if isinstance(column, str)}
+    names, start = _header(rows, sample, header, wanted)
+    body = [row for row in sample if row[0] >= start]
+    if not body:
+        raise rows.text.error(None, "has a header and no edges below it.")
+    width = usual_width(body)
+    if columns is None:
+        ends = named_ends(names) or twin_names(names) or _guess_ends(rows, names, body)
+        return Layout(start, names, *ends, width)
+    source, target = (_position(column, names, width) for column in columns)
+    if source == target:
+        raise ValueError(f"columns must be two different columns, not {columns!r}.")
+    return Layout(start, names, source, target, width)
+
+
+def _header(rows: Rows, sample: list[Row], header: bool | None, wanted: set[str]) -> Header:
+    def names_the_ends(cells: list[str]) -> bool:
+        return wanted <= set(map(column_name, cells)) if wanted else bool(named_ends(cells))
+
+    first, width = _first_after_title(sample), usual_width(sample)
+    for i, (_, cells) in enumerate(sample[:_MOST_TITLE_ROWS] if header is not False else ()):
+        # "Flights from Lima to Quito" is a title, and "head,tail" below other edges is an edge.
+        is_sentence = rows.delimiter == SPACES and len(cells) > width
+        follows_edges = _nodes(sample[i + 1 :]).intersection(row[0] for _, row in sample[first:i])
+        if names_the_ends(cells) and not is_sentence and not follows_edges:
+            return header_at(sample, i)
+    line, cells = sample[first]
+    commented = [names for _, names in rows.commented_headers(line, width) if names_the_ends(names)]
+    if header is None:
+        header = not commented and (bool(wanted) or _is_header(sample[first:]))
+    if header:
+        return header_at(sample, first)
+    if first:
+        rows.text.notes.append(f"Skipped {counted(first, 'line')} of title above line {line}.")
+    return Header(commented[0] if commented else [], line)
+
+
+def _first_after_title(sample: list[Row]) -> int:
+    width, last = usual_width(sample), min(_MOST_TITLE_ROWS, len(sample) - 1)
+    for i, (_, cells) in enumerate(sample[:last]):
+        words = {cell for cell in (*cells[:2], cells[-1]) if not NUMBER.fullmatch(cell)}
+        is_edge = all(map(NUMBER.fullmatch, cells[:2])) or words & _nodes(sample[i + 1 :])
+        fits = len(header_at(sample, i).names) == width and not _heads_numbers(sample[i + 1 :])
+        if fits or (len(cells) > 1 and is_edge):
+            return i
+    return last
+
+
+def _is_header(sample: list[Row]) -> bool:
+    """Whether a first row without a usual pair of names is a header all the same."""
+    (_, cells), *below = sample
+    names = header_at(sample, 0).names
+    # pandas and R write row numbers first, under no name.
+    if below and not names[0] and len(names) > 2:
+        return True
+    if not below or _nodes(below).intersection(cells[:2]):
+        return False
+    if _heads_numbers(sample) or all(map(is_usual_name, cells)):
+        return True
+    twins = twin_names(cells)
+    stem = bare_name(cells[twins[0]])[:-1] if twins else ""
+    # node1 and node2 are nodes if there is a node3, and B1 and B2 most likely are in any case.
+    sibling = re.compile(rf"{re.escape(stem)}(\d+|.)")
+    has_siblings = any(sibling.fullmatch(bare_name(node)) for node in _nodes(below))
+    return (len(stem) > 1 or stem == "v") and not has_siblings
+
+
+def _heads_numbers(sample: list[Row]) -> bool:
+    """Whether the first row has words above columns of numbers."""
+    (_, cells), *below = sample
+    if any(map(NUMBER.fullmatch, cells)) or _nodes(below).intersection(cells[:2]):
+        return False
+    numeric = [i for i in range(len(cells)) if _is_numeric(below, i)]
+    if any(cells[i] and _MISSING.fullmatch(cells[i]) for i in numeric):
+        return False
+    # A word above numbers in one column of nodes alone may well be a node.
+    return len(numeric) > 1 or any(i > 1 or is_usual_name(cells[i]) for i in numeric)
+
+
+def _is_numeric(rows: list[Row], column: int) -> bool:
+    cells = [row[column] for _, row in rows if column < len(row)]
+    cells = [cell for cell in cells if column < 2 or not _MISSING.fullmatch(cell)]
+    return bool(cells) and all(map(NUMBER.fullmatch, cells))
+
+
+def _nodes(rows: list[Row]) -> set[str]:
+    return {cell for _, cells in rows for cell in cells[:2] if cell}
+
+
+def _guess_ends(rows: Rows, names: list[str], body: list[Row]) -> tuple[int, int]:
+    """The first two columns, unless those share no label and two later ones do."""
+    width, notes = usual_width(body), rows.text.notes
+    first = int(bool(names) and not names[0] and width > 2)
+    full = [cells for _, cells in body if len(cells) == width]
+    values = [set(column) for column in zip(*full, strict=True)][first:]
+    later = pairwise(values[1:]) if len(values) > 2 and not values[0] & values[1] else ()
+    for i, (one, other) in enumerate(later, first + 1):
+        shared = one & other
+        if not all(NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) for cell in shared):
+            notes.append(f"It was read with columns=({i}, {i + 1}), which share their labels.")
+            return i, i + 1
+        if len(values[0]) >= 5 and len(shared) >= max(5, len(one | other) / 3):
+            raise rows.text.error(
+                body[0][0],
+                "its first two columns share no node, but later ones do. Pass "
+                f"columns=({i}, {i + 1}) if those are the nodes, or else ({first}, {first + 1}).",
+            )
+    is_plain = full[0][-1] == ATTRIBUTES or any(map(is_weight_name, names[first + 2 : first + 3]))
+    if len(values) > 2 and not is_plain:
+        notes.append("The first two columns were taken as the nodes; pass columns= for others.")
+    return first, first + 1
+
+
+def _position(column: int | str, names: list[str], width: int) -> int:
+    if isinstance(column, str):
+        known = [column_name(name) for name in names]
+        return known.index(checks.choice("column", column_name(column), known))
+    return checks.integer("A position in columns", column, 0, max(width, len(names)) - 1)
