@@ -7,6 +7,8 @@ from typing import Any
 import numba
 from numba.extending import is_jitted
 
+from jaxbin.core.checks import is_traced
+
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -27,6 +29,15 @@ def inlined(function: Callable[..., Any]) -> Any:
     more than a whole event, and makes threads wait for each other.
     """
     return numba.njit(function, forceinline=True, _nrt=False, **_OPTIONS)
+
+
+def require_concrete(*arguments: Any) -> None:
+    """Refuse arguments that JAX is tracing, since kernels need their values."""
+    if is_traced(arguments):
+        raise TypeError(
+            "The exact process runs outside JAX: call it outside jit, vmap and grad. For many "
+            "values use jaxbin.sweep, and for gradients solve or langevin."
+        )
 
 
 def _digest_of_imports(function: Callable[..., Any]) -> str:

@@ -52,7 +52,8 @@ def spread(
         signals[batch, _DONE] = last - first
 
     # Even one thread is a worker: only a main thread that is not in a kernel can hear Ctrl-C.
-    with progress_bar(runs, description, progress) as bar, ThreadPoolExecutor(threads) as pool:
+    pool = ThreadPoolExecutor(threads)
+    with progress_bar(runs, description, progress) as bar:
         try:
             pending = {pool.submit(run_batch, batch) for batch in range(batches)}
             while pending:
@@ -63,7 +64,8 @@ def spread(
                 bar.update(0)
         finally:
             signals[:, _STOP] = 1
-            pool.shutdown(cancel_futures=True)
+            # A worker that is still compiling cannot hear the signal yet, so do not wait for it.
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def new_signal() -> np.ndarray:

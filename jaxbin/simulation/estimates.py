@@ -1,0 +1,71 @@
+"""Stationary averages of independent runs, their errors, and signs that the runs are too short.
+
+Every series is shaped (runs, samples).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+BATCHES = 8
+_DRIFT_IN_ERRORS = 4.0
+
+
+class Mixing(NamedTuple):
+    """`spans` is the length of a run in integrated correlation times. `drifting` means that the
+    runs began away from where they went on, and `apart` that each keeps to a range of its own."""
+
+    spans: float
+    drifting: bool
+    apart: bool
+
+
+def mixing(series: np.ndarray) -> Mixing:
+    """Judge a series by the means of its batches. One that never changes shows nothing wrong."""
+    runs, samples = series.shape
+    if not np.ptp(series, axis=1).any():
+        return Mixing(2.0 * samples, False, bool(np.ptp(series)))
+    within = series.var(axis=1).mean()
+    batches = series.reshape(runs, BATCHES, -1).mean(axis=2)
+    # A mean over the time T has the variance 2τ/T, in units of that of one sample.
+    scatter = max(batches.var(axis=1, ddof=1).mean(), within * BATCHES / samples)
+    later = batches[:, 1:]
+    drift = (batches[:, 0] - later.mean(axis=1)).mean()
+    drift_variance = later.var(axis=1, ddof=1).mean() / runs * BATCHES / (BATCHES - 1)
+    return Mixing(
+        float(2 * BATCHES * within / scatter),
+        bool(drift**2 > _DRIFT_IN_ERRORS**2 * drift_variance),
+        bool(series.mean(axis=1).var(ddof=1) > within),
+    )
+
+
+def estimates(density: np.ndarray, active_links: np.ndarray, size: int) -> dict[str, float]:
+    """Each quantity from all samples together, and its jackknife error from leaving out one run.
+
+    Runs are independent, so the errors hold whatever the correlations within a run.
+    """
+    order = np.abs(2 * density - 1)
+    centred = [series - series.mean() for series in (density, active_links, order)]
+    samples = [density, active_links, order, order**2, order**4, *centred]
+    moments = np.array([series.mean(axis=1) for series in samples + [c**2 for c in centred]])
+    runs = len(density)
+    whole = _quantities(moments.mean(axis=1), size)
+    partial = _quantities((moments.sum(axis=1, keepdims=True) - moments) / (runs - 1), size)
+    errors = {f"{name}_error": np.sqrt((runs - 1) * part.var()) for name, part in partial.items()}
+    return {name: float(value) for name, value in (whole | errors).items()}
+
+
+def _quantities(moments: np.ndarray, size: int) -> dict[str, np.ndarray]:
+    density, active_links, magnetization, second, fourth = moments[:5]
+    variances = size * (moments[8:] - moments[5:8] ** 2)
+    # A magnetization that is always zero is constant, like one that is always 1.
+    kurtosis = np.divide(fourth, second**2, out=np.ones_like(second), where=second > 0)
+    return {
+        "density": density,
+        "active_links": active_links,
+        "magnetization": magnetization,
+        "susceptibility": variances[0],
+        "active_links_variance": variances[1],
+        "magnetic_susceptibility": variances[2],
+        "binder": 1 - kurtosis / 3,
+    }

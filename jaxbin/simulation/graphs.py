@@ -1,0 +1,60 @@
+"""The graph that a run takes place on: the user's own, or a fresh random one."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbin.core import checks
+from jaxbin.networks.adjacency import as_adjacency
+from jaxbin.networks.degrees import Degrees
+from jaxbin.networks.random_graphs import Ensemble, as_ensemble
+from jaxbin.simulation.jit import kernel
+from jaxbin.simulation.sequences import draw_degrees
+from jaxbin.simulation.wiring import wire
+
+
+class Graph(NamedTuple):
+    """The neighbours of node i are `indices[indptr[i]:indptr[i + 1]]`."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+
+
+class Graphs(NamedTuple):
+    """A fixed `graph`, or an empty one if each run draws its own from the `ensemble`.
+
+    The ensemble has the size and the degrees either way, so that kernels see a single type.
+    """
+
+    graph: Graph
+    ensemble: Ensemble
+
+
+def as_graphs(network: Any, size: Any) -> tuple[Graphs, Sequence[Hashable] | None]:
+    """The graphs that a user's `network` and `size` stand for, and the labels of a fixed one."""
+    if isinstance(network, Degrees):
+        empty = Graph(np.empty(0, np.int64), np.empty(0, np.uint32))
+        return Graphs(empty, as_ensemble(network, size)), None
+    indptr, indices, labels = as_adjacency(network)
+    nodes = len(labels)
+    if nodes == 0:
+        raise ValueError("network has no nodes.")
+    if size is not None and checks.integer("size", size, 1) != nodes:
+        raise ValueError(
+            f"size is {size}, but the graph has {nodes:,} nodes. Leave size out, or pass "
+            "Degrees.from_graph(graph) for random graphs with its degrees."
+        )
+    counts = np.bincount(np.diff(indptr))
+    degrees = np.flatnonzero(counts)
+    ensemble = Ensemble(nodes, degrees, counts[degrees].astype(float), np.empty((0, 2), np.int64))
+    return Graphs(Graph(indptr.astype(np.int64), indices.astype(np.uint32)), ensemble), labels
+
+
+@kernel
+def draw_graph(graphs: Graphs, rng: np.ndarray, signal: np.ndarray) -> Graph:
+    """The graph of one run."""
+    if graphs.graph.indptr.size:
+        return graphs.graph
+    indptr, indices = wire(draw_degrees(graphs.ensemble, rng), rng, signal)
+    return Graph(indptr, indices)

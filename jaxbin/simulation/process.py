@@ -1,0 +1,235 @@
+"""The event loop of the exact continuous-time process.
+
+Attempts to flip arrive at a rate that bounds the true one, and are accepted with the ratio. There
+are two ways to choose the node. *Thinning* takes any node, against one bound for all: it keeps no
+lists, and is the faster while a fair share of attempts succeed. *Composition–rejection* first
+takes a group of nodes with like rates, so that half or more succeed. The loop works in epochs, and
+picks the way for each from the share that thinning did or would achieve in the last one. Both are
+exact, so the switch changes the speed only.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbin.simulation.configuration import (
+    FLIPS,
+    LINKS,
+    ONES,
+    WORK,
+    Configuration,
+    configure,
+    flip,
+    regroup,
+)
+from jaxbin.simulation.graphs import Graph
+from jaxbin.simulation.jit import inlined, kernel
+from jaxbin.simulation.rng import below, exponential, uniform
+from jaxbin.simulation.runs import interrupted, report
+from jaxbin.simulation.table import Table
+
+# Work is counted in attempts of thinning and visits to neighbours, which cost about the same.
+_GROUPED_ATTEMPT = 8
+_SHORTEST_EPOCH = 2048
+_EPOCH_PER_NODE = 4
+_TURNOVERS = 8
+
+
+class Record(NamedTuple):
+    """Where to write the share of nodes in state 1 and of active links, at the times `ts`.
+
+    If `past` has rows, they are refreshed in turn with the current states, several times over
+    `ts`, and a run that reaches an absorbing state goes on from one of them.
+    """
+
+    ts: np.ndarray
+    density: np.ndarray
+    active_links: np.ndarray
+    past: np.ndarray
+
+
+@kernel
+def evolve(
+    table: Table,
+    graph: Graph,
+    words: np.ndarray,
+    record: Record,
+    rng: np.ndarray,
+    signal: np.ndarray,
+) -> tuple[int, bool]:
+    """Advance the states in `words` from time 0 to the last of the record.
+
+    Returns the work that it took, and whether the run froze. No decision depends on `record.ts`.
+    """
+    nodes = configure(table, graph, words)
+    size, tally = nodes.codes.size, nodes.tally
+    bound = _largest_rate(table, graph)
+    time, sample, done = 0.0, 0, 0.0
+    grouped, listed = bound == 0 or tally[LINKS] == 0, False
+    while sample < record.ts.size and not interrupted(signal):
+        began, flips = time, tally[FLIPS]
+        if grouped:
+            if not listed:
+                regroup(table, nodes)
+            time, sample = _grouped_epoch(table, graph, nodes, record, rng, time, sample)
+        else:
+            time, sample = _thinned_epoch(table, graph, nodes, record, rng, time, sample, bound)
+        if time == math.inf:
+            break
+        if sample < record.ts.size:
+            report(signal, (time - began) / record.ts[-1])
+            done = time / record.ts[-1]
+        attempts_per_flip = (time - began) * size * bound / max(tally[FLIPS] - flips, 1)
+        # Only the groups show at once that a state is absorbing.
+        grouped, listed = attempts_per_flip > _break_even(graph) or tally[LINKS] == 0, grouped
+    _write(graph, nodes, record, sample, math.inf)
+    report(signal, 1 - done)
+    return tally[WORK], time == math.inf
+
+
+@inlined
+def _thinned_epoch(
+    table: Table,
+    graph: Graph,
+    nodes: Configuration,
+    record: Record,
+    rng: np.ndarray,
+    time: float,
+    sample: int,
+    bound: float,
+) -> tuple[float, int]:
+    size, end, due = nodes.codes.size, _end_of_epoch(nodes), record.ts[sample]
+    wait = 1 / (size * bound)
+    while nodes.tally[WORK] < end:
+        nodes.tally[WORK] += 1
+        time += wait * exponential(rng)
+        if time >= due:
+            sample = _write(graph, nodes, record, sample, time)
+            if sample == record.ts.size:
+                break
+            due = record.ts[sample]
+        node = np.uint32(below(rng, size))
+        if _succeeds(table, graph, nodes, node, bound * uniform(rng), rng):
+            flip(table, graph, nodes, node, False)
+            if nodes.tally[LINKS] == 0 and len(record.past):
+                break
+    return time, sample
+
+
+@inlined
+def _grouped_epoch(
+    table: Table,
+    graph: Graph,
+    nodes: Configuration,
+    record: Record,
+    rng: np.ndarray,
+    time: float,
+    sample: int,
+) -> tuple[float, int]:
+    end = _end_of_epoch(nodes)
+    while nodes.tally[WORK] < end:
+        nodes.tally[WORK] += _GROUPED_ATTEMPT
+        total = _total_rate(table, nodes)
+        if total == 0 and nodes.tally[LINKS] == 0 and len(record.past):
+            _restore(table, graph, nodes, record.past[below(rng, len(record.past))])
+            total = _total_rate(table, nodes)
+        if total == 0:
+            return math.inf, sample
+        time += exponential(rng) / total
+        if time >= record.ts[sample]:
+            sample = _write(graph, nodes, record, sample, time)
+            if sample == record.ts.size:
+                break
+        group = _group_at(table, nodes, total * uniform(rng))
+        node = nodes.members[group, below(rng, nodes.sizes[group])]
+        if _succeeds(table, graph, nodes, node, table.bounds[group] * uniform(rng), rng):
+            flip(table, graph, nodes, node, True)
+    return time, sample
+
+
+@inlined
+def _succeeds(
+    table: Table, graph: Graph, nodes: Configuration, node: int, level: float, rng: np.ndarray
+) -> bool:
+    """Whether the node's true rate is above `level`, which is uniform below a bound on it.
+
+    Pair rates enter through one random opposite neighbour, whose mean is the sum over all.
+    """
+    code = np.int64(nodes.codes[node])
+    if level >= table.rate[code]:
+        return False
+    if level < table.own[code]:
+        return True
+    start, stop = graph.indptr[node], graph.indptr[node + 1]
+    other = code
+    while (other ^ code) & 1 == 0:
+        other = np.int64(nodes.codes[graph.indices[start + below(rng, stop - start)]])
+    pair = table.down if code & 1 else table.up
+    pair_rate = pair[min(code >> 1, len(pair) - 1), other >> 1]
+    return level < table.own[code] + table.opposite[code] * pair_rate
+
+
+@inlined
+def _total_rate(table: Table, nodes: Configuration) -> float:
+    """Summed afresh from whole numbers, so that it is zero exactly when nothing can happen."""
+    total = 0.0
+    for group in range(1, table.bounds.size):
+        total += nodes.sizes[group] * table.bounds[group]
+    return total
+
+
+@inlined
+def _group_at(table: Table, nodes: Configuration, level: float) -> int:
+    """The group at which the partial sums of `_total_rate` pass `level`."""
+    group, partial = 0, 0.0
+    while partial <= level:
+        group += 1
+        partial += nodes.sizes[group] * table.bounds[group]
+    return group
+
+
+@inlined
+def _write(graph: Graph, nodes: Configuration, record: Record, sample: int, time: float) -> int:
+    """Record the present for all samples up to `time`. Returns the next sample."""
+    rows = len(record.past)
+    stride = max(record.ts.size // max(_TURNOVERS * rows, 1), 1)
+    while sample < record.ts.size and record.ts[sample] <= time:
+        record.density[sample] = nodes.tally[ONES] / nodes.codes.size
+        record.active_links[sample] = 2 * nodes.tally[LINKS] / max(graph.indices.size, 1)
+        if rows and sample % stride == 0:
+            for word in range(nodes.words.size):
+                record.past[sample // stride % rows, word] = nodes.words[word]
+        sample += 1
+    return sample
+
+
+@inlined
+def _restore(table: Table, graph: Graph, nodes: Configuration, words: np.ndarray) -> None:
+    nodes.tally[WORK] += words.size // 4
+    for word in range(words.size):
+        node = 64 * word
+        while words[word] != nodes.words[word]:
+            if (words[word] ^ nodes.words[word]) >> (node & 63) & 1:
+                flip(table, graph, nodes, node, True)
+            node += 1
+
+
+@inlined
+def _largest_rate(table: Table, graph: Graph) -> float:
+    largest = 0.0
+    for node in range(graph.indptr.size - 1):
+        largest = max(largest, table.peak[graph.indptr[node + 1] - graph.indptr[node]])
+    return largest
+
+
+@inlined
+def _end_of_epoch(nodes: Configuration) -> int:
+    """Epochs are long enough to pay for sorting all nodes into groups."""
+    return nodes.tally[WORK] + max(_SHORTEST_EPOCH, _EPOCH_PER_NODE * nodes.codes.size)
+
+
+@inlined
+def _break_even(graph: Graph) -> float:
+    """The attempts of thinning that cost as much as keeping the groups through one flip."""
+    return _GROUPED_ATTEMPT + graph.indices.size / (graph.indptr.size - 1)

@@ -1,0 +1,147 @@
+"""Independent runs of the exact process, recorded at given times."""
+
+import functools
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxbin.core import checks
+from jaxbin.core.limits import require_memory
+from jaxbin.core.result import Result
+from jaxbin.core.seeds import Seed
+from jaxbin.models._base import Model
+from jaxbin.models._rates import as_model
+from jaxbin.simulation import states
+from jaxbin.simulation.graphs import Graphs, as_graphs, draw_graph
+from jaxbin.simulation.jit import kernel, require_concrete
+from jaxbin.simulation.process import Record, evolve
+from jaxbin.simulation.rng import generators
+from jaxbin.simulation.runs import interrupted, spread
+from jaxbin.simulation.states import NodeStates, Start, draw_states
+from jaxbin.simulation.table import Table, tabulate
+
+
+class Simulation(Result):
+    """Runs of the exact process on `size` nodes. `state` is there if it was asked for."""
+
+    ts: Float[np.ndarray, " times"]
+    density: Float[np.ndarray, "runs times"]
+    active_links: Float[np.ndarray, "runs times"]
+    size: int
+    state: NodeStates | None = None
+
+
+def simulate(
+    model: Model,
+    network: Any,
+    ts: ArrayLike | Sequence[float],
+    *,
+    initial: ArrayLike | Mapping | None = None,
+    initial_nodes: Iterable[Hashable] | None = None,
+    size: int | None = None,
+    runs: int = 1,
+    seed: Seed,
+    exact_count: bool = False,
+    final_states: bool = False,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Simulation:
+    """Run the exact continuous-time process from time 0, and record it at the times `ts`.
+
+    Args:
+        model: any `Model` or `PairModel`.
+        network: a graph to run on, or `Degrees`, for a fresh random simple graph in each run.
+        ts: the times to record, in order.
+        initial: the probability that a node starts in state 1. On a graph it may also be the
+            `state` of an earlier simulation, or a dict from each label to 0 or 1.
+        initial_nodes: in place of `initial`, the labels of the nodes that start in state 1.
+        size: the number of nodes, for `Degrees`.
+        runs: the number of independent runs.
+        seed: fixes each run, whatever `ts`, `threads` and the number of runs after it.
+        exact_count: start with exactly round(initial·size) nodes in state 1.
+        final_states: on a graph, also return each node's state at the last time, as `state`.
+        threads: how many threads share the runs. By default, one for each core.
+        progress: show a progress bar. By default, where someone is watching.
+    """
+    require_concrete(model, network, ts, initial)
+    model, ts = as_model(model), np.array(checks.times(ts))
+    runs = checks.integer("runs", runs, 1)
+    graphs, labels = as_graphs(network, size)
+    size = graphs.ensemble.size
+    if checks.flag("final_states", final_states) and labels is None:
+        raise ValueError(_needs_graph("final_states"))
+    require_memory(
+        runs * (16 * ts.size + 32 + 1.125 * size * final_states),
+        f"The result of {runs:,} runs",
+        "Ask for fewer runs or times.",
+    )
+    start = _start(initial, initial_nodes, exact_count, labels, size, runs)
+    table, legs = tabulate(model, graphs.ensemble.degrees), states.legs_behind(initial)
+
+    density, active_links = np.empty((runs, ts.size)), np.empty((runs, ts.size))
+    final = np.empty((runs, states.word_count(size) if final_states else 0), np.int64)
+    rngs = generators(seed, runs, legs)
+    work = functools.partial(_run, table, graphs, start, rngs, ts, density, active_links, final)
+    spread(work, runs, threads=threads, progress=progress, description="simulate")
+    if labels is None or not final_states:
+        return Simulation(ts, density, active_links, size)
+    state = NodeStates(labels, states.unpack(final, size), legs + 1)
+    return Simulation(ts, density, active_links, size, state)
+
+
+def _start(
+    initial: Any,
+    initial_nodes: Any,
+    exact_count: bool,
+    labels: Sequence[Hashable] | None,
+    size: int,
+    runs: int,
+) -> Start:
+    checks.flag("exact_count", exact_count)
+    if (initial is None) == (initial_nodes is None):
+        raise TypeError("simulate takes exactly one of initial= and initial_nodes=.")
+    if initial is not None and not isinstance(initial, Mapping):
+        return states.random_start(initial, size, exact_count)
+    if exact_count:
+        raise ValueError("exact_count applies only where initial is a probability.")
+    if labels is None:
+        raise ValueError(_needs_graph("initial_nodes" if initial is None else "initial by label"))
+    if initial is None:
+        return states.start_from_nodes(initial_nodes, labels)
+    return states.start_from_states(initial, labels, runs)
+
+
+def _needs_graph(argument: str) -> str:
+    return (
+        f"{argument} needs a graph as the network. Given Degrees, each run has a new random graph, "
+        "whose nodes have no labels."
+    )
+
+
+@kernel
+def _run(
+    table: Table,
+    graphs: Graphs,
+    start: Start,
+    rngs: np.ndarray,
+    ts: np.ndarray,
+    density: np.ndarray,
+    active_links: np.ndarray,
+    final: np.ndarray,
+    first: int,
+    last: int,
+    signal: np.ndarray,
+) -> None:
+    no_past = np.empty((0, 0), np.int64)
+    for run in range(first, last):
+        if interrupted(signal):
+            return
+        rng = rngs[run].copy()
+        graph = draw_graph(graphs, rng, signal)
+        words = draw_states(start, run, graphs.ensemble.size, rng)
+        record = Record(ts, density[run], active_links[run], no_past)
+        evolve(table, graph, words, record, rng, signal)
+        for word in range(final.shape[1]):
+            final[run, word] = words[word]
