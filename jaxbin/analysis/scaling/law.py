@@ -1,0 +1,206 @@
+"""The scaling functions: what `measure` would find near a critical point, at any size."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbin.analysis.scaling.evolution import evolve
+from jaxbin.analysis.scaling.normal_form import NormalForm, Universal, units
+from jaxbin.analysis.scaling.stationary import Law, Nodes, stationary_law
+from jaxbin.core import checks
+from jaxbin.core.limits import require_memory
+from jaxbin.core.result import Result
+
+# A bound on the working arrays for one law: a dozen of them, on the finest grid.
+_BYTES_PER_LAW = 100_000
+
+
+class Distribution(Result):
+    """The law of the density m near a critical point, and the quantities that follow from it.
+
+    `probability` is the probability density of m at the increasing densities `grid`; both have the
+    shape of the other quantities and one more axis. At an absorbing point everything describes the
+    runs that are still active, and with `ts` their share is `survival`.
+    """
+
+    density: Float[Array, "*shape"]
+    susceptibility: Float[Array, "*shape"]
+    magnetization: Float[Array, "*shape"]
+    magnetic_susceptibility: Float[Array, "*shape"]
+    binder: Float[Array, "*shape"]
+    grid: Float[Array, "*shape nodes"] = eqx.field(repr=False)
+    probability: Float[Array, "*shape nodes"] = eqx.field(repr=False)
+    ts: Float[Array, " times"] | None = None
+    survival: Float[Array, " times"] | None = None
+
+
+class _Point(NamedTuple):
+    """A checked normal form, whatever object it came in."""
+
+    kind: str
+    order: int
+    value: Any
+    density: Any
+    linear: Any
+    nonlinear: Any
+    noise_strength: Any
+
+
+def distribution(
+    point: NormalForm, value: Any, size: Any, ts: Any = None, *, initial: Any = None
+) -> Distribution:
+    """The law of the density on `size` nodes, with the parameter at `value` near `point`.
+
+    Without `ts` it is the stationary law, and `value` and `size` may be arrays that broadcast. It
+    is quasi-stationary at an absorbing point, and keeps to the stable side of the barrier at even
+    order. With `ts` it follows the Fokker–Planck equation from the density `initial`: by default
+    the critical density, or one node away from an absorbing state.
+    """
+    form = Universal.checked(point.kind, point.order)
+    point = _checked_point(form, point)
+    if ts is not None:
+        value, size = checks.number("value", value), checks.number("size", size, 1)
+        value = _before_fold(form, point, value)
+        return _in_time(form, point, value, size, checks.times(ts), initial)
+    if initial is not None:
+        raise ValueError("initial needs ts: the stationary law does not depend on the start.")
+    value, size = _checked_array("value", value, -math.inf), _checked_array("size", size, 1)
+    try:
+        shape = np.broadcast_shapes(value.shape, size.shape)
+    except ValueError:
+        raise ValueError(
+            f"value of shape {value.shape} and size of shape {size.shape} do not broadcast. "
+            "For every pair of them, pass value[:, None]."
+        ) from None
+    _require_room(math.prod(shape))
+    return _stationary(form, point, _before_fold(form, point, value), size)
+
+
+def observables(centre: Any, u: Nodes, mass: Nodes, size: Any) -> dict[str, Array]:
+    """The quantities of `measure`, where the density is `centre` + u with probability `mass`."""
+
+    def mean(values: Nodes) -> Array:
+        return jnp.sum(mass * values)
+
+    def variance(values: Nodes) -> Array:
+        return jnp.maximum(mean((values - mean(values)) ** 2), 0.0)
+
+    spin = (2 * centre - 1) + 2 * u
+    # Unlike abs, this has a symmetric gradient at 0, where a pitchfork has a node.
+    magnitude = spin * jnp.sign(spin)
+    square = mean(spin**2)
+    return {
+        "density": centre + mean(u),
+        "susceptibility": size * variance(u),
+        "magnetization": mean(magnitude),
+        "magnetic_susceptibility": size * variance(magnitude),
+        # A sharp start at m = ½ has the limit of a narrow Gaussian.
+        "binder": jnp.where(
+            square > 0, 1 - mean(spin**4) / (3 * jnp.where(square > 0, square, 1.0) ** 2), 0.0
+        ),
+    }
+
+
+def _checked_point(form: Universal, point: NormalForm) -> _Point:
+    nonlinear = checks.number("The point's nonlinear", point.nonlinear)
+    nonlinear = checks.require(
+        nonlinear,
+        nonlinear != 0 if form.has_barrier else nonlinear < 0,
+        f"This {form.kind} point has no scaling law: it is subcritical or degenerate, so its "
+        "nonlinear term does not hold the density near it. Use continuation to find the folds.",
+    )
+    density = checks.number("The point's density", point.density, 0, 1)
+    if form.kind == "absorbing":
+        message = "The density of an absorbing point must be 0 or 1."
+        density = checks.require(density, (density == 0) | (density == 1), message)
+    return _Point(
+        form.kind,
+        form.order,
+        checks.number("The point's value", point.value),
+        density,
+        checks.number("The point's linear", point.linear),
+        nonlinear,
+        checks.number("The point's noise_strength", point.noise_strength, 0, strict=True),
+    )
+
+
+def _checked_array(name: str, value: Any, low: float) -> Any:
+    value = checks.floats(name, value)
+    message = f"{name} must be {checks.describe_range(low, math.inf)}."
+    return checks.require(value, checks.in_range(value, low, math.inf), message)
+
+
+def _require_room(laws: int) -> None:
+    require_memory(laws * _BYTES_PER_LAW, f"A batch of {laws:,} laws", "Ask for fewer at a time.")
+
+
+def _before_fold(form: Universal, point: _Point, value: Any) -> Any:
+    if form.kind != "saddle-node" or not form.has_barrier:
+        return value
+    return checks.require(
+        value,
+        point.linear * (value - point.value) * point.nonlinear <= 0,
+        "value is past the fold, where no state near this saddle-node is stable, so there is no "
+        "law. Take value on the other side, or follow the escape with langevin.",
+    )
+
+
+def _describe(law: Law, centre: Array, unit: Array, size: Array) -> dict[str, Array]:
+    """The fields of a `Distribution` in which the density is centre + unit·y."""
+    grid, probability = centre + unit * law.y, law.probability / jnp.abs(unit)
+    return observables(centre, unit * law.y, law.mass, size) | {
+        "grid": jnp.where(unit > 0, grid, grid[::-1]),
+        "probability": jnp.where(unit > 0, probability, probability[::-1]),
+    }
+
+
+@eqx.filter_jit
+def _stationary(form: Universal, point: _Point, value: Array, size: Array) -> Distribution:
+    def at(value: Array, size: Array) -> dict[str, Array]:
+        x, unit, _ = units(form, point, value, size)
+        return _describe(stationary_law(form, x), point.density, unit, size)
+
+    value, size = jnp.broadcast_arrays(value, size)
+    fields = jax.vmap(at)(value.ravel(), size.ravel())
+    return Distribution(**{k: v.reshape(value.shape + v.shape[1:]) for k, v in fields.items()})
+
+
+def _in_time(
+    form: Universal, point: _Point, value: Any, size: Any, ts: Any, initial: Any
+) -> Distribution:
+    _require_room(len(ts))
+    if initial is not None:
+        shift = checks.number("initial", initial, 0, 1) - point.density
+    else:
+        shift = (1 - 2 * point.density) / size * form.noise_power
+    result, demands = _evolve(form, point, value, size, ts, jnp.asarray(shift))
+    for holds, message in zip(demands, _TIME_REFUSALS, strict=True):
+        result = checks.require(result, holds, message)
+    return result
+
+
+_TIME_REFUSALS = (
+    "initial must be on the stable side of the barrier, and not at an absorbing state.",
+    "value or initial is too far outside the critical window to follow the law in time at this "
+    "size. The fluctuations are Gaussian there: use fluctuations with ts=, or langevin.",
+    "ts is too long for the floating-point precision. Leave ts out for the stationary law.",
+)
+
+
+@eqx.filter_jit
+def _evolve(
+    form: Universal, point: _Point, value: Array, size: Array, ts: Array, shift: Array
+) -> tuple[Distribution, tuple[Any, ...]]:
+    """The result, and whether it escapes each of `_TIME_REFUSALS`."""
+    x, unit, rate = units(form, point, value, size)
+    start, absorbing = shift / unit, form.kind == "absorbing"
+    allowed = start > 0 if absorbing else (start >= form.floor(x)) | (not form.has_barrier)
+    run = evolve(form, x, start, rate * ts)
+    fields = jax.vmap(lambda law: _describe(law, point.density, unit, size))(run.laws)
+    result = Distribution(**fields, ts=ts, survival=run.survival if absorbing else None)
+    return result, (allowed, run.resolved, run.precise)
