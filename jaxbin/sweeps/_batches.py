@@ -1,0 +1,146 @@
+"""Theory at many points at once: one trace, under `vmap`, on all of this process's devices."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend import core
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxbin.core import checks
+from jaxbin.sweeps._job import Job
+from jaxbin.sweeps._outcomes import Outcomes, merge, succeeded
+
+# A batch waits for its slowest point, and a CPU gains little from width; an accelerator needs it.
+_WIDEST = {"cpu": 64}
+_WIDEST_ELSEWHERE = 8192
+_BYTES_PER_DEVICE = 2**29
+_LIVE_ARRAYS = 32
+_FEWEST_BATCHES = 8
+
+
+class Program:
+    """The analysis as a function of the batched axes, for one row of `Grid.groups`."""
+
+    def __init__(self, job: Job, point: int) -> None:
+        self._job = job
+        fixed = job.values(point)
+        example = {name: column[0] for name, column in self._columns([point]).items()}
+
+        def call(varying: dict[str, Any]) -> Any:
+            values = job.call(fixed | varying)
+            self._names = list(values)
+            traced, self._constants = eqx.partition(list(values.values()), checks.is_traced)
+            return traced
+
+        self._jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(example)
+        self._structure = jax.tree.structure(shapes)
+
+    @functools.cached_property
+    def width(self) -> int:
+        """How many points one device takes at once.
+
+        It does not depend on the number of devices, so neither does the rounding of any result.
+        """
+        points = self._job.grid.groups(self._job.batched).shape[1]
+        affordable = _BYTES_PER_DEVICE // (_LIVE_ARRAYS * _largest_array(self._jaxpr.jaxpr))
+        widest = _WIDEST.get(jax.default_backend(), _WIDEST_ELSEWHERE)
+        return max(1, min(affordable, widest, math.ceil(points / _FEWEST_BATCHES)))
+
+    def run(self, points: np.ndarray) -> Outcomes:
+        """The outcomes of points of this program's row."""
+        refusals = {point: self._job.refusal(point) for point in points}
+        parts = [refusal for refusal in refusals.values() if refusal]
+        valid = [point for point, refusal in refusals.items() if not refusal]
+        step = self.width * jax.local_device_count()
+        for start in range(0, len(valid), step):
+            batch = valid[start : start + step]
+            try:
+                parts.append(self._evaluate(batch, step))
+            except (jax.errors.JaxRuntimeError, eqx.EquinoxRuntimeError, ValueError):
+                # A run-time check ends the whole batch. Alone, only the points at fault fail.
+                parts.extend(map(self._job.run, batch))
+        return merge(parts)
+
+    def _evaluate(self, points: list[int], step: int) -> Outcomes:
+        # Repeating the last point fills the batch, so that one compilation serves them all.
+        columns = self._columns(points + points[-1:] * (step - len(points)))
+        arrays = [np.array(array[: len(points)]) for array in jax.device_get(self._mapped(columns))]
+        constants = jax.tree.map(lambda c: np.stack([c] * len(points)), self._constants)
+        values = eqx.combine(jax.tree.unflatten(self._structure, arrays), constants)
+        return succeeded(points, dict(zip(self._names, values, strict=True)))
+
+    def _columns(self, points: list[int]) -> dict[str, np.ndarray]:
+        rows = [self._job.grid.values(point) for point in points]
+        columns = {
+            name: np.array([row[name] for row in rows], checks.float_dtype())
+            for name in self._job.batched
+        }
+        seeds = self._job.seeds
+        return columns if seeds is None else columns | {"seed": seeds[points].astype(np.int32)}
+
+    @functools.cached_property
+    def _mapped(self) -> Callable[[dict[str, np.ndarray]], list[jax.Array]]:
+        def one_point(varying: dict[str, Any]) -> list[jax.Array]:
+            return core.jaxpr_as_fun(self._jaxpr)(*jax.tree.leaves(varying))
+
+        batch = jax.vmap(one_point)
+        if jax.local_device_count() > 1:
+            # Under shard_map each device ends its loops without waiting for the others.
+            mesh, split = Mesh(jax.local_devices(), "points"), PartitionSpec("points")
+            batch = jax.shard_map(
+                batch, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+            )
+        return jax.jit(batch)
+
+
+class Runner:
+    """Runs the points of one job in this process, and keeps what it has compiled."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self._programs: dict[int, Program | None] = {}
+        self._lock = threading.Lock()
+
+    def program(self, row: int) -> Program | None:
+        """The program for the row that starts at the point `row`, if it can be traced."""
+        with self._lock:
+            if row not in self._programs:
+                self._programs[row] = self._trace(row)
+            return self._programs[row]
+
+    def run(self, row: int, points: np.ndarray) -> Outcomes:
+        """The outcomes of some points of one row."""
+        if program := self.program(row):
+            return program.run(points)
+        return merge([self.job.run(point) for point in points])
+
+    def _trace(self, row: int) -> Program | None:
+        if not self.job.batched:
+            return None
+        try:
+            return Program(self.job, row)
+        except Exception:
+            # Nothing is hidden: an error that is not due to tracing comes again at each point.
+            return None
+
+
+def _largest_array(jaxpr: core.Jaxpr) -> int:
+    """Bytes in the largest array that the computation makes."""
+    return max(_array_sizes(jaxpr, set()), default=1) or 1
+
+
+def _array_sizes(jaxpr: core.Jaxpr, seen: set[int]) -> Iterator[int]:
+    if id(jaxpr) in seen:
+        return
+    seen.add(id(jaxpr))
+    for equation in jaxpr.eqns:
+        for variable in equation.outvars:
+            yield 8 * math.prod(getattr(variable.aval, "shape", ()))
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _array_sizes(inner, seen)

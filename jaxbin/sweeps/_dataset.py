@@ -1,0 +1,159 @@
+"""A sweep as an `xarray.Dataset`, with the record of what made it."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import jaxbin
+from jaxbin.core import checks
+from jaxbin.core.seeds import seed_words
+from jaxbin.core.status import Status
+from jaxbin.sweeps._fingerprint import fingerprint
+from jaxbin.sweeps._job import Job
+from jaxbin.sweeps._outcomes import Outcomes
+from jaxbin.sweeps._text import describe, function_name, storable
+
+FORMAT_VERSION = 1
+
+_LONGEST_LIST = 10_000
+
+
+def record(job: Job) -> dict[str, Any]:
+    """The dataset's attributes: words for people, and an `identity` that decides on resuming."""
+    options = {name: value for name, value in sorted(job.options.items()) if name != "threads"}
+    seed = {} if job.seed is None else {"seed": _whole_seed(job.seed)}
+    return {
+        "format_version": FORMAT_VERSION,
+        "jaxbin_version": jaxbin.__version__,
+        "analysis": storable(function_name(job.analysis)),
+        "model": describe(job.model),
+        "parameters": _json(_fixed_fields(job)),
+        "network": describe(job.network),
+        "options": _json(options),
+        **seed,
+        "identity": json.dumps(_identity(job, options)),
+    }
+
+
+def as_dataset(job: Job, outcomes: Outcomes, attributes: dict[str, Any]) -> xr.Dataset:
+    """The outcomes of all points, on the grid."""
+    grid, values = job.grid, dict(outcomes.values)
+    coordinates: dict[str, Any] = {axis.name: axis.labels for axis in grid.axes}
+    if job.seeds is not None:
+        coordinates["point_seed"] = (grid.names, job.seeds.reshape(grid.shape))
+    ts = _times(job, outcomes)
+    if ts is not None and _same_wherever_given(values.get("ts", ts[None]), ts):
+        coordinates["ts"] = ts
+        values.pop("ts", None)
+    taken = {*coordinates, "ts", "run", "status", "message"}
+    variables = {}
+    for name, array in values.items():
+        label = f"{name}_result" if name in taken else name
+        inner = _dimensions(label, array.shape[1:], ts)
+        variables[label] = ([*grid.names, *inner], array.reshape(grid.shape + array.shape[1:]))
+    codes = {
+        "flag_values": np.array(list(Status), np.int32),
+        "flag_meanings": " ".join(code.name for code in Status),
+    }
+    dataset = xr.Dataset(coords=coordinates, attrs=attributes)
+    dataset["status"] = (grid.names, outcomes.status.reshape(grid.shape), codes)
+    dataset["message"] = (grid.names, messages(outcomes).reshape(grid.shape))
+    for name, (dimensions, array) in variables.items():
+        dataset[name] = (_fitting(dataset, name, dimensions, array.shape), array)
+    return dataset[[*variables, "status", "message"]]
+
+
+def messages(outcomes: Outcomes) -> np.ndarray:
+    """Why each point failed, and "" for those that did not."""
+    known = {int(code): code.message for code in Status} | {0: ""}
+    texts = [
+        str(error) or known.get(code, f"The analysis gave status {code}.")
+        for code, error in zip(outcomes.status.tolist(), outcomes.errors, strict=True)
+    ]
+    return np.array(texts, object)
+
+
+def _identity(job: Job, options: dict[str, Any]) -> dict[str, str]:
+    own = function_name(type(job.model)).startswith("jaxbin.")
+    defaults = {field.name: field.default for field in dataclasses.fields(job.model) if own}
+    parts = {
+        "analysis": job.analysis,
+        "model": [type(job.model), _changed(_fixed_fields(job), defaults)],
+        "network": job.network,
+        "options": _changed(options, job.keywords),
+        "grid": [(axis.name, axis.values, axis.labels.tolist()) for axis in job.grid.axes],
+        "seed": None if job.seed is None else int(_whole_seed(job.seed)),
+        "precision": checks.float_dtype().name,
+    }
+    return {name: fingerprint(part, [job.analysis, job.model]) for name, part in parts.items()}
+
+
+def _changed(values: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """Defaults are left out, so that a new option or parameter leaves old files valid."""
+    return {
+        name: value
+        for name, value in values.items()
+        if name not in defaults or fingerprint(value) != fingerprint(defaults[name])
+    }
+
+
+def _fixed_fields(job: Job) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(job.model)]
+    return {name: getattr(job.model, name) for name in names if name not in job.fields}
+
+
+def _whole_seed(seed: Any) -> np.uint64:
+    high, low = np.asarray(seed_words(seed))[-2:].tolist()
+    return np.uint64(high * 2**32 + low)
+
+
+def _json(values: dict[str, Any]) -> str:
+    return json.dumps({name: _plain(value) for name, value in values.items()})
+
+
+def _plain(value: Any) -> Any:
+    """Numbers, text and short lists as they are, and a description of anything else."""
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST:
+        return [_plain(item) for item in value]
+    numeric = getattr(getattr(value, "dtype", None), "kind", "O") in "biuf"
+    if numeric and hasattr(value, "tolist") and value.size <= _LONGEST_LIST:
+        return value.tolist()
+    return describe(value)
+
+
+def _times(job: Job, outcomes: Outcomes) -> np.ndarray | None:
+    """The result's own `ts`, or else the option of that name."""
+    rows = outcomes.values.get("ts", np.asarray([job.options.get("ts")]))
+    if rows.ndim != 2 or rows.dtype.kind not in "iuf":
+        return None
+    return rows[np.isfinite(rows).sum(axis=1).argmax()].astype(float)
+
+
+def _same_wherever_given(rows: np.ndarray, ts: np.ndarray) -> bool:
+    return bool(np.all((rows == ts).all(axis=1) | np.isnan(rows).all(axis=1)))
+
+
+def _dimensions(name: str, shape: tuple[int, ...], ts: np.ndarray | None) -> list[str]:
+    """As in a `Result`, the last axis is time and the one before it counts runs."""
+    dimensions = [f"{name}_axis_{i}" for i in range(len(shape))]
+    if ts is not None and shape[-1:] == ts.shape and name != "covariance":
+        dimensions[-1] = "ts"
+        if len(shape) == 2 and name != "autocovariance":
+            dimensions[0] = "run"
+    return dimensions
+
+
+def _fitting(
+    dataset: xr.Dataset, name: str, dimensions: list[str], shape: tuple[int, ...]
+) -> list[str]:
+    """The dimensions, but for `run` where that already means something else."""
+    return [
+        f"{name}_axis_0" if clash else dimension
+        for i, (dimension, size) in enumerate(zip(dimensions, shape, strict=True))
+        for clash in [dimension in dimensions[:i] or dataset.sizes.get(dimension, size) != size]
+    ]

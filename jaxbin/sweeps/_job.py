@@ -1,0 +1,198 @@
+"""A sweep's arguments, checked, and the call that they make at one point."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbin.core import checks
+from jaxbin.core.seeds import seed_sequence, seed_words
+from jaxbin.core.status import SolverError, Status
+from jaxbin.models._parameters import Parametrised, parameters
+from jaxbin.sweeps._grid import Axis, Grid, as_grid, is_key
+from jaxbin.sweeps._outcomes import Outcomes, named_values, raised, succeeded
+from jaxbin.sweeps._text import function_name
+
+# These are faults of the code and not of the point, so carrying on would only waste the grid.
+_MISTAKES = (TypeError, NameError, AttributeError, ImportError)
+_RESERVED = {
+    "throw": "a sweep gives each point a status instead",
+    "progress": "a sweep has one bar of its own",
+}
+_NOT_AN_AXIS = {
+    "ts": "pass all the times at once, as ts=",
+    "threads": "it does not change any result",
+    **dict.fromkeys(["status", "message", "point_seed"], "the dataset uses that name"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """`analysis(model, network, **options)` at each point of `grid`.
+
+    `keywords` holds the default of each keyword that the analysis names. `seed` is the one from
+    which the points' seeds derive.
+    """
+
+    analysis: Callable[..., Any]
+    model: Parametrised
+    network: Any
+    grid: Grid
+    options: dict[str, Any]
+    keywords: dict[str, Any]
+    seed: Any
+
+    @functools.cached_property
+    def fields(self) -> list[str]:
+        """The keys of the grid that belong to the model."""
+        return [name for name in self.grid.names if name in _fields(self.model)]
+
+    @functools.cached_property
+    def batched(self) -> list[str]:
+        """The keys that `vmap` may run over: none, unless the analysis reports failure as data."""
+        if "throw" not in self.keywords:
+            return []
+        return [axis.name for axis in self.grid.axes if self._is_continuous(axis)]
+
+    @functools.cached_property
+    def seeds(self) -> np.ndarray | None:
+        """A seed for each point. All differ, and 31 bits suit every generator."""
+        if self.seed is None:
+            return None
+        start, stride = seed_sequence(self.seed).generate_state(2).astype(np.int64) % 2**31
+        return (start + (stride | 1) * np.arange(self.grid.size)) % 2**31
+
+    def values(self, point: int) -> dict[str, Any]:
+        """All that sets one point apart."""
+        seed = {} if self.seeds is None else {"seed": int(self.seeds[point])}
+        return self.grid.values(point) | seed
+
+    def model_at(self, values: Mapping[str, Any]) -> Parametrised:
+        changes = {name: values[name] for name in self.fields}
+        return self.model.replace(**changes) if changes else self.model
+
+    def call(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The analysis's named results. `values` may be traced."""
+        quiet = {name: False for name in _RESERVED if name in self.keywords}
+        options = self.options | quiet | {k: v for k, v in values.items() if k not in self.fields}
+        network = options.pop("network", self.network)
+        if is_key(self.seed) or np.shape(self.seed) == (2,):
+            options["seed"] = jax.random.key(options["seed"])
+        return named_values(self.analysis(self.model_at(values), network, **options))
+
+    def refusal(self, point: int) -> Outcomes | None:
+        """The outcome of a point whose values the model does not accept."""
+        try:
+            self.model_at(self.grid.values(point))
+        except ValueError as error:
+            return raised(point, Status.INVALID_MODEL, error)
+        return None
+
+    def run(self, point: int) -> Outcomes:
+        """One point, outside any JAX transformation."""
+        if refusal := self.refusal(point):
+            return refusal
+        try:
+            values = self.call(self.values(point))
+            return succeeded([point], {name: np.asarray(v)[None] for name, v in values.items()})
+        except _MISTAKES as error:
+            error.add_note(f"The sweep was at {self.grid.describe(point)}.")
+            raise
+        except SolverError as error:
+            return raised(point, error.status, error)
+        except Exception as error:
+            return raised(point, Status.FAILED, error)
+
+    def _is_continuous(self, axis: Axis) -> bool:
+        if not axis.numeric:
+            return False
+        if axis.name in self.fields:
+            return axis.name in parameters(self.model)
+        # Whole numbers, even as floats, are counts such as size=1e4, and may set shapes.
+        return axis.name == "initial" or not all(float(v).is_integer() for v in axis.values)
+
+
+def as_job(analysis: Any, model: Any, network: Any, over: Any, options: dict[str, Any]) -> Job:
+    """The job for a user's arguments. Every name is checked here, before any work."""
+    if not callable(analysis):
+        raise TypeError(
+            f"analysis must be a function, such as jaxbin.steady_state, not {analysis!r:.80}."
+        )
+    if not isinstance(model, Parametrised):
+        raise TypeError(f"model must be a model, such as models.SIS(0.5), not {model!r:.80}.")
+    if checks.is_traced((model, network, list(options.values()))):
+        raise TypeError("sweep returns a dataset, so it cannot run under jit, vmap or grad.")
+    grid = as_grid(over)
+    keywords, takes_any = _keywords(analysis)
+    for name in options:
+        if name in _RESERVED:
+            raise TypeError(f"sweep does not take {name}=: {_RESERVED[name]}.")
+        if not takes_any:
+            checks.choice(f"option of {function_name(analysis)}", name, keywords)
+    for name in grid.names:
+        _check_key(name, model, options, keywords, takes_any)
+    if "network" in grid.names and network is not None:
+        raise ValueError("over has the networks, so pass None as the network.")
+    _check_complete(analysis, keywords, [*options, *grid.names])
+    options = dict(options)
+    seed = None if "seed" in grid.names else _base_seed(options, keywords)
+    return Job(analysis, model, network, grid, options, keywords, seed)
+
+
+def _fields(model: Parametrised) -> list[str]:
+    return [field.name for field in dataclasses.fields(model)]
+
+
+def _keywords(analysis: Callable[..., Any]) -> tuple[dict[str, Any], bool]:
+    """The default of each argument after the network, and whether others are accepted too."""
+    signature = inspect.signature(analysis)
+    try:
+        taken = signature.bind_partial(None, None).arguments
+    except TypeError:
+        raise TypeError(
+            f"analysis must take (model, network, ...), but {function_name(analysis)} takes "
+            f"{signature}."
+        ) from None
+    rest = [item for item in signature.parameters.values() if item.name not in taken]
+    named = [item for item in rest if item.kind in (item.POSITIONAL_OR_KEYWORD, item.KEYWORD_ONLY)]
+    takes_any = any(item.kind is item.VAR_KEYWORD for item in rest)
+    return {item.name: item.default for item in named}, takes_any
+
+
+def _check_key(
+    name: Any, model: Parametrised, options: dict, keywords: dict, takes_any: bool
+) -> None:
+    if reason := (_RESERVED | _NOT_AN_AXIS).get(name):
+        raise ValueError(f"over cannot have the key {name!r}: {reason}.")
+    if not (takes_any and isinstance(name, str) and name.isidentifier()):
+        allowed = [key for key in keywords if key not in _RESERVED | _NOT_AN_AXIS]
+        checks.choice("key of over", name, [*_fields(model), *allowed, "network"])
+    if name in options:
+        raise ValueError(f"{name} is given both in over and as an option. Keep one.")
+    if name in _fields(model) and name in [*keywords, "network"]:
+        raise ValueError(
+            f"over's key {name!r} is both a field of {type(model).__name__} and an argument of "
+            "the analysis. Rename one of them."
+        )
+
+
+def _check_complete(analysis: Callable[..., Any], keywords: dict, given: list[str]) -> None:
+    required = [name for name, default in keywords.items() if default is inspect.Parameter.empty]
+    if missing := [name for name in required if name not in [*given, *_RESERVED]]:
+        raise TypeError(
+            f"{function_name(analysis)} needs {' and '.join(missing)}, as an option of sweep or "
+            "as a key of over."
+        )
+
+
+def _base_seed(options: dict[str, Any], keywords: dict[str, Any]) -> Any:
+    """Take the seed out of the options. A default seed counts, or all points would share it."""
+    seed = options.get("seed", keywords.get("seed"))
+    if seed is not None:
+        seed_words(seed)
+        options.pop("seed", None)
+    return seed

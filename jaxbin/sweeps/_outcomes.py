@@ -1,0 +1,141 @@
+"""What some points of a sweep gave, as named arrays whose first axis counts the points."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbin.core import checks
+from jaxbin.core.result import Result
+from jaxbin.core.status import Status
+from jaxbin.models._parameters import Parametrised, parameters
+from jaxbin.sweeps._text import storable, variable_name
+
+
+class Outcomes(NamedTuple):
+    """`errors` holds the exception's text for each point that raised one, and "" for the rest."""
+
+    points: np.ndarray
+    status: np.ndarray
+    errors: np.ndarray
+    values: dict[str, np.ndarray]
+
+    @property
+    def all_raised(self) -> bool:
+        """Whether every point ended in an exception that no solver accounts for."""
+        return bool(np.all((self.errors != "") & (self.status == Status.FAILED)))
+
+
+def named_values(result: Any) -> dict[str, Any]:
+    """The numbers, arrays and text in whatever an analysis returned. They may be traced."""
+    values = _flatten(result, "")
+    if not values:
+        raise TypeError(f"The analysis returned no numbers to sweep, only {result!r:.80}.")
+    return values
+
+
+def succeeded(points: Sequence[int], values: dict[str, np.ndarray]) -> Outcomes:
+    """The outcomes of points at which the analysis returned, if only with a failed `status`."""
+    values = dict(values)
+    own = values.get("status")
+    if own is not None and own.dtype.kind in "iu" and own.ndim == 1:
+        status = values.pop("status")
+    else:
+        status = np.where(_blank(values, len(points)), Status.FAILED, Status.OK)
+    errors = np.full(len(points), "")
+    return Outcomes(np.asarray(points), status.astype(np.int32), errors, values)
+
+
+def raised(point: int, status: Status, error: Exception) -> Outcomes:
+    """The outcome of a point that ended in an exception."""
+    text = storable(f"{type(error).__name__}: {error}"[:500])
+    return Outcomes(np.array([point]), np.array([status], np.int32), np.array([text]), {})
+
+
+def merge(parts: Sequence[Outcomes]) -> Outcomes:
+    """The parts as one, in the order of the points and with each point once."""
+    parts = sorted(parts, key=lambda part: part.points.min())
+    points, once = np.unique(np.concatenate([part.points for part in parts]), return_index=True)
+    names = dict.fromkeys(name for part in parts for name in part.values)
+    return Outcomes(
+        points,
+        np.concatenate([part.status for part in parts])[once],
+        np.concatenate([part.errors for part in parts])[once],
+        {name: _joined(name, parts)[once] for name in names},
+    )
+
+
+def _joined(name: str, parts: Sequence[Outcomes]) -> np.ndarray:
+    """One result over all parts. Where it is absent or shorter, NaN or "" fills the gap."""
+    arrays = [part.values[name] for part in parts if name in part.values]
+    if len({(array.ndim, array.dtype.kind == "U") for array in arrays}) > 1:
+        raise TypeError(
+            f"The result {name!r} must have as many axes at every point, and be text at all or none."
+        )
+    if len(arrays) == len(parts) and len({array.shape[1:] for array in arrays}) == 1:
+        return np.concatenate(arrays)
+    gap = np.array("" if arrays[0].dtype.kind == "U" else np.nan)
+    dtype = np.result_type(gap, *{array.dtype for array in arrays})
+    shape = np.max([array.shape for array in arrays], axis=0)[1:]
+    padded = [np.full((part.points.size, *shape), gap, dtype) for part in parts]
+    for target, part in zip(padded, parts, strict=True):
+        if (array := part.values.get(name)) is not None:
+            target[tuple(map(slice, array.shape))] = array
+    return np.concatenate(padded)
+
+
+def _blank(values: dict[str, np.ndarray], count: int) -> np.ndarray:
+    """Which points gave nothing but NaN: the sign of failure in a result without a status."""
+    arrays = [v for name, v in values.items() if v.dtype.kind == "f" and v.size and name != "ts"]
+    blank = [np.isnan(array).reshape(count, -1).all(axis=1) for array in arrays]
+    return np.all(blank, axis=0) if blank else np.zeros(count, bool)
+
+
+def _flatten(value: Any, name: str) -> dict[str, Any]:
+    members = _members(value)
+    if members is None:
+        return _leaf(value, variable_name(name or "value"))
+    flat: dict[str, Any] = {}
+    for key, member in members.items():
+        if member is not None:
+            flat |= _flatten(member, f"{name}_{key}" if name else variable_name(key))
+    return flat
+
+
+def _members(value: Any) -> Mapping[Any, Any] | None:
+    if isinstance(value, Parametrised):
+        return parameters(value)
+    if dataclasses.is_dataclass(value):
+        fields = [f.name for f in dataclasses.fields(value) if f.repr and f.name[0] != "_"]
+        members = {name: getattr(value, name) for name in fields}
+        if isinstance(value, Result):
+            return {name: member for name, member in members.items() if _is_summary(member)}
+        return members
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return value._asdict()
+    return value if isinstance(value, Mapping) else None
+
+
+def _is_summary(member: Any) -> bool:
+    """States, branches and other structures within a result have no place on a grid."""
+    return eqx.is_array_like(member) or isinstance(member, str | dict | Parametrised)
+
+
+def _leaf(value: Any, name: str) -> dict[str, Any]:
+    if isinstance(value, str):
+        return {name: np.array(storable(value))}
+    try:
+        array = jnp.asarray(value) if checks.is_traced(value) else np.asarray(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind == "c":
+        return {f"{name}_real": array.real, f"{name}_imag": array.imag}
+    if array.dtype.kind not in "biufU":
+        raise TypeError(
+            "The analysis must return a result, a number, an array, text or a dict of these, "
+            f"but its {name} is {value!r:.80}."
+        )
+    return {name: array}

@@ -1,0 +1,121 @@
+"""Any analysis over a grid."""
+
+import contextlib
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxbin.core import checks
+from jaxbin.core.limits import require_memory
+from jaxbin.core.progress import progress_bar
+from jaxbin.core.status import SolverError
+from jaxbin.models._parameters import Parametrised
+from jaxbin.networks._notices import warn
+from jaxbin.sweeps._dataset import as_dataset, record
+from jaxbin.sweeps._job import Job, as_job
+from jaxbin.sweeps._outcomes import Outcomes, merge
+from jaxbin.sweeps._store import Store
+from jaxbin.sweeps._workers import check_executor, work
+
+# The parts, their union, and the file's image.
+_COPIES = 3
+
+
+def sweep(
+    analysis: Callable[..., Any],
+    model: Parametrised,
+    network: Any,
+    *,
+    over: Mapping[str, Any],
+    path: str | os.PathLike | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """`analysis(model, network, **options)` at every combination of the values in `over`.
+
+    Args:
+        analysis: one of jaxbin's, or your own function that returns a result, a dict, a number or
+            an array. If it has a `throw` keyword and can be traced, it is batched with `vmap` on
+            all devices. Otherwise it runs point by point.
+        over: the values of each parameter of the model, keyword of the analysis, or "network".
+            Values are a list, or a dict of label: value.
+        path: a netCDF file. Work is saved as it goes, and the same call resumes from it.
+        executor: a `concurrent.futures.Executor` or a Dask client, to do the work.
+        progress: whether to show a bar; by default, if someone is watching.
+        **options: passed on. From `seed`, each point gets a seed of its own.
+
+    Returns:
+        A dataset with a dimension for each key of `over`. A point that failed holds NaN, and its
+        `status` and `message` say why.
+    """
+    job = as_job(analysis, model, network, over, options)
+    check_executor(executor)
+    if progress is not None:
+        checks.flag("progress", progress)
+    attributes = record(job)
+    store = None if path is None else Store(path, attributes)
+    dataset = store.finished() if store else None
+    if dataset is None:
+        dataset = as_dataset(job, _outcomes(job, store, executor, progress), attributes)
+        if store:
+            store.finish(dataset)
+    _warn_of_failures(job, dataset)
+    return dataset
+
+
+def _outcomes(job: Job, store: Store | None, executor: Any, progress: bool | None) -> Outcomes:
+    with contextlib.ExitStack() as stack:
+        parts = []
+        if store:
+            parts = store.resume()
+            stack.push(lambda error, *_: store.release() if error else None)
+        pending = np.ones(job.grid.size, bool)
+        for part in parts:
+            pending[part.points] = False
+        bar = stack.enter_context(progress_bar(job.grid.size, "sweep", progress))
+        bar.update(np.count_nonzero(~pending))
+        if pending.any():
+            for part in stack.enter_context(contextlib.closing(work(job, pending, executor))):
+                _require_room(job, part)
+                # An exception may be an accident of this run, so a resumed one tries again.
+                if store and not part.all_raised:
+                    store.save(part)
+                parts.append(part)
+                bar.update(part.points.size)
+        outcomes = merge(parts)
+        if not outcomes.values and any(part.all_raised for part in parts):
+            _raise_again(job, next(part for part in parts if part.all_raised))
+        return outcomes
+
+
+def _require_room(job: Job, part: Outcomes) -> None:
+    per_point = sum(array.nbytes for array in part.values.values()) / part.points.size
+    require_memory(
+        _COPIES * per_point * job.grid.size,
+        f"A sweep of {job.grid.size:,} such results",
+        "Use fewer points, times or runs, or sweep a function that returns a summary.",
+    )
+
+
+def _raise_again(job: Job, part: Outcomes) -> None:
+    """When no point works, the fault is the call's: give the user its exception and traceback."""
+    point = int(part.points[0])
+    try:
+        job.call(job.values(point))
+    except Exception as error:
+        error.add_note(f"Every point of the sweep failed. This is {job.grid.describe(point)}.")
+        raise
+    raise SolverError(f"Every point of the sweep failed, though not here: {part.errors[0]}")
+
+
+def _warn_of_failures(job: Job, dataset: xr.Dataset) -> None:
+    failed = np.flatnonzero(dataset["status"].values)
+    if failed.size:
+        warn(
+            f"{failed.size:,} of {job.grid.size:,} points failed: see the dataset's status and "
+            f"message. At {job.grid.describe(failed[0])}: {dataset['message'].values.flat[failed[0]]}"
+        )
