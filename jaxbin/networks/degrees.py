@@ -43,11 +43,13 @@ class Degrees(eqx.Module):
             )
         weights = checks.require(
             weights[order],
-            checks.in_range(weights, 0, math.inf).all() & (weights.sum() > 0),
+            checks.in_range(weights, 0, math.inf).all() & (weights.max() > 0),
             "probabilities must be finite and not negative, and at least one must be positive.",
         )
         if not checks.is_traced(weights):
             ks, weights = ks[weights > 0], weights[weights > 0]
+            # Scaling by a power of two is exact, and keeps the sum of huge weights finite.
+            weights = np.ldexp(weights, -np.frexp(weights.max())[1])
         self._degrees = tuple(ks.tolist())
         with jax.ensure_compile_time_eval():
             self.probabilities = jnp.asarray(weights / weights.sum())

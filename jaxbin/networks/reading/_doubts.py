@@ -12,6 +12,8 @@ from jaxbin.networks.reading._layout import Layout
 from jaxbin.networks.reading._rows import SPACES, Rows
 
 _TIGHT_COMMENT = re.compile(r"^[ \t]*[#%]\w.*", re.M)
+# With marks between thousands, or in the digits of another script.
+_ODD_INTEGER = re.compile(r"[1-9]\d{0,2}([., ]\d{3})+|[^\D0-9]+")
 
 
 def refuse_hidden_edges(rows: Rows, layout: Layout, edges: Edges) -> None:
@@ -59,7 +61,7 @@ def doubt_labels(rows: Rows, edges: Edges) -> None:
     if not isinstance(labels[0], str):
         return
     words = [label for label in labels if not INTEGER.fullmatch(label)]
-    if 0 < 10 * len(words) <= len(labels):
+    if 0 < 10 * len(words) <= len(labels) or (words and all(map(_ODD_INTEGER.fullmatch, words))):
         rows.text.notes.append(f"Its labels are text, not integers, because of {words[0]!r:.60}.")
     seen: dict[str, str] = {}
     for label in words:

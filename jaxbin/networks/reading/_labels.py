@@ -13,6 +13,7 @@ from jaxbin.networks.reading._text import Text
 
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 
+_ZERO = re.compile(r"[-+]?0+([.,]0*)?([eE][-+]?[0-9]+)?")
 _ONE = re.compile(r"\+?1([.,]0*)?([eE][-+]?0+)?")
 
 
@@ -31,6 +32,11 @@ def typed(labels: Sequence[str]) -> Sequence[Hashable]:
 def is_weight(cell: str) -> bool:
     """Whether a cell says more than that the edge exists."""
     return bool(cell) and not _ONE.fullmatch(cell)
+
+
+def is_zero(cell: str) -> bool:
+    """Whether a cell of a matrix says that there is no edge."""
+    return bool(_ZERO.fullmatch(cell))
 
 
 def shown_labels(text: Text, ids: Sequence[str], names: Sequence[str | None]) -> Sequence[Hashable]:

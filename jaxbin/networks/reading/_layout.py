@@ -46,6 +46,8 @@ def find_layout(
     if not body:
         raise rows.text.error(None, "has a header and no edges below it.")
     width = usual_width(body)
+    if names[:1] == [""] and any(cells == names[1:] for _, cells in sample):
+        rows.text.notes.append("Its first column has no name, and was taken as row numbers.")
     if columns is None:
         ends = named_ends(names) or twin_names(names) or _guess_ends(rows, names, body)
         return Layout(start, names, *ends, width)
@@ -67,25 +69,30 @@ def _header(rows: Rows, sample: list[Row], header: bool | None, wanted: set[str]
         if names_the_ends(cells) and not is_sentence and not follows_edges:
             return header_at(sample, i)
     line, cells = sample[first]
-    commented = [names for _, names in rows.commented_headers(line, width) if names_the_ends(names)]
+    commented = list(filter(names_the_ends, rows.commented_headers(line, width)))
     if header is None:
         header = not commented and (bool(wanted) or _is_header(sample[first:]))
-    if header:
-        return header_at(sample, first)
     if first:
         rows.text.notes.append(f"Skipped {counted(first, 'line')} of title above line {line}.")
-    return Header(commented[0] if commented else [], line)
+    return header_at(sample, first) if header else Header(commented[0] if commented else [], line)
 
 
 def _first_after_title(sample: list[Row]) -> int:
     width, last = usual_width(sample), min(_MOST_TITLE_ROWS, len(sample) - 1)
-    for i, (_, cells) in enumerate(sample[:last]):
-        words = {cell for cell in (*cells[:2], cells[-1]) if not NUMBER.fullmatch(cell)}
-        is_edge = all(map(NUMBER.fullmatch, cells[:2])) or words & _nodes(sample[i + 1 :])
-        fits = len(header_at(sample, i).names) == width and not _heads_numbers(sample[i + 1 :])
-        if fits or (len(cells) > 1 and is_edge):
-            return i
-    return last
+    return next((i for i in range(last) if not _is_title(sample[i:], width)), last)
+
+
+def _is_title(sample: list[Row], width: int) -> bool:
+    (_, cells), *below = sample
+    nodes = _nodes(below)
+    words = {cell for cell in (*cells[:2], cells[-1]) if not NUMBER.fullmatch(cell)}
+    if len(cells) > 1 and (all(map(NUMBER.fullmatch, cells[:2])) or words & nodes):
+        return False
+    if len(header_at(sample, 0).names) != width:
+        return True
+    is_prose = cells[0].count(" ") > 2 and not any(" " in node for node in nodes)
+    is_above_header = _heads_numbers(below) or _heads_with_twins(below)
+    return (is_prose or is_above_header) and not _heads_with_twins(sample)
 
 
 def _is_header(sample: list[Row]) -> bool:
@@ -97,14 +104,18 @@ def _is_header(sample: list[Row]) -> bool:
         return True
     if not below or _nodes(below).intersection(cells[:2]):
         return False
-    if _heads_numbers(sample) or all(map(is_usual_name, cells)):
-        return True
+    return _heads_numbers(sample) or _heads_with_twins(sample) or all(map(is_usual_name, cells))
+
+
+def _heads_with_twins(sample: list[Row]) -> bool:
+    """node1 and node2 are nodes if there is a node3, and B1 and B2 most likely are in any case."""
+    (_, cells), *below = sample
     twins = twin_names(cells)
     stem = bare_name(cells[twins[0]])[:-1] if twins else ""
-    # node1 and node2 are nodes if there is a node3, and B1 and B2 most likely are in any case.
+    if not below or (len(stem) < 2 and stem != "v"):
+        return False
     sibling = re.compile(rf"{re.escape(stem)}(\d+|.)")
-    has_siblings = any(sibling.fullmatch(bare_name(node)) for node in _nodes(below))
-    return (len(stem) > 1 or stem == "v") and not has_siblings
+    return not any(sibling.fullmatch(bare_name(node)) for node in _nodes(below))
 
 
 def _heads_numbers(sample: list[Row]) -> bool:

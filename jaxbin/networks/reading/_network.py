@@ -15,6 +15,7 @@ from jaxbin.networks.reading import _doubts, _matrices
 from jaxbin.networks.reading._edge_list import LABEL_TYPES, read_edge_list
 from jaxbin.networks.reading._gml import read_gml
 from jaxbin.networks.reading._layout import Columns, find_layout
+from jaxbin.networks.reading._matrix_market import BANNER, read_matrix_market
 from jaxbin.networks.reading._names import named_ends
 from jaxbin.networks.reading._pajek import read_pajek
 from jaxbin.networks.reading._rows import Rows
@@ -22,7 +23,7 @@ from jaxbin.networks.reading._text import Text, read_text
 from jaxbin.networks.reading._xml import read_xml
 
 _READERS = {
-    "mtx": _matrices.read_matrix_market,
+    "mtx": read_matrix_market,
     "pajek": read_pajek,
     "gml": read_gml,
     "graphml": read_xml,
@@ -30,7 +31,7 @@ _READERS = {
 }
 _SIGNS = {
     "graphml": re.compile(r"\A\s*<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf|html)\b)", re.I),
-    "mtx": _matrices.BANNER,
+    "mtx": BANNER,
     "pajek": re.compile(r"^[ \t]*\*[ \t]*vertices\b", re.I | re.M),
     "gml": re.compile(r'(^[ \t]*|" +)graph\s*\[', re.I | re.M),
 }
@@ -141,7 +142,7 @@ def _read(text: Text, format: str | None, options: dict[str, Any]) -> Edges:
         )
     undecided = format is None and "columns" not in options
     undecided &= not any(named_ends(cells) for _, cells in sample[:3])
-    if format == "adjacency" or (undecided and _matrices.is_labelled_matrix(sample)):
+    if format == "adjacency" or (undecided and _matrices.matrix_header(sample)):
         _refuse_unused(text, options, "an adjacency matrix")
         return _matrices.read_matrix(rows)
     if undecided and _matrices.may_be_matrix(sample):

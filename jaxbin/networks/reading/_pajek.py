@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from itertools import groupby
 
 from jaxbin.networks.adjacency import Edges, require_graph_memory
-from jaxbin.networks.reading._labels import is_weight, shown_labels, split_ends
+from jaxbin.networks.reading._labels import is_weight, is_zero, shown_labels, split_ends
 from jaxbin.networks.reading._rows import NUMBER
 from jaxbin.networks.reading._text import Text
 
-_VERTEX = re.compile(r'(\S+)\s*(?:"((?:\\"(?=.*")|[^"])*+)"|([^\s"]\S*)|$)')
+_VERTEX = re.compile(r'(\S++)\s*(?:"((?:\\"(?=.*")|[^"])*+)"|([^\s"]\S*)|$)')
 _LINKS = ("edges", "arcs", "edgeslist", "arcslist", "matrix")
 _OTHER_DATA = ("partition", "vector", "permutation", "cluster", "hierarchy")
 
@@ -116,7 +116,7 @@ class _Network:
         for found, (number, cell) in enumerate(cells, 1):
             if not NUMBER.fullmatch(cell):
                 raise self.text.error(number, f"{cell!r:.60} in the matrix is not a number.")
-            if cell.strip("+-0.,"):
+            if not is_zero(cell):
                 row, column = divmod(found - 1, width)
                 links.add((row, column + self.first_mode))
                 self.weighted |= is_weight(cell)

@@ -3,10 +3,10 @@
 import csv
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jaxbin.networks.reading._text import Text
 
@@ -19,13 +19,14 @@ _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 2**20
 _DELIMITERS = "\t;,|"
 _MARKERS = ("#", "%", "//")
-_OPAQUE = re.compile(r'"[^"]*"|\{[^{}]*\}')
+_OPAQUE = re.compile(r'(?<![^\s;,|])"(""|[^"])*+"(?![^\s;,|])|\{[^{}\n]*\}')
 _DIRECTIVE = re.compile(r'"?sep=(.)"?\n', re.I)
 _REMARK = re.compile(r"\s[#%](\s|$)|(?<=\d)\s+#(?![^\t;,|]*[\t;,|])")
 _DICT = re.compile(r"[ \t;,|]\{(\}|'\w[^']{0,200}': )")
 _SPACED_NUMBERS = re.compile(r"[-+.\d ]+")
 _UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
+T = TypeVar("T")
 Row = tuple[int, list[str]]
 
 
@@ -38,12 +39,11 @@ class Rows:
         self.text = text
         self.markers = _MARKERS if comments is None else tuple(comments)
         lines = _first_lines(text, self.markers)
-        # Titles and headers come first, so the second half shows best what the data are like.
-        body = lines[len(lines) // 2 :]
+        body = _second_half(lines)
         self.quote = "'" if body and all(re.match(r"'[^']*'[\s;,|]", x) for x in body) else '"'
         directive = _DIRECTIVE.match(text.content)
         self._start = 2 if directive else 1
-        self.delimiter = delimiter or (directive[1] if directive else _delimiter(lines, body))
+        self.delimiter = delimiter or (directive[1] if directive else _delimiter(lines))
 
     def __iter__(self) -> Iterator[Row]:
         lines, markers = self.text.lines(), self.markers
@@ -95,12 +95,13 @@ class Rows:
             if content.lstrip().startswith(self.markers):
                 yield number, content.lstrip().lstrip("".join(self.markers)).strip()
 
-    def commented_headers(self, line: int, width: int) -> Iterator[Row]:
+    def commented_headers(self, line: int, width: int) -> Iterator[list[str]]:
         """Comments that could name the columns, as numpy.savetxt and SNAP write, nearest first."""
-        for number, comment in reversed(list(self.comments_above(line))):
-            for pattern in (r"\s*[\t;,|]\s*", r"\s+"):
-                if len(cells := re.split(pattern, _UNIT.sub("", comment).strip())) == width:
-                    yield number, cells
+        for _, comment in reversed(deque(self.comments_above(line), _SAMPLE_ROWS)):
+            names = _UNIT.sub("", comment).strip()
+            for cells in (re.split(f"[{_DELIMITERS}]", names), names.split()):
+                if len(cells) == width:
+                    yield [cell.strip() for cell in cells]
 
     def _split_quoted(self, number: int, line: str, rest: Iterable[tuple[int, str]]) -> list[str]:
         if self.delimiter == SPACES:
@@ -143,8 +144,14 @@ def header_at(sample: list[Row], index: int) -> Header:
         still_bracketed = len(below) > 1 and _UNIT.fullmatch(below[1][1][0])
         line, below = (line, below) if still_bracketed else (below[0][0], below[1:])
     # R writes no name above its column of row numbers.
-    if below and all(
-        len(cells) == len(names) + 1 and cells[0] == str(i) for i, (_, cells) in enumerate(below, 1)
+    is_names = not any(" " in name or NUMBER.fullmatch(name) for name in names)
+    if (
+        below
+        and is_names
+        and all(
+            len(cells) == len(names) + 1 and cells[0] == str(i)
+            for i, (_, cells) in enumerate(below, 1)
+        )
     ):
         names = ["", *names]
     return Header(names, line + 1)
@@ -152,7 +159,7 @@ def header_at(sample: list[Row], index: int) -> Header:
 
 def usual_width(sample: list[Row]) -> int:
     """The number of cells that most rows of data have."""
-    return Counter(len(cells) for _, cells in sample[len(sample) // 2 :]).most_common(1)[0][0]
+    return Counter(len(cells) for _, cells in _second_half(sample)).most_common(1)[0][0]
 
 
 def column_name(name: object) -> str:
@@ -175,10 +182,19 @@ def _first_lines(text: Text, markers: tuple[str, ...]) -> list[str]:
     return kept
 
 
-def _delimiter(lines: list[str], body: list[str]) -> str:
-    lines, body = (
-        [_REMARK.split(_OPAQUE.sub("q", line))[0] for line in part] for part in (lines, body)
-    )
+def _second_half(rows: list[T]) -> list[T]:
+    """Titles and headers come first, so these rows show best what the data are like."""
+    return rows[len(rows) // 2 :]
+
+
+def _delimiter(lines: list[str]) -> str:
+    masked = _OPAQUE.sub("q", "\n".join(lines)).split("\n")
+    # A remark may hold any delimiter, but "Gate # 4,Gate # 5" holds no remark.
+    lines = [
+        _REMARK.split(line)[0] if re.match(r"[^\s#]+[\s;,|]+[^\s#]", line) else line
+        for line in masked
+    ]
+    body = _second_half(lines)
     found = [d for d in _DELIMITERS if 2 * sum(d in line for line in body) >= max(len(body), 1)]
     if "," in found and _commas_are_decimal(body):
         found.remove(",")

@@ -2,12 +2,13 @@
 
 import difflib
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxbin.core.limits import MAX_DEGREE, require_memory
 from jaxbin.networks._notices import warn
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.reading._numbers import decimal_mark, to_number
@@ -25,13 +26,22 @@ from jaxbin.networks.reading._rows import (
 from jaxbin.networks.reading._text import read_text
 
 Columns = Mapping[str, Sequence[str]]
+Rule = tuple[Callable[[float], bool], str]
 
+_BYTES_PER_CELL = 100
 _DEGREE_COLUMNS = {
     "degree": ("k", "degrees", "deg"),
     "count": (
         *("counts", "n", "n_k", "nodes", "number", "number_of_nodes", "frequency", "freq"),
         *("probability", "probabilities", "prob", "p", "p_k", "fraction", "share", "weight"),
     ),
+}
+_DEGREE_RULES: dict[str, Rule] = {
+    "degree": (
+        lambda k: k.is_integer() and 0 <= k <= MAX_DEGREE,
+        f"a whole number from 0 to {MAX_DEGREE:,}",
+    ),
+    "count": (lambda count: count >= 0, "at least 0"),
 }
 
 
@@ -46,7 +56,12 @@ class _Cells(NamedTuple):
 
 
 def read_table(
-    source: Any, required: Columns, optional: Columns | None = None, *, unnamed: Sequence[str] = ()
+    source: Any,
+    required: Columns,
+    optional: Columns | None = None,
+    *,
+    unnamed: Sequence[str] = (),
+    rules: Mapping[str, Rule] | None = None,
 ) -> pd.DataFrame:
     """A table from a path or a DataFrame, whose wanted columns hold finite floats.
 
@@ -54,7 +69,8 @@ def read_table(
     Case, spaces, punctuation and a unit in brackets do not matter. An optional column that is
     absent or wholly empty is left out. Other columns stay as text, under names that are trimmed
     and case-folded, with underscores for spaces. `unnamed` is the order of the columns in a file
-    without a header; by default such a file is refused.
+    without a header; by default such a file is refused. `rules` gives a column a test for each
+    value, and the words that follow "must be".
     """
     wanted = {**required, **{k: v for k, v in (optional or {}).items() if k not in required}}
     if isinstance(source, pd.DataFrame):
@@ -68,7 +84,7 @@ def read_table(
         raise ValueError(f"{table.origin} has no rows of data.")
     mark = decimal_mark((row[i] for row in table.rows for i in positions.values()), table.delimiter)
     columns: dict[str, Any] = {
-        name: _numbers(table, i, mark)
+        name: _numbers(table, i, mark, (rules or {}).get(name))
         for name, i in positions.items()
         if name in required or any(row[i] for row in table.rows)
     }
@@ -84,7 +100,7 @@ def read_degrees(path: Any) -> Degrees:
     The columns are `degree` (or `k`) and `count` (or `probability`, `frequency`, `p_k`), in that
     order if there is no header. `path` may also be a pandas DataFrame.
     """
-    table = read_table(path, _DEGREE_COLUMNS, unnamed=list(_DEGREE_COLUMNS))
+    table = read_table(path, _DEGREE_COLUMNS, unnamed=list(_DEGREE_COLUMNS), rules=_DEGREE_RULES)
     try:
         return Degrees(table["degree"].to_numpy(), table["count"].to_numpy())
     except ValueError as error:
@@ -109,6 +125,8 @@ def _as_text(value: Any) -> str:
 
 def _file_cells(rows: Rows, required: Columns, wanted: Columns, unnamed: Sequence[str]) -> _Cells:
     names, start = _header(rows, required, wanted, unnamed)
+    size = _BYTES_PER_CELL * len(names) * rows.text.line_at(len(rows.text.content))
+    require_memory(size, f"The table in {rows.text.path}", "Keep only the columns that are used.")
     places, body = [], []
     for line, cells in rows:
         if line < start or cells == names:
@@ -138,8 +156,11 @@ def _header(rows: Rows, required: Columns, wanted: Columns, unnamed: Sequence[st
     best = max(reversed(range(first)), key=lambda i: matches(sample[i][1]), default=None)
     if best is not None and matches(sample[best][1]) >= min(len(required), 2):
         return header_at(sample, best)
+    # With no header above them, rows that hold a number are damaged data rather than a title.
+    while first and _may_be_data(sample[first - 1][1], width):
+        first -= 1
     if first < len(sample):
-        for _, names in rows.commented_headers(sample[first][0], width):
+        for names in rows.commented_headers(sample[first][0], width):
             if matches(names) >= len(required):
                 return Header(names, sample[first][0])
     if first and (first == len(sample) or len(sample[first - 1][1]) == width):
@@ -154,6 +175,10 @@ def _header(rows: Rows, required: Columns, wanted: Columns, unnamed: Sequence[st
 def _is_data(row: Row, width: int) -> bool:
     numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in row[1])
     return numbers == len(row[1]) > 1 or (len(row[1]) == width and numbers >= min(2, width))
+
+
+def _may_be_data(cells: list[str], width: int) -> bool:
+    return len(cells) <= width and any(map(NUMBER.fullmatch, cells))
 
 
 def _candidates(names: list[str], name: str, aliases: Iterable[str]) -> list[int]:
@@ -193,11 +218,13 @@ def _positions(table: _Cells, required: Columns, wanted: Columns) -> dict[str, i
     return {name: positions[name] for name in wanted if name in positions}
 
 
-def _numbers(table: _Cells, column: int, mark: str | None) -> np.ndarray:
+def _numbers(table: _Cells, column: int, mark: str | None, rule: Rule | None) -> np.ndarray:
     values = np.empty(len(table.rows))
     for i, row in enumerate(table.rows):
         try:
-            values[i] = to_number(row[column], mark)
+            values[i] = value = to_number(row[column], mark)
+            if rule and not rule[0](value):
+                raise ValueError(f"but must be {rule[1]}")
         except ValueError as error:
             found = f"holds {row[column]!r:.60}, {error}" if row[column] else "is empty or NaN"
             raise ValueError(
