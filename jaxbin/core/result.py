@@ -31,6 +31,11 @@ class Result(eqx.Module):
 
     def _shown(self) -> dict[str, Any]:
         values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
+        # A field `_name` behind a property `name` is a quantity that is not always there.
+        values = {
+            k[1:] if k[0] == "_" and isinstance(getattr(type(self), k[1:], 0), property) else k: v
+            for k, v in values.items()
+        }
         return {k: v for k, v in values.items() if v is not None and not k.startswith("_")}
 
     def __repr__(self) -> str:

@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     SEVERAL_TRANSITIONS = 11
     WRONG_KIND = 12
     STEP_TOO_LARGE = 13
+    INVALID_INITIAL = 14
 
     @property
     def message(self) -> str:
@@ -41,7 +42,7 @@ class Status(enum.IntEnum):
     def error(self, detail: str = "") -> Exception:
         """The exception for this failure: a ValueError where the input is at fault."""
         message = f"{self.message} {detail}".strip()
-        if self in (Status.INVALID_MODEL, Status.INVALID_ARGUMENT):
+        if self in (Status.INVALID_MODEL, Status.INVALID_ARGUMENT, Status.INVALID_INITIAL):
             return ValueError(message)
         if self in _UNANSWERABLE:
             return _NoAnswerError(message, self)
@@ -95,6 +96,9 @@ _MESSAGES = {
     ),
     Status.WRONG_KIND: "The transition in the bracket is not of the kind that was stated.",
     Status.STEP_TOO_LARGE: "The time step is too large for the model's rates. Pass a smaller dt.",
+    Status.INVALID_INITIAL: (
+        "initial must be a probability in [0, 1], or a state with this network's probabilities P_k."
+    ),
 }
 
 

@@ -1,0 +1,193 @@
+"""Van Kampen's expansion along the mean path, by the dense covariance or by the adjoint."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbin.analysis.equations import matrix_of
+from jaxbin.analysis.spread import Fluctuations
+from jaxbin.analysis.start import Start, begin, hold
+from jaxbin.analysis.stepping import Settings, evolve, mean_stepping, range_status
+from jaxbin.closures.dynamics import Dynamics, Problem, minority
+from jaxbin.closures.noise import Noise, seeding_modes
+from jaxbin.closures.state import State
+from jaxbin.core.result import blank_failed
+from jaxbin.core.status import first_failure
+from jaxbin.numerics.ode import Stepping, integrate
+
+
+class _Expansion(NamedTuple):
+    """The states at the output times and, for density and active links, the next two orders."""
+
+    xs: Float[Array, "times 2 cells"]
+    variances: Float[Array, "times 2"]
+    status: Array
+    shifts: Float[Array, "times 2"] | None = None
+    covariance: Array | None = None
+    autocovariance: Array | None = None
+
+
+def stored_steps(max_steps: int) -> int:
+    """How many implicit steps of the mean path the adjoint route has room for."""
+    return max(800, max_steps // 250)
+
+
+def seeding_noise(dynamics: Dynamics, start: Start, exact_count: bool) -> Noise:
+    """The covariance C(0) that random seeding leaves."""
+    phi = dynamics.seeded(start.shares, dynamics.compartments)
+    return dynamics.as_noise(seeding_modes(dynamics.compartments, phi, start.shares, exact_count))
+
+
+@eqx.filter_jit
+def transient(
+    problem: Problem,
+    ts: Array,
+    initial: Array | State,
+    settings: Settings,
+    exact_count: bool,
+    corrections: bool,
+    covariance: bool,
+    autocovariance: bool,
+) -> Fluctuations:
+    """Fluctuations at the times ts. A start from a state is taken as exact: C(0) = 0."""
+    dynamics = Dynamics(problem)
+    start = begin(dynamics, initial)
+    seeding = None if isinstance(initial, State) else seeding_noise(dynamics, start, exact_count)
+    arguments = (dynamics, start, seeding, ts, settings)
+    if not (corrections or covariance):
+        found = _by_adjoint(*arguments)
+    elif autocovariance:
+        back = _by_adjoint(*arguments)
+        found = _dense(*arguments, covariance)
+        status = first_failure(found.status, back.status)
+        found = found._replace(autocovariance=back.autocovariance, status=status)
+    else:
+        found = _dense(*arguments, covariance)
+
+    def held(quantity: Array) -> Array:
+        return jax.vmap(lambda x, q: hold(start, x, q, jnp.zeros_like(q)))(found.xs, quantity)
+
+    xs = jax.vmap(lambda t, x: hold(start, x, x, start.exact, t == 0))(ts, found.xs)
+    observed, variances = jax.vmap(dynamics.observe)(xs), held(found.variances)
+    shifts = held(found.shifts) if corrections else None
+    return blank_failed(
+        Fluctuations(
+            ts=ts,
+            density=observed[:, 0],
+            susceptibility=variances[:, 0],
+            _density_correction=None if shifts is None else shifts[:, 0],
+            active_links=observed[:, 1],
+            active_links_variance=variances[:, 1],
+            _active_links_correction=None if shifts is None else shifts[:, 1],
+            state=problem.state(xs[-1]),
+            status=first_failure(start.status, found.status, range_status(observed)),
+            closure=problem.closure.name,
+            _covariance=held(found.covariance) if covariance else None,
+            _autocovariance=held(found.autocovariance) if autocovariance else None,
+        )
+    )
+
+
+def _dense(
+    dynamics: Dynamics,
+    start: Start,
+    seeding: Noise | None,
+    ts: Array,
+    settings: Settings,
+    keep: bool,
+) -> _Expansion:
+    """Integrate dC/dt = J C + C Jᵀ + G and db/dt = J b + ½ tr(C·Hessian Φ) beside the mean."""
+    shape, size = start.x.shape, start.x.size
+    unit = jnp.eye(size).reshape(size, *shape)
+
+    def expand(function: Any, x: Array, c: Array, b: Array) -> tuple[Array, Array]:
+        """The function's slopes along the columns of C, and the shift of its mean."""
+
+        def along(v: Array, y: Array = x) -> Array:
+            return jax.jvp(function, (y,), (v,))[1]
+
+        def column(v: Array, e: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda y: along(v, y), (x,), (e,))
+
+        slopes, curvatures = jax.vmap(column)(c.reshape(size, *shape), unit)
+        return slopes.reshape(size, -1), along(b) + curvatures.sum(0) / 2
+
+    def drift(t: Array, y: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        slopes, shift = expand(dynamics.drift, *y)
+        noise = jax.vmap(dynamics.noise(y[0]).apply)(unit).reshape(size, size)
+        return dynamics.drift(y[0]), slopes + slopes.T + (noise + noise.T) / 2, shift
+
+    def record(t: Array, y: tuple[Array, Array, Array], _: None) -> Any:
+        slopes, shifts = expand(dynamics.observe, *y)
+        gradients = jax.jacrev(dynamics.observe)(y[0]).reshape(2, size)
+        return y[0], (gradients * slopes.T).sum(1), shifts, y[1] if keep else None
+
+    mean = mean_stepping(dynamics, start, settings.tolerance, implicit=False)
+    floor = minority(start.x)
+
+    def error(y0: Any, y1: Any, estimate: Any) -> Array:
+        scale = jnp.maximum(jnp.abs(y1[1]).sum(), floor)
+        spread = jnp.abs(estimate[1]).sum() / (settings.tolerance * scale)
+        return jnp.maximum(mean.error(y0[0], y1[0], estimate[0]), spread)
+
+    stepping = mean._replace(
+        error=error, longest=mean.longest / 2, tidy=lambda y: (mean.tidy(y[0]), *y[1:])
+    )
+    c = jnp.zeros((size, size)) if seeding is None else matrix_of(seeding.apply, dynamics)
+    y0 = (start.x, (c + c.T) / 2, jnp.zeros(shape))
+    saveat = diffrax.SaveAt(ts=ts, fn=record)
+    solution, status = integrate(drift, y0, ts[-1], saveat, stepping, settings.max_steps)
+    xs, variances, shifts, whole = solution.ys
+    return _Expansion(xs, variances, status, shifts, whole)
+
+
+def _by_adjoint(
+    dynamics: Dynamics, start: Start, seeding: Noise | None, ts: Array, settings: Settings
+) -> _Expansion:
+    """Carry each gradient back to time 0 by dv/ds = Jᵀv, and collect ∫ v·G·v ds on the way.
+
+    The mean path is stored from implicit steps, which are few however stiff it is.
+    """
+    forward = Settings(settings.tolerance, True, stored_steps(settings.max_steps))
+    path, status = evolve(dynamics, start, ts[-1], diffrax.SaveAt(ts=ts, dense=True), forward)
+    gradients = jax.vmap(jax.jacrev(dynamics.observe))(path.ys)
+    count, shape = len(ts), start.x.shape
+
+    def interval(carry: Any, index: Array) -> Any:
+        (vs, products), status = carry
+        end, duration = ts[index], ts[index] - jnp.where(index > 0, ts[index - 1], 0.0)
+
+        def drift(s: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = jnp.where(ts[-1] > 0, path.evaluate(jnp.clip(end - s, 0, ts[-1])), start.x)
+            pull = jax.vjp(dynamics.drift, x)[1]
+            return jax.vmap(pull)(y[0])[0], dynamics.noise(x).products(y[0])
+
+        def error(y0: Any, y1: Any, estimate: Any) -> Array:
+            sizes = jnp.maximum(jnp.abs(y1[0]).max((1, 2)), 1.0)
+            carried = (jnp.abs(estimate[0]).max((1, 2)) / sizes).max()
+            summed = jnp.abs(estimate[1]).max() / jnp.maximum(y1[1].max(), minority(start.x))
+            return jnp.maximum(carried, summed) / (10 * settings.tolerance)
+
+        y = (jax.lax.dynamic_update_slice(vs, gradients[index], (2 * index, 0, 0)), products)
+        solution, ended = integrate(
+            drift,
+            y,
+            jnp.where(status == 0, duration, 0.0),
+            diffrax.SaveAt(t1=True),
+            Stepping(error, 1e-2 / dynamics.pace),
+            settings.max_steps,
+        )
+        return (jax.tree.map(lambda y: y[0], solution.ys), first_failure(status, ended)), None
+
+    empty = (jnp.zeros((2 * count, *shape)), jnp.zeros((2 * count, 2 * count)))
+    (vs, products), status = jax.lax.scan(
+        jax.checkpoint(interval), (empty, status), jnp.arange(count), reverse=True
+    )[0]
+    if seeding is not None:
+        products += seeding.products(vs)
+    variances = jnp.diag(products).reshape(count, 2)
+    return _Expansion(path.ys, variances, status, autocovariance=products[::2, ::2])

@@ -1,0 +1,152 @@
+"""A model on a network under a closure: the object that every analysis is written against."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbin.closures import processes
+from jaxbin.closures.base import Closure
+from jaxbin.closures.binomial import binomial
+from jaxbin.closures.cells import Cells
+from jaxbin.closures.noise import Noise
+from jaxbin.closures.state import State
+from jaxbin.core.checks import by_precision
+from jaxbin.core.status import Status, failure
+from jaxbin.models._base import Model
+from jaxbin.models._rates import tabulate
+from jaxbin.networks.degrees import Degrees
+from jaxbin.numerics.averages import Average, ratio
+from jaxbin.numerics.ladder import Ladder
+from jaxbin.numerics.linearised import Linearised
+from jaxbin.numerics.patterns import Anchor, Blocks, Pattern
+
+Variables = Float[Array, "2 cells"]
+
+
+class Problem(eqx.Module):
+    """What a user asked about, as a pytree that crosses `jit` and carries derivatives."""
+
+    model: Model
+    network: Degrees
+    closure: Closure = eqx.field(static=True)
+
+    def state(self, x: Array, is_change: bool = False) -> State:
+        """Variables in the form that users read."""
+        return State(x, self.closure, self.network._degrees, is_change)
+
+
+class Dynamics:
+    """The drift, noise and linearisation of a problem. Build it inside the traced function."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.closure = problem, problem.closure
+        self.degrees = problem.network._degrees
+        self.cells = self.closure.cells(self.degrees)
+        self.compartments = self.closure.compartments(self.degrees)
+        # An empty class keeps a trace of nodes, so that its gradient is the one-sided limit.
+        weights = problem.network.probabilities
+        weights = weights + jnp.where(weights == 0, by_precision(1e-30, 1e-8), 0.0)
+        self.network = eqx.tree_at(
+            lambda network: network.probabilities, problem.network, weights / weights.sum()
+        )
+        self.totals = self.closure.totals(self.network.probabilities)
+        self.rates = tabulate(problem.model, *self.closure.situations(self.degrees))
+        self.status = failure(~self.rates.valid, Status.INVALID_MODEL)
+        dense = any(pair is not None and min(pair.shape) > 1 for pair in self.rates.pair)
+        # Only the AME's own equations are linear once their averages are given.
+        self.banded = self.closure.keeps_everything(self.degrees) and not dense
+        self.pattern = _pattern(self.cells, self.banded, dense)
+        probes = jnp.stack([self.pure(0), self.pure(1), self.uniform()])
+        flips = jax.lax.stop_gradient(jax.vmap(self._flips)(probes))
+        # For each state, whether nothing happens once every node is in it.
+        self.absorbing = flips[:2] < by_precision(1e-200, 1e-30)
+        # The typical rate of flips, which sets the scale of time.
+        self.pace = jnp.where(flips.max() > 0, jnp.maximum(2 * flips[2], flips.max()), 1.0)
+
+    def _flips(self, x: Variables) -> Array:
+        return jnp.abs(jnp.stack([process.flux for process in self.processes(x)])).sum()
+
+    def processes(self, x: Variables, average: Average = ratio) -> list[processes.Process]:
+        """Everything that can happen in the state x."""
+        return self.closure.processes(self.problem.model, self.rates, self.network, x, average)
+
+    def project(self, phi: Array) -> Variables:
+        """The closure's variables of a state, or a change of state, of the compartments."""
+        return self.closure.project(phi, self.degrees)
+
+    def drift(self, x: Variables, average: Average = ratio) -> Variables:
+        """dx/dt."""
+        return self.project(processes.drift(self.processes(x, average), average))
+
+    def noise(self, x: Variables) -> Noise:
+        """The covariance G that flips add in unit time."""
+        return self.as_noise(functools.partial(processes.modes, self.processes(x)))
+
+    def as_noise(self, modes: Any) -> Noise:
+        """A covariance of the compartments, given by its modes, as one of the variables."""
+        return Noise(modes, self.project, self.compartments.count, self.cells.count)
+
+    def observe(self, x: Variables) -> Float[Array, " 2"]:
+        """The density and the active links."""
+        return jnp.stack([x[1].sum(), self.closure.active_links(x, self.degrees)])
+
+    def seeded(self, shares: Float[Array, " 2"], cells: Cells | None = None) -> Variables:
+        """Nodes placed independently, in state s with probability `shares[s]`."""
+        odds = jnp.broadcast_to(shares[:, None], (2, len(self.totals)))
+        return binomial(cells or self.cells, odds * self.totals, odds)
+
+    def uniform(self) -> Variables:
+        """A state that fills all cells of a degree alike."""
+        return jnp.stack([self.pattern.spread(self.totals / (2 * self.cells.sizes))] * 2)
+
+    def pure(self, state: Any) -> Variables:
+        """Every node in `state`."""
+        corner = self.cells.q == state * self.cells.n
+        return (jnp.arange(2)[:, None] == state) * corner * self.pattern.spread(self.totals)
+
+    def anchor(self, x: Variables) -> tuple[Anchor, Variables]:
+        """Directions that restore the class totals and the balance of links.
+
+        They are in proportion to x, so that they do not disturb a rare state.
+        """
+        weights = jax.lax.stop_gradient(jnp.abs(x))
+        weights /= self.pattern.spread(self.pattern.totals(weights))
+        balance = self.cells.link_balance
+        tilt = jnp.abs(x) * (balance - self.pattern.spread(self.pattern.totals(weights * balance)))
+        tilt = jax.lax.stop_gradient(ratio(tilt, jnp.vdot(balance, tilt)))
+        return Anchor(weights, self.pace), tilt
+
+    def linearise(self, x: Variables) -> Linearised:
+        """−∂drift/∂x at x, with its conserved directions made to decay."""
+        anchor, tilt = self.anchor(x)
+        balance = self.cells.link_balance
+
+        def field(y: Array, average: Average) -> Array:
+            change = self.drift(y, average)
+            if balance.any():
+                change -= self.pace * tilt * average(jnp.vdot(balance, y), 1.0)
+            return change
+
+        return Linearised(field, x, self.pattern, anchor, self.totals)
+
+    def symmetrise(self, x: Variables) -> Variables:
+        """Remove an asymmetry between the states that is only rounding.
+
+        Otherwise rounding would choose a side where the symmetric state is unstable.
+        """
+        gap = jax.lax.stop_gradient(self.cells.mirrored(x) - x)
+        return x + jnp.where(jnp.abs(gap).sum() < 1e3 * jnp.finfo(x.dtype).eps, gap / 2, 0.0)
+
+
+def minority(x: Variables) -> Float[Array, ""]:
+    """The share of the rarer state. Errors are measured against it, so a tiny seed is followed."""
+    return jnp.abs(x).sum(1).min()
+
+
+@functools.lru_cache(maxsize=16)
+def _pattern(cells: Cells, banded: bool, dense: bool) -> Pattern:
+    return Ladder(cells.sizes) if banded else Blocks(cells.sizes, dense)

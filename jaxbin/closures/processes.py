@@ -1,0 +1,131 @@
+"""The dynamics, written once as a list of processes. Drift and noise both derive from it.
+
+When a node flips, each of its neighbours moves by one in q. The one approximation is that the
+neighbours' cells are independent draws.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbin.closures.cells import Cells, move
+from jaxbin.models._rates import Rates
+from jaxbin.numerics.averages import Average, ratio
+
+
+class Neighbours(NamedTuple):
+    """A flip from cell c moves `counts[s, c]` neighbours in state s, drawn with `weights[s]`."""
+
+    counts: Float[np.ndarray, "2 cells"]
+    weights: Float[Array, "2 cells"]
+    totals: Float[Array, " 2"]
+
+
+class Cause(NamedTuple):
+    """A flip from cell c moves one more neighbour, the one that caused it.
+
+    It is in the opposite state, in cell j with weight `rates[c, j]·weights[j]`. `rates` has one row
+    if it is the same for all c. `contacts[c]` counts the mixed links along which this can happen.
+    """
+
+    rates: Float[Array, "#cells cells"]
+    contacts: Float[Array, " cells"]
+
+
+class Process(NamedTuple):
+    """Nodes leave state `source` with a `flux` from each cell, and take neighbours along."""
+
+    source: int
+    flux: Float[Array, " cells"]
+    neighbours: Neighbours | None = None
+    cause: Cause | None = None
+
+
+class Mode(NamedTuple):
+    """Independent noises: the variance of a covector is Σ intensity·amplitude² over all modes."""
+
+    intensity: Array
+    amplitude: Array
+
+
+def processes(
+    rates: Rates, averaged: bool, cells: Cells, phi: Float[Array, "2 cells"], average: Average
+) -> list[Process]:
+    """Everything that can happen in the state phi."""
+    ends = cells.ends
+    links = (ends[:, None] * phi).sum(-1)
+    # The two counts of mixed links agree but for rounding. Once they are as small as that, the
+    # larger must bound the divisor, or the rates explode and the solver crawls.
+    links = jnp.where(links < links.T / 2, links.T / 2, links)
+    found = []
+    for source, pair in enumerate(rates.pair):
+        other = 1 - source
+        neighbours = Neighbours(ends, ends[source] * phi, links[source])
+        flux, contacts = rates.own[source] * phi[source], ends[other] * phi[source]
+        if pair is not None and pair.shape[1] == 1:
+            flux += contacts * pair[:, 0]
+        elif pair is not None:
+            mean = _over(pair, average)(pair @ neighbours.weights[other], links[source, other])
+            if averaged:
+                flux += contacts * mean
+            else:
+                rest = neighbours._replace(counts=ends - np.eye(2)[other, :, None])
+                found.append(Process(source, contacts * mean, rest, Cause(pair, contacts)))
+        found.append(Process(source, flux, neighbours))
+    return found
+
+
+def _over(pair: Array, average: Average) -> Average:
+    """Rates that depend on both ends have an average for each cell: too many to hold fixed."""
+    return average if len(pair) == 1 else ratio
+
+
+def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
+    """The mean change of the state in unit time: Σ flux·(mean jump)."""
+    change = jnp.zeros((2, len(found[0].flux)))
+    for source, flux, neighbours, cause in found:
+        change += _flip(source) * flux
+        if neighbours is None:
+            continue
+        pace = average((neighbours.counts * flux).sum(-1), neighbours.totals)[:, None]
+        if cause is not None:
+            rates, total = cause.rates, neighbours.totals[1 - source]
+            if len(rates) == 1:
+                caused = rates[0] * average(cause.contacts.sum(), total)
+            else:
+                caused = ratio(cause.contacts @ rates, total)
+            pace += np.eye(2)[1 - source, :, None] * caused
+        moved = pace * neighbours.weights
+        change += move(moved, 1 - 2 * source) - moved
+    return change
+
+
+def modes(found: list[Process], v: Float[Array, "2 cells"]) -> Iterator[Mode]:
+    """The noise as the covector v sees it. Amplitudes are linear in v; intensities are free of it.
+
+    Each flip brings its mean jump, and each neighbour the deviation of its draw from the mean.
+    """
+    for source, flux, neighbours, cause in found:
+        other = 1 - source
+        jump = v[other] - v[source]
+        if neighbours is not None:
+            gain = move(v, 2 * source - 1) - v
+            law = ratio(neighbours.weights, neighbours.totals[:, None])
+            mean = (law * gain).sum(-1, keepdims=True)
+            jump += (neighbours.counts * mean).sum(0)
+            yield Mode((neighbours.counts * flux).sum(-1, keepdims=True) * law, gain - mean)
+            if cause is not None:
+                weights = cause.rates * law[other]
+                chosen = ratio(weights, weights.sum(-1, keepdims=True))
+                mean = chosen @ gain[other]
+                jump += mean
+                flips = flux.sum(keepdims=True) if len(chosen) == 1 else flux
+                yield Mode(flips[:, None] * chosen, gain[other] - mean[:, None])
+        yield Mode(flux, jump)
+
+
+def _flip(source: int) -> np.ndarray:
+    return (1 - 2 * source) * np.array([[-1.0], [1.0]])

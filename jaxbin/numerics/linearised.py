@@ -1,0 +1,127 @@
+"""Solves with the Jacobian of a field: its pattern for the local part, Woodbury for the rest."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbin.numerics.averages import Average, Field, averages, ratio, unfold
+from jaxbin.numerics.patterns import Anchor, Pattern, Solver
+
+
+class Linearised:
+    """B = −∂(residual)/∂x at a point, where the residual is the field anchored to its totals.
+
+    Anchoring adds a restoring term for each group's total. It vanishes where the totals are right,
+    so roots and paths are those of the field, but B is no longer singular.
+    """
+
+    def __init__(
+        self, field: Field, x: Array, pattern: Pattern, anchor: Anchor, totals: Array
+    ) -> None:
+        self.field, self.x, self.pattern, self.anchor = field, x, pattern, anchor
+        self._totals = totals
+
+    def residual(self, y: Array) -> Array:
+        """The anchored field at y."""
+        excess = self.pattern.spread(self.pattern.totals(y) - self._totals)
+        return self.field(y, ratio) - self.anchor.rate * self.anchor.direction * excess
+
+    def apply(self, v: Array) -> Array:
+        """B v."""
+        return -jax.jvp(self.residual, (self.x,), (v,))[1]
+
+    def plus(self, column: Array, row: Array) -> "Linearised":
+        """B + column·rowᵀ, which can be regular where B is not."""
+        origin = jax.lax.stop_gradient(self.x)
+
+        def field(y: Array, average: Average) -> Array:
+            return self.field(y, average) - column * average(jnp.vdot(row, y - origin), 1.0)
+
+        return Linearised(field, self.x, self.pattern, self.anchor, self._totals)
+
+    def shifted(self, shift: Array) -> "Linearised":
+        """B + shift."""
+        origin = jax.lax.stop_gradient(self.x)
+
+        def field(y: Array, average: Average) -> Array:
+            return self.field(y, average) - shift * (y - origin)
+
+        return Linearised(field, self.x, self.pattern, self.anchor, self._totals)
+
+    def factoriser(self) -> tuple[Callable[[Array], Solver], Float[Array, ""]]:
+        """shift ↦ solver of B + shift, and the size of B's largest eigenvalues, roughly.
+
+        These solvers carry no derivatives: `differentiable` adds them.
+        """
+        x = jax.lax.stop_gradient(self.x)
+        s = jax.lax.stop_gradient(averages(self.field, x))
+        push = jax.linearize(unfold(self.field), x, s)[1]
+        pull = jax.linear_transpose(lambda dx, ds: push(dx, ds)[1], x, s)
+        unit = jnp.eye(s.size)
+        local = jax.vmap(lambda dx: -push(dx, jnp.zeros_like(s))[0])(self.pattern.probes())
+        columns = jax.vmap(lambda ds: push(jnp.zeros_like(x), ds)[0])(unit)
+        rows, inner = jax.vmap(pull)(unit)
+        local, columns, rows, inner = jax.lax.stop_gradient((local, columns, rows, inner))
+        # Averages over a rare state have huge rows and tiny columns. Balance them before pivoting.
+        size = jnp.abs(columns).sum((1, 2))
+        size = jnp.where(size > 0, size, 1.0)
+        columns, rows = columns / size[:, None, None], rows * size[:, None, None]
+        inner *= size[:, None] / size
+        factorise = self.pattern.factoriser(local, self.anchor)
+        fastest = jnp.maximum(jnp.abs(local).sum(0).max(), self.anchor.rate)
+        return lambda shift: _woodbury(factorise(shift), columns, rows, inner), fastest
+
+    def solver(self, shift: Array | float = 0.0) -> Solver:
+        """The differentiable solver of B + shift."""
+        return self.differentiable(self.factoriser()[0](jnp.asarray(shift)), shift)
+
+    def differentiable(self, solver: Solver, shift: Array | float) -> Solver:
+        """The same solver of B + shift, with implicit derivatives in whatever B depends on."""
+
+        def apply(v: Array) -> Array:
+            return self.apply(v) + shift * v
+
+        def apply_transposed(v: Array) -> Array:
+            return shift * v - jax.vjp(self.residual, self.x)[1](v)[0]
+
+        return Solver(
+            functools.partial(implicit, apply, solver.solve, solver.solve_transposed),
+            functools.partial(implicit, apply_transposed, solver.solve_transposed, solver.solve),
+            solver.sign,
+        )
+
+
+def implicit(apply: Callable, solve: Callable, solve_transposed: Callable, r: Array) -> Array:
+    """solve(r), differentiated through the linear map `apply` that it inverts."""
+    return jax.lax.custom_linear_solve(
+        apply, r, lambda _, r: solve(r), lambda _, r: solve_transposed(r)
+    )
+
+
+def generic_vector(shape: tuple[int, ...]) -> np.ndarray:
+    """A fixed vector with no symmetry, to start an iteration from."""
+    return np.random.default_rng(0).uniform(-1, 1, shape)
+
+
+def _woodbury(local: Solver, columns: Array, rows: Array, inner: Array) -> Solver:
+    """The solver of A + columnsᵀ·inner⁻¹·rows, from that of A."""
+    if not len(columns):
+        return local
+    responses = jax.vmap(local.solve)(columns)
+    capacitance = -inner - jnp.tensordot(rows, responses, ((1, 2), (1, 2)))
+    weights = jnp.tensordot(jnp.linalg.inv(capacitance), rows, 1)
+
+    def solve(r: Array) -> Array:
+        y = local.solve(r)
+        return y + jnp.tensordot(jnp.tensordot(weights, y, 2), responses, 1)
+
+    def solve_transposed(r: Array) -> Array:
+        return local.solve_transposed(r + jnp.tensordot(jnp.tensordot(responses, r, 2), weights, 1))
+
+    return Solver(
+        solve, solve_transposed, lambda: local.sign() * jnp.linalg.slogdet(capacitance)[0]
+    )

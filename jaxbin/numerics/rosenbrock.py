@@ -1,0 +1,126 @@
+"""Rodas5P: a linearly implicit, L-stable step of order 5 that needs one factorisation.
+
+The coefficients are those of G. Steinebach's method (2023).
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxbin.numerics.linearised import Linearised
+
+ORDER = 5
+
+
+def _table(*rows: list[float]) -> np.ndarray:
+    return np.array([np.pad(np.array(row, float), (0, 8 - len(row))) for row in rows])
+
+
+# fmt: off
+_GAMMA = 0.21193756319429014
+_SHARED = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
+           0.030198172008377946]
+_POSITIONS = _table(
+    [],
+    [3.0],
+    [2.849394379747939, 0.45842242204463923],
+    [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+    [2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641],
+    _SHARED,
+    [*_SHARED, 1.0],
+    [*_SHARED, 1.0, 1.0],
+)
+_COUPLINGS = _table(
+    [],
+    [-14.155112264123755],
+    [-17.97296035885952, -2.859693295451294],
+    [147.12150275711716, -1.41221402718213, 71.68940251302358],
+    [165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306],
+    [24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125,
+     -0.6610691825249471],
+    [30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783,
+     -19.097331116725623, -28.087943162872662],
+    [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
+     -40.06618937091002, -54.66780262877968, -9.48861652309627],
+)
+_WEIGHTS = np.array([*_SHARED, 1.0, 1.0, 1.0])
+_BULGES = _table(
+    [25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204,
+     0.524948541321073, 1.1241088310450404, 0.4272876194431874, -0.17202221070155493],
+    [-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796,
+     20.176138334709044, 15.98066361424651, -6.789040303419874, -6.710236069923372],
+    [11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643,
+     -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722],
+)
+# fmt: on
+
+
+class Step(NamedTuple):
+    """The new state, its error estimate, and the coefficients of the path between the two ends."""
+
+    y: Array
+    error: Array
+    bulge: Array
+
+
+def rosenbrock_step(start: Linearised, dt: Array, differentiable: bool = True) -> Step:
+    """Advance dy/dt = residual(y) by dt from the point of linearisation."""
+    shift = 1 / (_GAMMA * dt)
+    solver = start.factoriser()[0](jax.lax.stop_gradient(shift))
+    if differentiable:
+        solver = start.differentiable(solver, shift)
+
+    def stage(increments: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        offset, memory = jnp.tensordot(row[1], increments, 1)
+        increment = solver.solve(start.residual(start.x + offset) + memory / dt)
+        return increments.at[row[0]].set(increment), None
+
+    rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1))
+    increments = jax.lax.scan(stage, jnp.zeros((8, *start.x.shape)), rows)[0]
+    y = start.x + jnp.tensordot(_WEIGHTS, increments, 1)
+    return Step(y, increments[-1], jnp.tensordot(_BULGES, increments, 1))
+
+
+class _Quartic(diffrax.AbstractLocalInterpolation):
+    t0: Any
+    t1: Any
+    y0: Array
+    y1: Array
+    bulge: Array
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        s = (t0 - self.t0) / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1.0)
+        bulge = self.bulge[0] + s * (self.bulge[1] + s * self.bulge[2])
+        return (1 - s) * self.y0 + s * (self.y1 + (1 - s) * bulge)
+
+
+class Rosenbrock(diffrax.AbstractAdaptiveSolver):
+    """The step as a diffrax solver, for an autonomous equation that runs forward in time."""
+
+    linearise: Any = eqx.field(static=True)
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = _Quartic
+
+    def order(self, terms: Any) -> int:
+        return ORDER
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        # Finished members of a batch take empty steps, which must not divide by zero.
+        step = rosenbrock_step(self.linearise(y0), jnp.where(t1 > t0, t1 - t0, 1e-9))
+        dense = {"y0": y0, "y1": step.y, "bulge": step.bulge}
+        return step.y, step.error, dense, None, diffrax.RESULTS.successful
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
