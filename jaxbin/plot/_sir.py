@@ -25,7 +25,12 @@ _LABELS = {
     "theta": r"$\theta$",
     "lam": r"$\lambda$",
 }
-_DETERMINISTIC = {"color": "black", "linestyle": "--", "linewidth": 1.8, "zorder": 3}
+_DETERMINISTIC: dict[str, Any] = {
+    "color": "black",
+    "linestyle": "--",
+    "linewidth": 1.8,
+    "zorder": 3,
+}
 
 
 def sir_paths(
@@ -80,13 +85,15 @@ def final_sizes(
         if isinstance(result, FinalSizeDistribution):
             density, name = (1 - result.minor_share) * result.density, f"{result.level} law"
             shown = (result.sizes > above) & (density >= 1e-4 * density.max())
-            [artist] = ax.plot(result.sizes[shown], density[shown], **line_style(index))
+            artist: Any = ax.plot(result.sizes[shown], density[shown], **line_style(index))[0]
         else:
             reweighted = bool(laws) and isinstance(result, DiffusionSizes)
             major = np.asarray(result)[np.asarray(result) > above]
             area = 1 - float(laws[0].minor_share) if reweighted else major.size / len(result)
             heights = area * np.histogram(major, edges)[0] / (max(major.size, 1) * np.diff(edges))
-            look = line_style(index) | ({} if index else {"fill": True, "alpha": 0.3})
+            look: dict[str, Any] = line_style(index) | (
+                {} if index else {"fill": True, "alpha": 0.3}
+            )
             artist = ax.stairs(heights, edges, **look)
             name = "diffusion, reweighted" if reweighted else "sampled"
         artist.set_label(name if labels is None else plain(labels[index]))
@@ -96,9 +103,10 @@ def final_sizes(
 
 def sir_time_scales(*networks: Any, ax: "Axes | None" = None) -> "Axes":
     """ε against θ* for each network. The reduced model holds where ε is small."""
-    thetas, ax = np.linspace(0.3, 1, 141), axes(ax)
+    thetas, ax = 1 - 0.7 * np.linspace(1, 0, 60) ** 3, axes(ax)
     for index, degrees in enumerate(map(as_degrees, networks)):
-        ratios = [sir.time_scale_ratio(sir.SIR(sir.beta_for(t, degrees)), degrees) for t in thetas]
+        models = (sir.SIR(float(sir.beta_for(theta, degrees))) for theta in thetas)
+        ratios = [sir.time_scale_ratio(model, degrees) for model in models]
         ax.plot(thetas, ratios, label=f"$K$ = {degrees.degrees[-1]:,}", **line_style(index))
     ax.set(xlabel=r"$\theta^*$", ylabel=r"ratio of time scales $\epsilon$")
     return _with_legend(ax)

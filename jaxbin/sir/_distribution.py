@@ -39,6 +39,7 @@ class FinalSizeDistribution(Result):
     major_sd: Scalar
     separated: Bool[Array, ""]
     status: Int[Array, ""]
+    level: str = eqx.field(static=True)
     sizes: Float[Array, " points"] = eqx.field(repr=False)
     density: Float[Array, " points"] = eqx.field(repr=False)
 
@@ -82,13 +83,13 @@ def final_size_distribution(
         raise ValueError(
             "level='semi-deterministic' needs 64-bit floats here: set JAX_ENABLE_X64=1."
         )
-    # One case is a vanishing seed to the order of a Gaussian limit, whose mean is then `final_size`.
+    # To the order of a Gaussian limit one case is a vanishing seed, and the mean is `final_size`.
     seeded = population.cases - (level != "semi-deterministic")
     result = _distribution(
         population.epidemic(model, 0),
         population.epidemic(model, seeded),
-        np.array(population.size, float),
-        np.array(population.cases if population.chosen is None else population.chosen, float),
+        jnp.asarray(population.size, float),
+        jnp.asarray(population.cases if population.chosen is None else population.chosen, float),
         _Ensemble(level, population.fixed, population.chosen is None),
     )
     return deliver(result, throw)
@@ -116,7 +117,9 @@ def _distribution(
         failure(possible & ~major.accurate, Status.NOT_CONVERGED),
     )
     density = jnp.where(status != 0, jnp.nan, density)
-    law = FinalSizeDistribution(minor_share, mean, sd, mean > 3 * sd, status, sizes, density)
+    law = FinalSizeDistribution(
+        minor_share, mean, sd, mean > 3 * sd, status, ensemble.level, sizes, density
+    )
     return blank_failed(law)
 
 

@@ -100,8 +100,8 @@ def require_valid_start(start: State) -> State:
 
 
 def _checked_state(state: State, classes: int) -> State:
-    parts = (state.susceptible, state.infected, state.theta)
-    parts = tuple(jnp.asarray(checks.floats("initial", part)) for part in parts)
+    given = (state.susceptible, state.infected, state.theta)
+    parts = [jnp.asarray(checks.floats("initial", part)) for part in given]
     if [part.shape for part in parts] != [(classes,), (classes,), ()]:
         raise ValueError(
             f"initial must hold one susceptible and one infected share for each of the network's "

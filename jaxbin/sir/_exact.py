@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxbin.core.seeds import Seed, seed_sequence
 from jaxbin.simulation.rng import generators
-from jaxbin.simulation.runs import interrupted, spread
+from jaxbin.simulation.runs import spread
 from jaxbin.sir import _kernels
 from jaxbin.sir._model import SIR
 from jaxbin.sir._population import Population
@@ -87,7 +87,7 @@ def _in_blocks(
 
     def work(first: int, last: int, signal: np.ndarray) -> None:
         for start in range(first + -first % length, last, length):
-            if interrupted(signal):
+            if _kernels.stopped(signal):
                 return
             generator = np.random.default_rng(seed_sequence(seed, _POPULATIONS, start))
             susceptible, infected = (c[: runs - start] for c in population.draw(generator, length))

@@ -89,6 +89,12 @@ def sample_paths(
 
 
 @kernel
+def stopped(signal: np.ndarray) -> bool:
+    """`interrupted`, for Python code between calls of the other kernels."""
+    return interrupted(signal)
+
+
+@kernel
 def _present(susceptible: np.ndarray, infected: np.ndarray) -> np.ndarray:
     """The classes that somebody is in: about a hundred, of a heavy tail's twenty thousand."""
     return np.nonzero(susceptible + infected)[0]

@@ -11,10 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.seeds import Seed, as_key, seed_sequence
+from jaxbin.core.status import SolverError, Status
 from jaxbin.numerics.sde import euler_maruyama
 from jaxbin.sir._diffusions import Diffusion
 from jaxbin.sir._population import Population
@@ -34,7 +35,7 @@ class Stretch(NamedTuple):
     @property
     def ended(self) -> bool:
         """Whether the epidemic is over."""
-        return not self.rows[LAM, -1] > 0
+        return self.rows[LAM, -1] <= 0
 
 
 class Sampler(NamedTuple):
@@ -74,7 +75,7 @@ class Sampler(NamedTuple):
 
     def _stretches(self, until: float, by_degree: bool) -> Iterator[Stretch]:
         """Every stretch of every run, until the run ends or its time passes `until`."""
-        waiting, key, dt = self._starts(), as_key(self.seed), np.array(self.dt)
+        waiting, key, dt = self._starts(), as_key(self.seed), jnp.asarray(self.dt)
         template = self.diffusion.start(np.zeros(self.diffusion.epidemic.k.shape))
         count = sum(part.size for part in template)
         width = min(max(_VARIABLES_AT_ONCE // count, 1), _MOST_LANES)
@@ -93,6 +94,10 @@ class Sampler(NamedTuple):
                     return
                 moved = _advance(self.diffusion, t, y, labels, key, dt, steps, by_degree)
                 (t, y), ts, rows = jax.tree.map(np.array, moved)
+                if not np.isfinite(rows).all():
+                    raise SolverError(
+                        "The diffusion overflowed. Use level='exact'.", Status.DIVERGED
+                    )
                 labels[:, 1] += 1
                 for lane in set(range(width)) - free:
                     yield (stretch := Stretch(labels[lane, 0], ts[lane], rows[lane]))
@@ -110,9 +115,9 @@ class Sampler(NamedTuple):
 @eqx.filter_jit
 def _advance(
     diffusion: Diffusion,
-    t: Array,
-    y: tuple[Array, ...],
-    labels: Array,
+    t: ArrayLike,
+    y: tuple[ArrayLike, ...],
+    labels: ArrayLike,
     key: Array,
     dt: Array,
     steps: int,
@@ -127,7 +132,7 @@ def _advance(
         (ts, ys), _ = euler_maruyama(
             lambda run, _, key: diffusion.step(run, dt, key),
             (t, y),
-            np.arange(steps + 1.0),
+            jnp.arange(steps + 1.0),
             1.0,
             jax.random.fold_in(jax.random.fold_in(key, label[0]), label[1]),
             lambda run: run,
@@ -135,4 +140,4 @@ def _advance(
         )
         return (ts[-1], tuple(part[-1] for part in ys)), ts, jax.vmap(observe, out_axes=1)(ys)
 
-    return jax.vmap(lane)(t, y, labels)
+    return eqx.filter_vmap(lane)(t, y, labels)

@@ -99,7 +99,7 @@ def _final_size(epidemic: Epidemic) -> Scalar:
 
 @jax.jit
 def _final_theta(epidemic: Epidemic) -> Scalar:
-    return epidemic.start.theta * jnp.exp(-epidemic.end())
+    return jnp.exp(-epidemic.end()) * epidemic.start.theta
 
 
 @jax.jit

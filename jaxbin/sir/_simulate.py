@@ -12,8 +12,10 @@ from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.core.result import Result
 from jaxbin.core.seeds import Seed
+from jaxbin.simulation.runs import thread_count
 from jaxbin.sir._diffusions import DIFFUSIONS
 from jaxbin.sir._epidemic import Epidemic
+from jaxbin.sir._exact import exact_final_sizes, exact_paths
 from jaxbin.sir._lanes import Sampler
 from jaxbin.sir._model import LEVELS, SIR, as_sir
 from jaxbin.sir._population import Cases, Population, as_population
@@ -86,15 +88,13 @@ def simulate(
         fixed: keep size·P_k people of degree k in every run, as a graph does.
         by_degree: also return i_k, as `infected_by_degree`. The two-variable levels have none.
         dt: a diffusion's longest step, by default 0.01/`recovery`.
-        threads: for the exact process; by default all cores.
+        threads: the most to start; by default one for each core. A diffusion needs only one.
     """
     with jax.enable_x64(True):
-        model, population = (
-            _concrete(model, network, ts, seed),
-            as_population(network, size, cases, fixed),
-        )
-        ts, runs = checks.times(ts), checks.integer("runs", runs, 1)
-        dt = _checked_step(model, level, dt, threads)
+        model = _concrete(model, network, ts, seed)
+        population = as_population(network, size, cases, fixed)
+        ts, runs = np.asarray(checks.times(ts)), checks.integer("runs", runs, 1)
+        dt, threads = _checked_step(model, level, dt), thread_count(threads)
         if checks.flag("by_degree", by_degree) and level in ("reduced", "semi-deterministic"):
             raise ValueError(
                 f"level={level!r} has no i_k for by_degree. Use 'partial', or slow_surface."
@@ -105,8 +105,6 @@ def simulate(
         )
         paths, epidemic = np.zeros((runs, rows, len(ts))), population.epidemic(model)
         if level == "exact":
-            from jaxbin.sir._exact import exact_paths  # so that theory need not wait for numba
-
             unlinked = exact_paths(model, population, ts, paths, seed, threads, progress)[:, None]
         else:
             _sampler(model, population, level, runs, dt, seed, progress).fill(paths, ts)
@@ -148,15 +146,12 @@ def final_sizes(
     The exact sampler follows generations, not events, so its cost hardly grows with `size`.
     """
     with jax.enable_x64(True):
-        model, population = (
-            _concrete(model, network, seed),
-            as_population(network, size, cases, fixed),
-        )
-        runs, dt = checks.integer("runs", runs, 1), _checked_step(model, level, dt, threads)
+        model = _concrete(model, network, seed)
+        population = as_population(network, size, cases, fixed)
+        runs = checks.integer("runs", runs, 1)
+        dt, threads = _checked_step(model, level, dt), thread_count(threads)
         require_memory(16 * runs, "The result", "Use fewer runs.")
         if level == "exact":
-            from jaxbin.sir._exact import exact_final_sizes
-
             return exact_final_sizes(model, population, runs, seed, threads, progress)
         sizes = _sampler(model, population, level, runs, dt, seed, progress).final_sizes()
         return sizes.view(DiffusionSizes)
@@ -171,12 +166,10 @@ def _concrete(model: SIR, *others: Any) -> SIR:
     return as_sir(model)
 
 
-def _checked_step(model: SIR, level: str, dt: float | None, threads: int | None) -> float:
+def _checked_step(model: SIR, level: str, dt: float | None) -> float:
     exact = checks.choice("level", level, LEVELS) == "exact"
     if exact and dt is not None:
         raise ValueError("The exact process has no time step: leave dt out, or choose a level.")
-    if not exact and threads is not None:
-        raise ValueError("threads is for level='exact'. JAX chooses the threads of a diffusion.")
     period = 1 / float(model.recovery)
     if dt is None:
         return _STEP * period

@@ -43,7 +43,7 @@ def solve(
     *,
     initial: ArrayLike | State,
     by_degree: bool = False,
-    rtol: float | None = None,
+    tolerance: float | None = None,
     max_steps: int = 16_384,
     adjoint: diffrax.AbstractAdjoint | None = None,
     throw: bool = True,
@@ -53,8 +53,8 @@ def solve(
     Args:
         initial: the chance that a person starts infected, or a `State`.
         by_degree: also return i_k, as `infected_by_degree`.
-        rtol: the relative tolerance; by default 1e-9, or 1e-5 in 32 bits. The absolute tolerance
-            follows the first cases, so a tiny seed is solved as well as a large one.
+        tolerance: the relative error of a step; by default 1e-9, or 1e-5 in 32 bits. The absolute
+            one follows the first cases, so a tiny seed is solved as well as a large one.
         adjoint: as in diffrax. The default serves `jax.grad`; `diffrax.ForwardMode()` serves
             `jax.jacfwd`.
         throw: if False, a failure gives NaN and a `status` instead of an exception.
@@ -64,22 +64,22 @@ def solve(
     if checks.flag("by_degree", by_degree):
         size = 16 * epidemic.k.size * len(ts)
         require_memory(size, "The path of every degree", "Use fewer times, or by_degree=False.")
-    rtol = checks.by_precision(1e-9, 1e-5) if rtol is None else rtol
-    rtol = checks.number("rtol", rtol, 0, 1, strict=True)
+    tolerance = checks.by_precision(1e-9, 1e-5) if tolerance is None else tolerance
+    tolerance = checks.number("tolerance", tolerance, 0, 1, strict=True)
     max_steps = checks.integer("max_steps", max_steps, 1)
     adjoint = diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint
     if not isinstance(adjoint, diffrax.AbstractAdjoint):
         raise TypeError(
             f"adjoint must be one of diffrax's, such as ForwardMode(), not {adjoint!r}."
         )
-    return deliver(_solve(epidemic, ts, rtol, bool(by_degree), max_steps, adjoint), throw)
+    return deliver(_solve(epidemic, ts, tolerance, bool(by_degree), max_steps, adjoint), throw)
 
 
 @eqx.filter_jit
 def _solve(
     epidemic: Epidemic,
     ts: Float[Array, " times"],
-    rtol: Scalar,
+    tolerance: Scalar,
     by_degree: bool,
     max_steps: int,
     adjoint: diffrax.AbstractAdjoint,
@@ -89,7 +89,7 @@ def _solve(
         failure(~valid_start(epidemic.start), Status.INVALID_ARGUMENT),
     )
     seed = jax.lax.stop_gradient(epidemic.start.infected.sum())
-    atol = 1e-3 * rtol * seed + jnp.finfo(seed.dtype).tiny
+    atol = 1e-3 * tolerance * seed + jnp.finfo(seed.dtype).tiny
 
     def observe(t: Any, y: Variables, epidemic: Epidemic) -> dict[str, Array]:
         return _observe(epidemic, y, by_degree)
@@ -110,7 +110,7 @@ def _solve(
         saveat=diffrax.SaveAt(
             subs=[diffrax.SubSaveAt(ts=ts, fn=observe), diffrax.SubSaveAt(t1=True)]
         ),
-        stepsize_controller=diffrax.PIDController(rtol, atol, norm=_largest),
+        stepsize_controller=diffrax.PIDController(tolerance, atol, norm=_largest),
         event=diffrax.Event(over),
         max_steps=max_steps,
         adjoint=adjoint,
@@ -144,7 +144,7 @@ def _observe(epidemic: Epidemic, y: Variables, by_degree: bool) -> dict[str, Arr
         "susceptible": epidemic.moment(0, x),
         "infected": infected.sum(),
         "recovered": jnp.where(recovered < 0, 0.0, recovered),
-        "theta": epidemic.start.theta * jnp.exp(-x),
+        "theta": jnp.exp(-x) * epidemic.start.theta,
         "lam": epidemic.k @ infected,
     } | ({"infected_by_degree": infected} if by_degree else {})
 

@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 from jaxbin import plot, sir
 from jaxbin.sir._simulate import DiffusionSizes
@@ -44,7 +45,7 @@ def test_areas_are_the_chance_of_a_major_outbreak():
 
 def test_time_scales_and_noise_pass_through_known_values():
     thetas, ratios = plot.sir_time_scales(NET).lines[0].get_data()
-    assert np.interp(0.7, thetas, ratios) == pytest.approx(0.4394, abs=1e-4)
+    assert CubicSpline(thetas, ratios)(0.7) == pytest.approx(0.4394, abs=1e-4)
     at_the_start = [line.get_ydata()[0] for line in plot.sir_noise(MODEL, NET).lines]
     assert at_the_start == pytest.approx(0.314364 / np.array([4.535258, 3.529807, 6.152571]), 1e-5)
 

@@ -113,7 +113,7 @@ def test_a_subcritical_outbreak_has_the_branching_mean():
         ({"level": "reduce"}, ValueError, "Did you mean 'reduced'"),
         ({"dt": 0.1}, ValueError, "no time step"),
         ({"level": "full", "dt": 2}, ValueError, "dt must be in"),
-        ({"level": "full", "threads": 2}, ValueError, "threads is for"),
+        ({"level": "full", "threads": 0}, ValueError, "threads must"),
         ({"runs": 10**13}, ValueError, "memory"),
         ({"network": nx.path_graph(5)}, ValueError, "graph has 5 nodes"),
         ({"network": nx.path_graph(100), "cases": {1: 3}}, ValueError, "only 2 people"),
