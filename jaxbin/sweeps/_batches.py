@@ -54,6 +54,7 @@ class Program:
 
     def run(self, points: np.ndarray) -> Outcomes:
         """The outcomes of points of this program's row."""
+        self._job.require_room(self._jaxpr.out_avals)
         refusals = {point: self._job.refusal(point) for point in points}
         parts = [refusal for refusal in refusals.values() if refusal]
         valid = [point for point, refusal in refusals.items() if not refusal]

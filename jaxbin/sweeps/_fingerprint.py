@@ -219,7 +219,7 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
 
 
 def _assigns(second: dis.Instruction, third: dis.Instruction) -> bool:
-    """Whether the two steps after loading x are those of x.a = …, x.a += …, x[i] = … or x[i] += …."""
+    """Whether the two steps after loading x assign to x.a or to x[i], by = or by +=."""
     in_place = [(step.opname, step.arg) for step in (second, third)]
     return (
         second.opname == "STORE_ATTR"

@@ -1,15 +1,18 @@
 """A sweep's arguments, checked, and the call that they make at one point."""
 
 import dataclasses
+import difflib
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxbin.closures.catalogue import as_closure
 from jaxbin.core import checks
+from jaxbin.core.limits import require_memory
 from jaxbin.core.seeds import seed_sequence, seed_words
 from jaxbin.core.status import SolverError, Status
 from jaxbin.models._parameters import Parametrised, parameters
@@ -19,6 +22,8 @@ from jaxbin.sweeps._text import function_name
 
 # These are faults of the code and not of the point, so carrying on would only waste the grid.
 _MISTAKES = (TypeError, NameError, AttributeError, ImportError)
+# The parts, their union, and the file's image.
+_COPIES = 3
 _RESERVED = {
     "throw": "a sweep gives each point a status instead",
     "progress": "a sweep has one bar of its own",
@@ -97,8 +102,7 @@ class Job:
         if refusal := self.refusal(point):
             return refusal
         try:
-            values = self.call(self.values(point))
-            return succeeded([point], {name: np.asarray(v)[None] for name, v in values.items()})
+            values = {name: np.asarray(v) for name, v in self.call(self.values(point)).items()}
         except _MISTAKES as error:
             error.add_note(f"The sweep was at {self.grid.describe(point)}.")
             raise
@@ -106,6 +110,17 @@ class Job:
             return raised(point, error.status, error)
         except Exception as error:
             return raised(point, Status.FAILED, error)
+        self.require_room(values.values())
+        return succeeded([point], {name: value[None] for name, value in values.items()})
+
+    def require_room(self, results: Iterable[Any]) -> None:
+        """Refuse the sweep if arrays like those of one point would not fit for all of them."""
+        per_point = sum(result.size * result.dtype.itemsize for result in results)
+        require_memory(
+            _COPIES * per_point * self.grid.size,
+            f"A sweep of {self.grid.size:,} such results",
+            "Use fewer points, times or runs, or sweep a function that returns a summary.",
+        )
 
     def _is_continuous(self, axis: Axis) -> bool:
         if not axis.numeric:
@@ -138,6 +153,8 @@ def as_job(analysis: Any, model: Any, network: Any, over: Any, options: dict[str
     if "network" in grid.names and network is not None:
         raise ValueError("over has the networks, so pass None as the network.")
     _check_complete(analysis, keywords, [*options, *grid.names])
+    if function_name(analysis).startswith("jaxbin."):
+        _check_closures(grid)
     options = dict(options)
     seed = None if "seed" in grid.names else _base_seed(options, keywords)
     return Job(analysis, model, network, grid, options, keywords, seed)
@@ -168,7 +185,9 @@ def _check_key(
 ) -> None:
     if reason := (_RESERVED | _NOT_AN_AXIS).get(name):
         raise ValueError(f"over cannot have the key {name!r}: {reason}.")
-    if not (takes_any and isinstance(name, str) and name.isidentifier()):
+    # With **options any word could be meant, but one this close to a parameter is a slip.
+    is_word = isinstance(name, str) and name.isidentifier()
+    if not (takes_any and is_word) or difflib.get_close_matches(name, _fields(model), cutoff=0.85):
         allowed = [key for key in keywords if key not in _RESERVED | _NOT_AN_AXIS]
         checks.choice("key of over", name, [*_fields(model), *allowed, "network"])
     if name in options:
@@ -187,6 +206,13 @@ def _check_complete(analysis: Callable[..., Any], keywords: dict, given: list[st
             f"{function_name(analysis)} needs {' and '.join(missing)}, as an option of sweep or "
             "as a key of over."
         )
+
+
+def _check_closures(grid: Grid) -> None:
+    for axis in grid.axes:
+        if axis.name == "closure":
+            for closure in axis.values:
+                as_closure(closure)
 
 
 def _base_seed(options: dict[str, Any], keywords: dict[str, Any]) -> Any:

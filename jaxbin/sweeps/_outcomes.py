@@ -73,7 +73,7 @@ def _joined(name: str, parts: Sequence[Outcomes]) -> np.ndarray:
     arrays = [part.values[name] for part in parts if name in part.values]
     if len({(array.ndim, array.dtype.kind == "U") for array in arrays}) > 1:
         raise TypeError(
-            f"The result {name!r} must have as many axes at every point, and be text at all or none."
+            f"The result {name!r} changes from point to point in its kind or number of axes."
         )
     if len(arrays) == len(parts) and len({array.shape[1:] for array in arrays}) == 1:
         return np.concatenate(arrays)

@@ -5,6 +5,7 @@ import ctypes
 import dataclasses
 import functools
 import math
+import queue
 import threading
 import uuid
 from collections.abc import Generator, Iterable, Iterator
@@ -72,11 +73,13 @@ def _on_threads(job: Job, pending: np.ndarray) -> Work:
     cores = thread_count(job.options.get("threads"))
     workers = min(cores, int(pending.sum()))
     runner = Runner(_with_threads(job, math.ceil(cores / workers)))
-    parcel, busy = _Parcel(runner), set()
+    parcel, busy, stopping = _Parcel(runner), set(), threading.Event()
 
     def run(task: Task) -> Outcomes:
         busy.add(threading.get_ident())
         try:
+            if stopping.is_set():
+                raise futures.CancelledError
             return _run(parcel, task)
         finally:
             busy.discard(threading.get_ident())
@@ -85,6 +88,7 @@ def _on_threads(job: Job, pending: np.ndarray) -> Work:
         try:
             yield from _gather(pool.submit(run, task) for task in _tasks(runner, pending))
         finally:
+            stopping.set()
             # Only the main thread hears Ctrl-C, and a point may have hours left to run.
             for thread in map(ctypes.c_ulong, busy.copy()):
                 interrupt = ctypes.py_object(KeyboardInterrupt)
@@ -107,19 +111,28 @@ def _on_executor(job: Job, pending: np.ndarray, executor: Any) -> Work:
 
 def _gather(submissions: Iterable[futures.Future]) -> Work:
     """Each result when it is ready. An error is raised after the results that are ready with it."""
-    waiting = set()
+    waiting, errors = set(), []
+    ready: queue.SimpleQueue[futures.Future] = queue.SimpleQueue()
     try:
         for future in submissions:
             waiting.add(future)
-        for future in futures.as_completed(waiting.copy()):
-            if future.exception() is not None:
-                ready = [other for other in waiting if other.done() and not other.cancelled()]
-                yield from (other.result() for other in ready if other.exception() is None)
-            waiting.discard(future)
-            yield future.result()
+            future.add_done_callback(ready.put)
+        while waiting and not (errors and ready.empty()):
+            try:
+                # Without a timeout, not every kind of Ctrl-C would be heard.
+                future = ready.get(timeout=0.1)
+            except queue.Empty:
+                continue
+            waiting.remove(future)
+            if (error := future.exception()) is None:
+                yield future.result()
+            else:
+                errors.append(error)
     finally:
         for future in waiting:
             future.cancel()
+    if errors:
+        raise errors[0]
 
 
 class _Parcel:

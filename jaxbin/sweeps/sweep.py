@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from jaxbin.core import checks
-from jaxbin.core.limits import require_memory
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError
 from jaxbin.models._parameters import Parametrised
@@ -19,9 +18,6 @@ from jaxbin.sweeps._job import Job, as_job
 from jaxbin.sweeps._outcomes import Outcomes, merge
 from jaxbin.sweeps._store import Store
 from jaxbin.sweeps._workers import check_executor, work
-
-# The parts, their union, and the file's image.
-_COPIES = 3
 
 
 def sweep(
@@ -80,7 +76,6 @@ def _outcomes(job: Job, store: Store | None, executor: Any, progress: bool | Non
         bar.update(np.count_nonzero(~pending))
         if pending.any():
             for part in stack.enter_context(contextlib.closing(work(job, pending, executor))):
-                _require_room(job, part)
                 # An exception may be an accident of this run, so a resumed one tries again.
                 if store and not part.all_raised:
                     store.save(part)
@@ -90,15 +85,6 @@ def _outcomes(job: Job, store: Store | None, executor: Any, progress: bool | Non
         if not outcomes.values and any(part.all_raised for part in parts):
             _raise_again(job, next(part for part in parts if part.all_raised))
         return outcomes
-
-
-def _require_room(job: Job, part: Outcomes) -> None:
-    per_point = sum(array.nbytes for array in part.values.values()) / part.points.size
-    require_memory(
-        _COPIES * per_point * job.grid.size,
-        f"A sweep of {job.grid.size:,} such results",
-        "Use fewer points, times or runs, or sweep a function that returns a summary.",
-    )
 
 
 def _raise_again(job: Job, part: Outcomes) -> None:
@@ -115,7 +101,8 @@ def _raise_again(job: Job, part: Outcomes) -> None:
 def _warn_of_failures(job: Job, dataset: xr.Dataset) -> None:
     failed = np.flatnonzero(dataset["status"].values)
     if failed.size:
+        reason = dataset["message"].values.flat[failed[0]]
         warn(
             f"{failed.size:,} of {job.grid.size:,} points failed: see the dataset's status and "
-            f"message. At {job.grid.describe(failed[0])}: {dataset['message'].values.flat[failed[0]]}"
+            f"message. At {job.grid.describe(failed[0])}: {reason}"
         )

@@ -1,0 +1,155 @@
+import _thread
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxbin as jb
+
+NET = jb.Degrees([2, 3], [1, 1])
+THEORY = {"over": {"beta": np.linspace(0.1, 1, 21)}, "ts": [0.0, 1.0, 3.0], "initial": 0.05}
+
+
+def theory(executor=None):
+    return jb.sweep(jb.sir.solve, jb.sir.SIR(0.3), NET, executor=executor, **THEORY)
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return theory()
+
+
+def as_in_a_notebook(source, **names):
+    """A function that no other process can import."""
+    namespace = {"__name__": "notebook", "jb": jb, "np": np, "os": os, **names}
+    exec(source, namespace)
+    return namespace["analysis"]
+
+
+def dying_once(folder):
+    """An analysis that kills its own worker, the first time that it reaches infection = 3."""
+    source = """
+def analysis(model, network, *, seed):
+    with open(folder / "calls", "a") as log:
+        print(int(model.infection), file=log)
+    if model.infection == 3 and not (folder / "died").exists():
+        (folder / "died").touch()
+        os.kill(os.getpid(), fatal)
+    return np.random.default_rng(seed).normal()
+"""
+    analysis = as_in_a_notebook(source, folder=folder, fatal=int(signal.SIGKILL))
+    over = {"infection": [1, 2, 3, 4]}
+    return lambda **where: jb.sweep(analysis, jb.models.SIS(1), None, over=over, seed=5, **where)
+
+
+def test_several_devices_give_the_result_of_one(alone, tmp_path):
+    script = """
+import jax, jaxbin as jb, numpy as np
+net, over = jb.Degrees([2, 3], [1, 1]), {"beta": np.linspace(0.1, 1, 21)}
+model = jb.sir.SIR(0.3)
+jb.sweep(jb.sir.solve, model, net, over=over, ts=[0.0, 1.0, 3.0], initial=0.05, path="a.nc")
+
+from jaxbin.sweeps._batches import Program
+evaluate = Program._evaluate
+def watched(program, points, step):
+    print(len(program._mapped(program._columns(points[:1] * step))[0].devices()))
+    return evaluate(program, points, step)
+Program._evaluate = watched
+jb.sweep(lambda model, network, throw: model.beta**2, model, net, over=over)
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    command = [sys.executable, "-c", script]
+    output = subprocess.check_output(command, cwd=tmp_path, env=os.environ | flags, timeout=300)
+    assert set(output.split()) == {b"3"}
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "a.nc"), alone)
+
+
+def test_threads_share_one_trace():
+    traces = []
+
+    def square(model, network, *, throw):
+        traces.append(threading.Lock())
+        return model.infection**2
+
+    with ThreadPoolExecutor(3) as pool:
+        over = {"infection": np.arange(40)}
+        data = jb.sweep(square, jb.models.SIS(1), NET, over=over, executor=pool)
+    np.testing.assert_array_equal(data.value, np.arange(40) ** 2)
+    assert len(traces) == 1
+
+
+def test_dask_gives_the_same_results_and_outlives_a_worker(alone, tmp_path):
+    distributed = pytest.importorskip("distributed")
+
+    def simulation(executor=None):
+        over, options = {"infection": [0.5, 1], "size": [30, 40]}, {"initial": 0.3, "seed": 2}
+        model = jb.models.SIS(1)
+        return jb.sweep(jb.simulate, model, NET, over=over, ts=[1], executor=executor, **options)
+
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        local_directory=tmp_path,
+    )
+    with cluster, distributed.Client(cluster) as client:
+        xr.testing.assert_identical(theory(client), alone)
+        xr.testing.assert_identical(simulation(client), simulation())
+        run = dying_once(tmp_path)
+        data = run(executor=client)
+    assert (tmp_path / "died").exists()
+    xr.testing.assert_identical(data, run())
+
+
+def test_a_killed_worker_loses_nothing_that_was_saved(tmp_path):
+    run = dying_once(tmp_path)
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with pool, pytest.raises(BrokenExecutor):
+        run(executor=pool, path=tmp_path / "a.nc")
+    data = run(path=tmp_path / "a.nc")
+    assert (tmp_path / "calls").read_text().split() == ["1", "2", "3", "3", "4"]
+    xr.testing.assert_identical(data, run())
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forking_pool_is_refused():
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool, pytest.raises(ValueError, match="spawn"):
+        theory(pool)
+
+
+def test_workers_use_the_callers_precision():
+    def bits(model, network):
+        return jax.numpy.zeros(()).dtype.itemsize * 8
+
+    with jax.enable_x64(False), ThreadPoolExecutor(1) as pool:
+        data = jb.sweep(bits, jb.models.SIS(1), NET, over={"infection": [1]}, executor=pool)
+    assert data.value == 32
+
+
+def test_points_share_the_cores_and_ctrl_c_stops_them_all():
+    together, stopped = threading.Barrier(2), []
+
+    def endless(model, network, *, threads):
+        try:
+            if together.wait(60) == 0:
+                threading.Event().wait(0.2)
+                _thread.interrupt_main()
+            for _ in range(6000):
+                threading.Event().wait(0.01)
+        except KeyboardInterrupt:
+            stopped.append(threads)
+
+    with pytest.raises(KeyboardInterrupt):
+        jb.sweep(endless, jb.models.SIS(1), NET, over={"infection": [1, 2]}, threads=2)
+    assert stopped == [1, 1]
