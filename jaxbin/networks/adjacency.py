@@ -4,7 +4,7 @@ import contextlib
 import numbers
 import os
 from collections.abc import Hashable, Iterable, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from operator import methodcaller
 from typing import Any, NamedTuple
 
@@ -19,7 +19,6 @@ from jaxbin.networks._notices import counted, warn
 # What networkx's dictionaries take, labels included.
 _BYTES_PER_NODE = 500
 _BYTES_PER_EDGE = 200
-_EDGES_PER_STEP = 100_000
 
 _values = methodcaller("values")
 
@@ -76,17 +75,26 @@ def as_simple_graph(graph: Any, progress: bool | None = None) -> nx.Graph:
     """A new simple undirected networkx graph, from anything that `as_adjacency` takes."""
     indptr, indices, labels = as_adjacency(graph)
     require_graph_memory(len(labels), indices.size // 2)
-    rows = np.repeat(np.arange(len(labels), dtype=np.int32), np.diff(indptr))
-    ends = np.stack([rows, indices])[:, rows < indices]
     nodes = np.fromiter(labels, object, len(labels))
+    neighbours, attributes = nodes[indices], _edge_attributes(indptr, indices)
     simple = nx.Graph()
     simple.add_nodes_from(nodes)
-    with progress_bar(ends.shape[1], "Building the graph", progress) as bar:
-        for start in range(0, ends.shape[1], _EDGES_PER_STEP):
-            sources, targets = nodes[ends[:, start : start + _EDGES_PER_STEP]]
-            simple.add_edges_from(zip(sources, targets, strict=True))
-            bar.update(sources.size)
+    # Filling networkx's rows one after another spares add_edges_from's jumps through memory.
+    with progress_bar(indices.size, "Building the graph", progress) as bar:
+        for row, (start, end) in zip(simple._adj.values(), pairwise(indptr.tolist()), strict=True):
+            row.update(zip(neighbours[start:end], attributes[start:end], strict=True))
+            bar.update(end - start)
     return simple
+
+
+def _edge_attributes(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """An empty dict for each entry of `indices`. An edge's two entries share theirs."""
+    places = np.arange(indices.size)
+    mirror = sparse.csr_array((places, indices, indptr), (indptr.size - 1,) * 2).tocsc().data
+    first = places < mirror
+    attributes = np.empty(indices.size, object)
+    attributes[first] = attributes[mirror[first]] = [{} for _ in range(indices.size // 2)]
+    return attributes
 
 
 def require_graph_memory(nodes: int, edges: int) -> None:
@@ -152,12 +160,9 @@ def _graph_edges(graph: nx.Graph) -> Edges:
     # Every pass over the edges runs inside C iterators: this is on the way to each simulation.
     labels = _in_order(graph)
     rows = list(map(dict(graph.adjacency()).__getitem__, labels))
-    neighbours: Iterable[Any] = chain.from_iterable(rows)
-    if labels != list(range(len(labels))) or set(map(type, labels)) != {int}:
-        neighbours = map({label: i for i, label in enumerate(labels)}.__getitem__, neighbours)
     degrees = np.fromiter(map(len, rows), np.int64, len(rows))
     sources = np.repeat(np.arange(len(rows), dtype=np.int32), degrees)
-    targets = np.fromiter(neighbours, np.int32, sources.size)
+    targets = _positions(labels, chain.from_iterable(rows), sources.size)
     attributes = chain.from_iterable(map(_values, rows))
     if graph.is_multigraph():
         bundles = list(attributes)
@@ -167,6 +172,16 @@ def _graph_edges(graph: nx.Graph) -> Edges:
     weighted = any(_is_weight(data.get("weight", 1)) for data in filter(None, attributes))
     once = graph.is_directed() | (sources <= targets)
     return Edges(sources[once], targets[once], labels, graph.is_directed(), weighted)
+
+
+def _positions(labels: list[Any], nodes: Iterable[Any], count: int) -> np.ndarray:
+    """Where each of `count` nodes stands among the sorted labels."""
+    if set(map(type, labels)) == {int} and labels[0] >= 0 and labels[-1] < 16 * len(labels):
+        table = np.zeros(labels[-1] + 1, np.int32)
+        table[labels] = np.arange(len(labels))
+        return table[np.fromiter(nodes, np.int64, count)]
+    positions = {label: i for i, label in enumerate(labels)}
+    return np.fromiter(map(positions.__getitem__, nodes), np.int32, count)
 
 
 def _is_weight(value: Any) -> bool:

@@ -48,6 +48,12 @@ def test_any_labels(labels):
     assert nx.utils.graphs_equal(as_simple_graph(graph), graph)
 
 
+def test_a_simple_graph_can_be_edited_like_any_other():
+    graph = as_simple_graph(nx.path_graph([9, 2, 4]))
+    graph[9][2]["weight"] = 3
+    assert (graph[2][9], graph[2][4]) == ({"weight": 3}, {})
+
+
 def test_one_warning_at_the_callers_line_and_the_graph_untouched():
     graph = nx.MultiDiGraph([(0, 1), (0, 1), (1, 0), (2, 2), (1, 3, {"weight": 2})])
     before = copy.deepcopy(graph)

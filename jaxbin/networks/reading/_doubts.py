@@ -63,6 +63,8 @@ def doubt_labels(rows: Rows, edges: Edges) -> None:
     words = [label for label in labels if not INTEGER.fullmatch(label)]
     if 0 < 10 * len(words) <= len(labels) or (words and all(map(_ODD_INTEGER.fullmatch, words))):
         rows.text.notes.append(f"Its labels are text, not integers, because of {words[0]!r:.60}.")
+    if remarked := next((label for label in words if " # " in label), None):
+        rows.text.notes.append(f"{remarked!r:.60} was read as a label, not as one with a comment.")
     seen: dict[str, str] = {}
     for label in words:
         plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")

@@ -52,7 +52,7 @@ def _gather(rows: Rows, layout: Layout) -> tuple[np.ndarray, list[str], bool]:
             raise rows.text.error(
                 line,
                 f"an edge needs two nodes, but the line holds {cells!r:.100}. If its cells are "
-                "split in the wrong place, pass delimiter=.",
+                "split in the wrong place, pass delimiter=, or comments='' to keep a #.",
             )
         if len(cells) != width:
             _check_uneven(rows, layout, line, cells)

@@ -70,6 +70,8 @@ def _open_zipped(archive: zipfile.ZipFile, member: str) -> Any:
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         # zipfile expands the other methods without a bound, whatever size is asked of it.
         raise NotImplementedError("its method is not Deflate; unzip it first")
+    if entry.header_offset < 0:
+        raise zipfile.BadZipFile("its start is missing")
     return archive.open(entry)
 
 

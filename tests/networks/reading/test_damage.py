@@ -70,6 +70,7 @@ def archive(*names):
         ("<!DOCTYPE html><html>", "web page"),
         ('{"nodes": [], "links": []}', "JSON"),
         ("digraph G {\na -> b\n}", "DOT"),
+        (archive("a.csv").replace(b"1 2\n", b""), "damaged"),
         (archive("a.csv", "b.csv"), "one data file, but holds 2"),
         (archive("[Content_Types].xml", "xl/workbook.xml"), "Save it as CSV"),
     ],

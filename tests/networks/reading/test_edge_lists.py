@@ -131,6 +131,7 @@ def test_one_warning_says_what_was_simplified(read):
         ("3 2\n1 2\n2 3\n", "header=True"),
         ("Lima,Quito\nQuito,lima\n", "differ only in case"),
         ("".join(f"{i} {i + 1}\n" for i in range(20)) + "3 x\n", "because of 'x'"),
+        ("a,b # why\nb,c\n", "'b # why' was read as a label"),
         ("1,a,b\n2,b,c\n", "columns=(1, 2)"),
         ("# Nodes: 4 Edges: 1\n10 20\n", "2 nodes that no edge names"),
     ],
