@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbin.simulation.graphs import Graph
-from jaxbin.simulation.jit import inlined, kernel
+from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.table import Table
 
 ONES, LINKS, FLIPS, WORK = range(4)
@@ -15,7 +15,7 @@ class Configuration(NamedTuple):
     """`words` holds the states, 64 to a word, and `codes` the row of each node in the `Table`.
 
     While nodes are kept in groups, group g > 0 is `members[g, :sizes[g]]`, and node i is at
-    `places[i]` in its group. `tally` counts nodes in state 1, active links, flips and units of work.
+    `places[i]` in its group. `tally` counts nodes in state 1, active links, flips and work.
     These are all integers, so nothing drifts.
     """
 
@@ -68,6 +68,11 @@ def flip(table: Table, graph: Graph, nodes: Configuration, node: int, grouped: b
     nodes.tally[LINKS] += stop - start - 2 * table.opposite[code]
     nodes.tally[FLIPS] += 1
     nodes.tally[WORK] += stop - start
+    if grouped:
+        # The branches of regrouping would make a large graph's cache misses wait for each other.
+        for slot in range(np.uint64(start), np.uint64(stop)):
+            prefetch(nodes.codes, graph.indices[slot])
+            prefetch(nodes.places, graph.indices[slot])
     _recode(table, nodes, node, step, grouped)
     for slot in range(np.uint64(start), np.uint64(stop)):
         _recode(table, nodes, graph.indices[slot], 2 * step, grouped)

@@ -38,8 +38,6 @@ def as_graphs(network: Any, size: Any) -> tuple[Graphs, Sequence[Hashable] | Non
         return Graphs(empty, as_ensemble(network, size)), None
     indptr, indices, labels = as_adjacency(network)
     nodes = len(labels)
-    if nodes == 0:
-        raise ValueError("network has no nodes.")
     if size is not None and checks.integer("size", size, 1) != nodes:
         raise ValueError(
             f"size is {size}, but the graph has {nodes:,} nodes. Leave size out, or pass "

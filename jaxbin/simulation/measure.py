@@ -169,7 +169,7 @@ def _absorbing_states(table: Table, degrees: np.ndarray) -> tuple[bool, bool]:
 
 
 def _is_symmetric(table: Table, degrees: np.ndarray) -> bool:
-    """Whether exchanging the two states, which reverses the codes of each degree, keeps the rates."""
+    """Whether the rates survive an exchange of states, which reverses each degree's codes."""
     first, codes = table.first[degrees], np.arange(table.rate.size)
     mirror = np.repeat(2 * (first + degrees) + 1, 2 * degrees + 2) - codes
     return bool(np.allclose(table.rate, table.rate[mirror], rtol=1e-6, atol=0))
@@ -182,7 +182,7 @@ def _start(initial: Any, size: int, absorbing: tuple[bool, bool]) -> Start:
             f"initial={start.probability:g} is an absorbing state of this model, and nothing "
             "happens there. Start inside (0, 1)."
         )
-    return start._replace(count=min(max(start.count, int(absorbing[0])), size - absorbing[1]))
+    return start._replace(seeds=min(max(start.seeds, int(absorbing[0])), size - absorbing[1]))
 
 
 def _frozen(model: Model, reason: str) -> Exception:

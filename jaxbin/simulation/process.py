@@ -24,7 +24,7 @@ from jaxbin.simulation.configuration import (
     regroup,
 )
 from jaxbin.simulation.graphs import Graph
-from jaxbin.simulation.jit import inlined, kernel
+from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.rng import below, exponential, uniform
 from jaxbin.simulation.runs import interrupted, report
 from jaxbin.simulation.table import Table
@@ -101,6 +101,8 @@ def _thinned_epoch(
 ) -> tuple[float, int]:
     size, end, due = nodes.codes.size, _end_of_epoch(nodes), record.ts[sample]
     wait = 1 / (size * bound)
+    # Nodes are drawn two attempts ahead, so that their links are in the cache when they are due.
+    second, third = np.uint32(below(rng, size)), np.uint32(below(rng, size))
     while nodes.tally[WORK] < end:
         nodes.tally[WORK] += 1
         time += wait * exponential(rng)
@@ -109,7 +111,10 @@ def _thinned_epoch(
             if sample == record.ts.size:
                 break
             due = record.ts[sample]
-        node = np.uint32(below(rng, size))
+        node, second, third = second, third, np.uint32(below(rng, size))
+        prefetch(nodes.codes, third)
+        prefetch(graph.indptr, third)
+        prefetch(graph.indices, graph.indptr[second])
         if _succeeds(table, graph, nodes, node, bound * uniform(rng), rng):
             flip(table, graph, nodes, node, False)
             if nodes.tally[LINKS] == 0 and len(record.past):
@@ -166,7 +171,7 @@ def _succeeds(
     while (other ^ code) & 1 == 0:
         other = np.int64(nodes.codes[graph.indices[start + below(rng, stop - start)]])
     pair = table.down if code & 1 else table.up
-    pair_rate = pair[min(code >> 1, len(pair) - 1), other >> 1]
+    pair_rate = pair[code >> 1 if len(pair) > 1 else 0, other >> 1]
     return level < table.own[code] + table.opposite[code] * pair_rate
 
 

@@ -46,12 +46,12 @@ class NodeStates(Mapping[Hashable, np.ndarray]):
 
 
 class Start(NamedTuple):
-    """Packed states, in one row for all runs or one for each. Without rows, the seeds are random:
-    `count` of them or, if that is negative, each node with `probability`."""
+    """Packed states, in one row for all runs or one for each. Without rows, nodes are drawn:
+    `seeds` of them or, if that is negative, each node with `probability`."""
 
     words: np.ndarray
     probability: float = 0.0
-    count: int = -1
+    seeds: int = -1
 
 
 def random_start(initial: Any, size: int, exact_count: bool) -> Start:
@@ -131,9 +131,9 @@ def draw_states(start: Start, run: int, size: int, rng: np.ndarray) -> np.ndarra
     """The packed states at the start of a run."""
     if len(start.words):
         return start.words[run % len(start.words)].copy()
-    words, wanted = np.zeros((size + 63) // 64, np.int64), start.count
+    words, wanted = np.zeros((size + 63) // 64, np.int64), start.seeds
     for node in range(size):
-        if uniform(rng) < (start.probability if start.count < 0 else wanted / (size - node)):
+        if uniform(rng) < (start.probability if start.seeds < 0 else wanted / (size - node)):
             toggle(words, node)
             wanted -= 1
     return words
