@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
 
+_DIAGONAL = np.array([True, False])[:, None, None]
+
 
 class Ladder(Pattern):
     """Entry (s, i) couples to (s, i ± 1) and to (1 − s, i), and −A generates a Markov chain.
@@ -49,18 +51,15 @@ class Ladder(Pattern):
         decay = 64 * jnp.finfo(products.dtype).eps * (jnp.abs(band(0)) + anchor.rate / 64)
         diagonal = self._pack(band(0) + decay, 1.0)
         below, above, across = (self._pack(band(step)) for step in (-1, 1, 2))
-        # Entry i of the transpose's lower band is entry i − 1 of the upper band, and the reverse.
-        below_t, above_t = jnp.roll(above, 1, 0), jnp.roll(below, -1, 0)
+        previous_above = jnp.roll(above, 1, 0)
 
         def factorise(shift: Array) -> Solver:
             blocks = jnp.stack([diagonal + shift, across], 1)
-            couplings = below[:, None] * jnp.stack([below_t, below_t[:, ::-1]], 1)
-            pivots = _eliminate(blocks, couplings)
-            pivots_t = jnp.stack([pivots[:, 0], pivots[:, 1, ::-1]], 1)
-            sweep, sweep_t = _sweeps(pivots, below, above), _sweeps(pivots_t, below_t, above_t)
+            pivots = _eliminate(blocks, _rows(below) * _columns(previous_above))
+            solve, solve_transposed = _substitution(pivots, below, above)
             return self._anchored(
-                lambda r: self._unpack(sweep(self._pack(r))),
-                lambda r: self._unpack(sweep_t(self._pack(r))),
+                lambda r: self._unpack(solve(self._pack(r))),
+                lambda r: self._unpack(solve_transposed(self._pack(r))),
                 anchor,
                 shift,
             )
@@ -102,34 +101,71 @@ def _pack_lanes(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return lane, offset
 
 
+def _rows(scale: Array) -> Array:
+    """What multiplies a block to scale its rows."""
+    return scale[..., None, :, :]
+
+
+def _columns(scale: Array) -> Array:
+    """What multiplies a block to scale its columns."""
+    return jnp.stack([scale, scale[..., ::-1, :]], -3)
+
+
+def _transposed(blocks: Array) -> Array:
+    return jnp.where(_DIAGONAL, blocks, blocks[..., ::-1, :])
+
+
+def _invert(blocks: Array) -> tuple[Array, Array]:
+    """`own` and `both`, for the inverse t ↦ own·t + both·(t₀ + t₁), in which nothing cancels.
+
+    The last pivot of a chain is nearly singular. This form keeps the error that it amplifies along
+    its null vector, which the four entries of an ordinary inverse would not.
+    """
+    diagonal, across = blocks[..., 0, :, :], blocks[..., 1, :, :]
+    excess = diagonal[..., ::-1, :] + across
+    terms = excess * (excess[..., ::-1, :] / 2 - across[..., ::-1, :])
+    determinant = terms[..., :1, :] + terms[..., 1:, :]
+    return excess / determinant, -across / determinant
+
+
+def _inverse(blocks: Array) -> Array:
+    own, both = _invert(blocks)
+    return _DIAGONAL * _rows(own) + _rows(both)
+
+
 def _eliminate(blocks: Array, couplings: Array) -> Array:
-    """The inverse of each pivot block."""
-    signs = np.array([1.0, -1.0])[:, None, None]
+    """The pivot blocks."""
 
     def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        block = row[0] - row[1] * previous
-        determinant = block[0, 0] * block[0, 1] - block[1, 0] * block[1, 1]
-        inverse = signs * jnp.stack([block[0, ::-1], block[1]]) / determinant
-        return inverse, inverse
+        pivot = row[0] - row[1] * _inverse(previous)
+        return pivot, pivot
 
-    return jax.lax.scan(step, jnp.zeros_like(blocks[0]), (blocks, couplings))[1]
-
-
-def _times(block: Array, y: Array) -> Array:
-    return block[..., 0, :, :] * y + block[..., 1, :, :] * y[..., ::-1, :]
+    identity = jnp.broadcast_to(_DIAGONAL, blocks.shape[1:]).astype(blocks.dtype)
+    return jax.lax.scan(step, identity, (blocks, couplings))[1]
 
 
-def _sweeps(pivots: Array, below: Array, above: Array) -> Callable[[Array], Array]:
-    """Forward and back substitution: two recurrences y[i] = a[i] − C[i] y[i ∓ 1]."""
-    down, up = (pivots * jnp.stack([band, band[:, ::-1]], 1) for band in (below, above))
+def _sweep(blocks: Array, a: Array, reverse: bool = False) -> Array:
+    """The recurrence y[i] = a[i] − blocks[i]·y[i − 1], or from the other end."""
 
     def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = row[0] - _times(row[1], previous)
+        y = row[1] - row[0][0] * previous - row[0][1] * previous[::-1]
         return y, y
 
-    def solve(r: Array) -> Array:
-        start = jnp.zeros_like(r[0])
-        y = jax.lax.scan(step, start, (_times(pivots, r), down))[1]
-        return jax.lax.scan(step, start, (y, up), reverse=True)[1]
+    return jax.lax.scan(step, jnp.zeros_like(a[0]), (blocks, a), reverse=reverse)[1]
 
-    return solve
+
+def _substitution(pivots: Array, below: Array, above: Array) -> tuple[Callable, Callable]:
+    """Solves with (1 + lower)·pivots·(1 + upper), and with its transpose."""
+    (own, both), inverse = _invert(pivots), _inverse(pivots)
+    lower, upper = _rows(below) * jnp.roll(inverse, 1, 0), inverse * _columns(above)
+    lower_t, upper_t = jnp.roll(_transposed(upper), 1, 0), jnp.roll(_transposed(lower), -1, 0)
+
+    def solve(r: Array) -> Array:
+        t = _sweep(lower, r)
+        return _sweep(upper, own * t + both * (t + t[:, ::-1]), reverse=True)
+
+    def solve_transposed(r: Array) -> Array:
+        t = _sweep(lower_t, r)
+        return _sweep(upper_t, own * t + (both * t).sum(1, keepdims=True), reverse=True)
+
+    return solve, solve_transposed
