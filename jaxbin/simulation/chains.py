@@ -8,7 +8,10 @@ from jaxbin.simulation.runs import spread
 from jaxbin.simulation.states import Start, draw_states, word_count
 from jaxbin.simulation.table import Table
 
-STORED_STATES = 256
+
+def stored_states(size: int) -> int:
+    """How many earlier states a run keeps: a power of two, and fewer where they are large."""
+    return min(max(2**27 >> size.bit_length(), 256), 4096)
 
 
 class Chains:
@@ -41,7 +44,7 @@ class Chains:
                 self._words[run] = draw_states(start, run, size, rngs[run])
 
         spread(prepare, runs, threads=threads, progress=False)
-        self._past = np.repeat(self._words[:, None], STORED_STATES if restart else 0, axis=1)
+        self._past = np.repeat(self._words[:, None], stored_states(size) if restart else 0, axis=1)
         self.duration = 1 / float(table.peak.max() or 1)
         self._advance(0)
 

@@ -14,7 +14,7 @@ from jaxbin.core.seeds import Seed
 from jaxbin.core.status import SolverError, Status
 from jaxbin.models._base import Model
 from jaxbin.models._rates import as_model
-from jaxbin.simulation.chains import STORED_STATES, Chains
+from jaxbin.simulation.chains import Chains, stored_states
 from jaxbin.simulation.estimates import Mixing, estimates, mixing
 from jaxbin.simulation.graphs import Graphs, as_graphs
 from jaxbin.simulation.jit import require_concrete
@@ -197,7 +197,7 @@ def _require_room(graphs: Graphs, runs: int, samples: int) -> None:
     size, degrees, shares, _ = graphs.ensemble
     graph = 0 if graphs.graph.indptr.size else 8 * size + 4 * (degrees @ shares)
     require_memory(
-        runs * (graph + STORED_STATES * size / 8 + 100 * samples),
+        runs * (graph + stored_states(size) * size / 8 + 100 * samples),
         f"Measuring {runs:,} runs of size {size:,}",
         "Ask for fewer runs.",
     )

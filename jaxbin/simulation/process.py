@@ -33,13 +33,14 @@ from jaxbin.simulation.table import Table
 _GROUPED_ATTEMPT = 8
 _SHORTEST_EPOCH = 2048
 _EPOCH_PER_NODE = 4
-_TURNOVERS = 8
+# A longer past has less bias from its finite size, but is slower to forget the start.
+_TURNOVERS = 2
 
 
 class Record(NamedTuple):
     """Where to write the share of nodes in state 1 and of active links, at the times `ts`.
 
-    If `past` has rows, they are refreshed in turn with the current states, several times over
+    If `past` has rows, they are refreshed in turn with the current states, twice in the course of
     `ts`, and a run that reaches an absorbing state goes on from one of them.
     """
 
@@ -230,8 +231,9 @@ def _largest_rate(table: Table, graph: Graph) -> float:
 
 @inlined
 def _end_of_epoch(nodes: Configuration) -> int:
-    """Epochs are long enough to pay for sorting all nodes into groups."""
-    return nodes.tally[WORK] + max(_SHORTEST_EPOCH, _EPOCH_PER_NODE * nodes.codes.size)
+    """Epochs are long enough to pay for sorting all nodes into groups. The first is a trial."""
+    work = nodes.tally[WORK]
+    return work + max(_SHORTEST_EPOCH, _EPOCH_PER_NODE * nodes.codes.size if work else 0)
 
 
 @inlined

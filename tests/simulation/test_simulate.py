@@ -56,6 +56,19 @@ def test_a_long_run_with_rates_of_many_magnitudes_does_not_drift():
     assert_follows(result.density[0], density, law / law.sum())
 
 
+def test_a_hub_with_slow_leaves_against_its_two_variable_chain():
+    """A state is that of the hub, and the number of infected leaves."""
+    leaves, model, ts = 100, SIS(0.05, spontaneous=0.002), np.arange(1, 20_001) * 25.0
+    n = np.arange(leaves + 1.0)
+    alone, exposed = (np.diag((leaves - n[:-1]) * (0.002 + 0.05 * hub), 1) for hub in (0, 1))
+    recovery, hub_infection = np.diag(n[1:], -1), np.diag(0.002 + 0.05 * n)
+    rates = np.block([[alone + recovery, hub_infection], [np.eye(n.size), exposed + recovery]])
+    law = linalg.null_space((rates - np.diag(rates.sum(axis=1))).T)[:, 0]
+    graph = nx.star_graph(leaves)
+    counts = jb.simulate(model, graph, ts, initial=0.1, seed=0).density[0] * len(graph)
+    assert_follows(np.minimum(counts, 6), np.minimum(np.r_[n, n + 1], 6), law / law.sum())
+
+
 def test_a_seed_fixes_each_run():
     def run(ts, **options):
         network = jb.Degrees.power_law(2.5, 2, 40)
@@ -143,10 +156,6 @@ class Negative(jb.Model):
         return q - 1, 1.0
 
 
-class State:
-    """Stands for the state of a theoretical result."""
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -159,7 +168,6 @@ class State:
         ({"initial_nodes": [1]}, "exactly one"),
         ({"initial": None}, "exactly one"),
         ({"initial": 1.5}, "initial"),
-        ({"initial": State()}, "theoretical"),
         ({"initial": {0: 1}}, "another graph"),
         ({"initial": dict.fromkeys(GRAPH, 2)}, "0 or 1"),
         ({"size": 7}, "6 nodes"),
@@ -176,6 +184,12 @@ def test_bad_arguments_are_refused(changes, message):
     arguments = {"model": NoisyVoter(0.1), "network": GRAPH, "ts": [1], "initial": 0.5, "seed": 0}
     with pytest.raises((TypeError, ValueError), match=message):
         jb.simulate(**arguments | changes)
+
+
+def test_a_theoretical_state_is_refused():
+    state = jb.initial_state(REGULAR, initial=0.5)
+    with pytest.raises(TypeError, match="theoretical"):
+        jb.simulate(SIS(1), GRAPH, [1], initial=state, seed=0)
 
 
 def test_tracing_is_refused():
