@@ -10,7 +10,7 @@ from jaxbin.core import checks
 from jaxbin.networks.degrees import as_degrees
 from jaxbin.plot._style import axes, label_of, line_style, plain
 from jaxbin.sir._distribution import FinalSizeDistribution
-from jaxbin.sir._model import LEVELS, class_of
+from jaxbin.sir._model import class_of
 from jaxbin.sir._simulate import DiffusionSizes, Epidemics
 from jaxbin.sir._solve import Solution
 
@@ -50,11 +50,12 @@ def sir_paths(
     above = checks.number("above", above, 0, 1)
     runs = None if runs is None else checks.integer("runs", runs, 1)
     ax = axes(ax)
-    for result in _paths(results):
-        shown = np.flatnonzero(1 - np.atleast_2d(result.susceptible)[:, -1] > above)[:runs]
+    for index, result in enumerate(_paths(results)):
+        large = np.flatnonzero(1 - np.atleast_2d(result.susceptible)[:, -1] > above)
+        shown = large[:runs] if isinstance(result, Epidemics) else [0]
         values = [result.ts if name == "time" else getattr(result, name) for name in names]
         xs, ys = (np.broadcast_to(v, np.atleast_2d(result.lam).shape) for v in values)
-        _draw(ax, result, [(xs[run], ys[run]) for run in (shown if _sampled(result) else [0])])
+        _draw(ax, result, [(xs[run], ys[run]) for run in shown], index)
     ax.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
     return _with_legend(ax)
 
@@ -147,14 +148,17 @@ def sir_slow_surface(
         np.linspace(0, max(result.lam.max() for result in results), 8),
     )
     surface = np.asarray(sir.slow_surface(model, network, theta, lam))
-    space.plot_wireframe(theta, surface[first], surface[second], color="0.7", linewidth=0.5)
-    for result in results:
+    space.plot_wireframe(theta, surface[first], surface[second], color="0.55", linewidth=0.5)
+    for index, result in enumerate(results):
         cases = np.moveaxis(np.asarray(result.infected_by_degree), -2, 0)
         rows = map(np.atleast_2d, (result.theta, cases[first], cases[second]))
-        _draw(space, result, list(zip(*rows, strict=True)))
+        _draw(space, result, list(zip(*rows, strict=True)), index)
     names = [f"$i_{{{int(degree)}}}$" for degree in degrees]
     space.set(xlabel=_LABELS["theta"], ylabel=names[0], zlabel=names[1])
     space.locator_params(nbins=4)
+    space.tick_params(axis="z", pad=8)
+    space.zaxis.labelpad = 16
+    space.grid(False)
     space.set_box_aspect(None, zoom=0.85)
     return _with_legend(space)
 
@@ -163,10 +167,6 @@ def _space() -> "Axes":
     import matplotlib.pyplot as plt
 
     return plt.figure(figsize=(5.5, 4.5), layout="constrained").add_subplot(projection="3d")
-
-
-def _sampled(result: Epidemics | Solution) -> bool:
-    return isinstance(result, Epidemics)
 
 
 def _paths(results: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -182,13 +182,13 @@ def _sizes(result: Any) -> np.ndarray:
     return sizes
 
 
-def _draw(ax: "Axes", result: Epidemics | Solution, curves: list[tuple[Any, ...]]) -> None:
+def _draw(ax: "Axes", result: Epidemics | Solution, curves: list[tuple], index: int) -> None:
     """One look and one entry in the legend for all the curves of a result."""
     look, label = _DETERMINISTIC, "deterministic"
     if isinstance(result, Epidemics):
-        look, label = line_style(LEVELS.index(result.level)) | {"linewidth": 0.8}, result.level
-    for index, curve in enumerate(curves):
-        ax.plot(*curve, label=None if index else label, **look)
+        look, label = line_style(index) | {"linewidth": 0.8}, result.level
+    for run, curve in enumerate(curves):
+        ax.plot(*curve, label=None if run else label, **look)
 
 
 def _with_legend(ax: "Axes") -> "Axes":

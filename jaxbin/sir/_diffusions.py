@@ -5,6 +5,7 @@ exponential, so the mean is right to second order and no degree is too large for
 """
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -35,12 +36,12 @@ class Totals(NamedTuple):
 class Diffusion(eqx.Module):
     """A diffusion of `size` people. It ends, and stands still, once λ is no longer positive."""
 
-    epidemic: Epidemic
+    model: SIR
     size: Scalar
 
     @abc.abstractmethod
-    def start(self, cases: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The variables at time 0, given the share infected at each degree."""
+    def start(self, cases: np.ndarray, lam: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The variables at time 0, given the share infected at each degree, and its λ."""
 
     @abc.abstractmethod
     def totals(self, y: Variables) -> Totals:
@@ -52,7 +53,7 @@ class Diffusion(eqx.Module):
 
     def step(self, run: tuple[Scalar, Variables], dt: Scalar, key: PRNGKeyArray) -> tuple:
         """The time and the variables after one step: `dt`, or less while infection is fast."""
-        (t, y), model = run, self.epidemic.model
+        (t, y), model = run, self.model
         _, _, lam, first, second = self.totals(y)
         birth = model.beta * second
         hazard = jnp.where(self.exhausted(first, second), 0.0, birth * lam / first)
@@ -73,11 +74,20 @@ class Diffusion(eqx.Module):
         variance = jnp.where(self.exhausted(first, second), 0.0, push / (self.size * first))
         return jnp.maximum(x + push + variance / 2 + jnp.sqrt(variance) * shock, 0.0)
 
+
+class ByDegree(Diffusion):
+    """A diffusion that follows the cases of each degree."""
+
+    epidemic: Epidemic
+
+    def __init__(self, epidemic: Epidemic, size: Scalar) -> None:
+        self.model, self.size, self.epidemic = epidemic.model, size, epidemic
+
     def move_cases(
         self, s: Shares, i: Shares, h: Scalar, push: Scalar, key: PRNGKeyArray
     ) -> tuple[Shares, Shares, Shares]:
         """The expected infections at each degree, their noise, and the new i_k."""
-        rate = self.epidemic.model.recovery
+        rate = self.model.recovery
         expected, recoveries = -s * jnp.expm1(-self.epidemic.k * push), -i * jnp.expm1(-rate * h)
         means = jnp.stack([expected, recoveries])
         noise = jnp.sqrt(jnp.maximum(means, 0.0) / self.size) * jax.random.normal(key, means.shape)
@@ -85,10 +95,10 @@ class Diffusion(eqx.Module):
         return expected, noise[0], i + gained - recoveries + noise[1]
 
 
-class Full(Diffusion):
+class Full(ByDegree):
     """The variables are s_k and i_k."""
 
-    def start(self, cases: np.ndarray) -> tuple[np.ndarray, ...]:
+    def start(self, cases: np.ndarray, lam: np.ndarray) -> tuple[np.ndarray, ...]:
         return np.asarray(self.epidemic.start.susceptible), cases
 
     def totals(self, y: Variables) -> Totals:
@@ -100,10 +110,10 @@ class Full(Diffusion):
         return s - expected - noise, i
 
 
-class Partial(Diffusion):
+class Partial(ByDegree):
     """The variables are the pressure x and i_k. The same infections move both."""
 
-    def start(self, cases: np.ndarray) -> tuple[np.ndarray, ...]:
+    def start(self, cases: np.ndarray, lam: np.ndarray) -> tuple[np.ndarray, ...]:
         return np.zeros(()), cases
 
     def totals(self, y: Variables) -> Totals:
@@ -118,14 +128,17 @@ class Partial(Diffusion):
 
 
 class Planar(Diffusion):
-    """The variables are x and λ, and the share recovered, which follows them without noise."""
+    """The variables are x and λ, and the share recovered, which follows them without noise.
+
+    No array here has the length of the degrees, so one compilation serves every network.
+    """
 
     table: MomentTable
     late: Scalar
     unlinked: Scalar
 
     def __init__(self, epidemic: Epidemic, size: Scalar) -> None:
-        self.epidemic, self.size = epidemic, size
+        self.model, self.size = epidemic.model, size
         self.table, self.late = MomentTable(epidemic), late_degree(epidemic)
         self.unlinked = epidemic.unlinked
 
@@ -135,8 +148,8 @@ class Planar(Diffusion):
     ) -> tuple[Scalar, Scalar]:
         """The new x and λ, given the logarithms of the moments in the middle of the step."""
 
-    def start(self, cases: np.ndarray) -> tuple[np.ndarray, ...]:
-        return np.zeros(()), np.asarray(self.epidemic.k) @ cases, np.zeros(())
+    def start(self, cases: np.ndarray, lam: np.ndarray) -> tuple[np.ndarray, ...]:
+        return np.zeros(()), lam, np.zeros(())
 
     def totals(self, y: Variables) -> Totals:
         x, lam, recovered = y
@@ -148,7 +161,7 @@ class Planar(Diffusion):
         x, lam, recovered = y
         logs = self.table(x + push / 2)
         unrecovered = jnp.maximum(1 - self.unlinked - jnp.exp(logs[0]) - recovered, 0.0)
-        recovered -= unrecovered * jnp.expm1(-self.epidemic.model.recovery * h)
+        recovered -= unrecovered * jnp.expm1(-self.model.recovery * h)
         return *self.move(x, lam, h, push, logs, key), recovered
 
 
@@ -158,13 +171,12 @@ class Reduced(Planar):
     def move(
         self, x: Scalar, lam: Scalar, h: Scalar, push: Scalar, logs: Array, key: PRNGKeyArray
     ) -> tuple[Scalar, Scalar]:
-        model = self.epidemic.model
-        f2, f3, f4 = lam_noise(model, logs, self.late)
+        f2, f3, f4 = lam_noise(self.model, logs, self.late)
         # The noises of f3 and f4 enter nowhere else, so one normal number serves for both.
         shared, own = jax.random.normal(key, (2,))
         noise = jnp.sqrt(lam * h / self.size) * (jnp.sqrt(f2) * shared + jnp.sqrt(f3 + f4) * own)
         x = self.move_pressure(x, push, jnp.exp(logs[1]), jnp.exp(logs[2]), shared)
-        return x, lam * jnp.exp(_growth(model, logs) * h) + noise
+        return x, lam * jnp.exp(_growth(self.model, logs) * h) + noise
 
 
 class SemiDeterministic(Planar):
@@ -173,9 +185,8 @@ class SemiDeterministic(Planar):
     def move(
         self, x: Scalar, lam: Scalar, h: Scalar, push: Scalar, logs: Array, key: PRNGKeyArray
     ) -> tuple[Scalar, Scalar]:
-        model = self.epidemic.model
-        variance = jnp.stack(lam_noise(model, logs, self.late)).sum() / self.size
-        return x + push, feller_step(lam, _growth(model, logs), variance, h, key)
+        variance = jnp.stack(lam_noise(self.model, logs, self.late)).sum() / self.size
+        return x + push, feller_step(lam, _growth(self.model, logs), variance, h, key)
 
 
 def feller_step(
@@ -203,7 +214,7 @@ def _sum_classes(k: Shares, s: Shares, i: Shares) -> Totals:
     return Totals(s.sum(), i.sum(), k @ i, k @ s, k**2 @ s)
 
 
-DIFFUSIONS: dict[str, type[Diffusion]] = {
+DIFFUSIONS: dict[str, Callable[[Epidemic, Scalar], Diffusion]] = {
     "full": Full,
     "partial": Partial,
     "reduced": Reduced,

@@ -57,7 +57,7 @@ class Sampler(NamedTuple):
 
     def fill(self, paths: Float[np.ndarray, "runs rows times"], ts: np.ndarray) -> None:
         """Write the shares S, I, λ, and i_k if there is room, into `paths`."""
-        recovery = float(self.diffusion.epidemic.model.recovery)
+        recovery = float(self.diffusion.model.recovery)
         for stretch in self._stretches(ts[-1], by_degree=paths.shape[1] > 3):
             path, steps, rows = paths[stretch.run], stretch.ts, stretch.rows
             first, last = np.searchsorted(ts, steps[[0, -1]])
@@ -76,7 +76,7 @@ class Sampler(NamedTuple):
     def _stretches(self, until: float, by_degree: bool) -> Iterator[Stretch]:
         """Every stretch of every run, until the run ends or its time passes `until`."""
         waiting, key, dt = self._starts(), as_key(self.seed), jnp.asarray(self.dt)
-        template = self.diffusion.start(np.zeros(self.diffusion.epidemic.k.shape))
+        _, template = next(self._starts())
         count = sum(part.size for part in template)
         width = min(max(_VARIABLES_AT_ONCE // count, 1), _MOST_LANES)
         steps = min(max(_VALUES_IN_A_STRETCH // count, 1), _MOST_STEPS)
@@ -107,9 +107,10 @@ class Sampler(NamedTuple):
 
     def _starts(self) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
         generator = np.random.default_rng(seed_sequence(self.seed))
+        k, size = self.population.degrees.degrees, self.population.size
         for run in range(self.runs):
             [cases] = self.population.draw_cases(generator, 1)
-            yield run, self.diffusion.start(cases / self.population.size)
+            yield run, self.diffusion.start(cases / size, np.asarray(k @ cases / size))
 
 
 @eqx.filter_jit

@@ -1,6 +1,7 @@
 """Who is there when a finite epidemic starts."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -52,22 +53,26 @@ class Population:
         if self.chosen is not None:
             return np.tile(self.chosen, (runs, 1))
         if self.fixed:
-            return generator.multivariate_hypergeometric(self._counts(), self.cases, runs)
-        return generator.multinomial(self.cases, self._weights(), runs)
+            return generator.multivariate_hypergeometric(self.counts, self.cases, runs)
+        return generator.multinomial(self.cases, self.weights, runs)
 
     def draw(self, generator: np.random.Generator, runs: int) -> tuple[Counts, Counts]:
         """The numbers of susceptibles and of first cases, of each degree."""
         cases = self.draw_cases(generator, runs)
         if self.fixed:
-            return self._counts() - cases, cases
-        return generator.multinomial(self.size - self.cases, self._weights(), runs), cases
+            return self.counts - cases, cases
+        return generator.multinomial(self.size - self.cases, self.weights, runs), cases
 
-    def _weights(self) -> np.ndarray:
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """P_k, in 64 bits."""
         weights = np.asarray(self.degrees.probabilities, np.float64)
         return weights / weights.sum()
 
-    def _counts(self) -> np.ndarray:
-        return np.rint(self.size * self._weights()).astype(np.int64)
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """The people of each degree, in a fixed population."""
+        return np.rint(self.size * self.weights).astype(np.int64)
 
 
 def as_population(network: Any, size: int | None, cases: Cases, fixed: bool) -> Population:
@@ -103,7 +108,7 @@ def _by_class(degrees: Degrees, cases: Mapping[int, int]) -> np.ndarray:
 
 
 def _check_counts(population: Population) -> None:
-    expected, counts = population.size * population._weights(), population._counts()
+    expected, counts = population.size * population.weights, population.counts
     rounding = 8 * np.finfo(population.degrees.probabilities.dtype).eps
     if not np.allclose(expected, counts, rounding, 0) or counts.sum() != population.size:
         raise ValueError(

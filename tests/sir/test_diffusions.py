@@ -102,4 +102,6 @@ def test_the_table_of_moments_holds_at_the_largest_degree():
     table = jax.jit(MomentTable)(checked_epidemic(MODEL, net))
     xs, k = np.array([0, *np.geomspace(1e-7, 30, 60)]), net.degrees.astype(float)
     sums = np.exp(-np.outer(xs, k)) * np.asarray(net.probabilities) @ np.vander(k, 4, True)
-    np.testing.assert_allclose(np.exp(jax.vmap(lambda x: table(x))(xs)), sums, rtol=1e-7)
+    np.testing.assert_allclose(
+        np.exp(jax.jit(jax.vmap(MomentTable.__call__, (None, 0)))(table, xs)), sums, rtol=1e-7
+    )

@@ -96,7 +96,7 @@ def test_it_says_when_major_and_minor_overlap():
 def test_gradients_and_batches():
     def moments(p):
         model, net = sir.SIR(p[0], p[1]), jb.Degrees.power_law(p[2], 1, 10)
-        law = sir.final_size_distribution(model, net, size=5000, cases=2, level=SEMI, throw=False)
+        law = sir.final_size_distribution(model, net, size=5000, cases=2, throw=False)
         return law.minor_share + law.major_mean + law.major_sd
 
     point, steps = np.array([0.6, 1.1, 2.5]), 1e-5 * np.eye(3)

@@ -85,7 +85,7 @@ def test_a_graph_keeps_its_degrees(sample):
     graph.add_nodes_from("abcdef")
     sizes = sample(sir.SIR(1e9), graph, runs=2000)
     assert set(np.rint(10 * sizes)) == {1, 4}
-    assert_within_errors(outbreaks(sizes, 0.2)["minor_share"], 0.6)
+    assert_within_errors((np.mean(sizes < 0.2), np.sqrt(0.6 * 0.4 / 2000)), 0.6)
 
 
 @SAMPLERS
