@@ -123,7 +123,6 @@ def _labels(values: list[Any]) -> np.ndarray:
     """Numbers and text label themselves. Other things get a description, or else a position."""
     if all(isinstance(value, numbers.Real) for value in values):
         return np.array(values)
-    if all(isinstance(value, str) for value in values):
-        return np.array([storable(value) for value in values])
-    texts = [describe(value) for value in values]
-    return np.array(texts) if len(set(texts)) == len(texts) else np.arange(len(values))
+    texts = [storable(value) if isinstance(value, str) else describe(value) for value in values]
+    clear = len(set(texts)) == len(texts) or all(isinstance(value, str) for value in values)
+    return np.array(texts) if clear else np.arange(len(values))

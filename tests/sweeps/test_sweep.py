@@ -24,13 +24,14 @@ def ratio(model, network, *, scale=1.0):
 
 def test_theory_matches_the_closed_form_of_each_closure():
     infection, recovery = np.linspace(0.6, 2, 5), np.array([0.5, 1.0, 1.5])
-    over = {"infection": infection, "closure": ["mf", "pa"], "recovery": recovery}
+    over = {"infection": infection, "closure": ["mf", jb.Moments(1)], "recovery": recovery}
     data = jb.sweep(jb.steady_state, SIS, NET, over=over, initial=0.3)
     r = infection[:, None] / recovery
     assert data.density.dims == ("infection", "closure", "recovery")
-    np.testing.assert_allclose(data.density.sel(closure="mf"), 1 - 1 / (4 * r), rtol=1e-8)
-    np.testing.assert_allclose(data.density.sel(closure="pa"), (12 * r - 4) / (12 * r - 1), 1e-8)
+    np.testing.assert_allclose(data.density.isel(closure=0), 1 - 1 / (4 * r), rtol=1e-8)
+    np.testing.assert_allclose(data.density.isel(closure=1), (12 * r - 4) / (12 * r - 1), 1e-8)
     assert (data.status == 0).all()
+    assert data.closure.values.tolist() == ["mf", "Moments(1, basis='central')"]
     assert data.attrs["analysis"] == "jaxbin.steady_state"
     assert json.loads(data.attrs["options"]) == {"initial": 0.3}
     assert json.loads(data.attrs["parameters"]) == {"spontaneous": 0}

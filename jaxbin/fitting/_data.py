@@ -1,0 +1,158 @@
+"""Every kind of `data` that `fit` takes, in one form."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxbin.core import checks
+from jaxbin.core.result import Result
+from jaxbin.fitting.observations import Observations, shares, standard_errors
+from jaxbin.models._parameters import Parametrised, parameters
+from jaxbin.networks._notices import warn
+from jaxbin.networks.reading import read_table
+
+_TIME = ("t", "time", "times", "day", "days")
+_ERROR = ("error", "err", "standard_error", "stderr", "se", "sem", "sigma", "uncertainty")
+_SPELLINGS = {"density": ("rho", "prevalence", "infected"), "infected": ("prevalence", "density")}
+# Along these a sweep repeats a measurement of the same stationary value.
+_REPEATS = ("size", "seed", "runs", "effort")
+_NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+
+
+class Data(NamedTuple):
+    """A row of `values` for each run, at the times `ts` or, if stationary, at the `settings`."""
+
+    values: np.ndarray
+    error: np.ndarray | None
+    ts: np.ndarray | None
+    settings: dict[str, np.ndarray]
+    size: int | None = None
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.values.mean(axis=0)
+
+
+def as_data(data: Any, model: Parametrised, quantity: str, size: Any) -> Data:
+    """The measurements of `quantity` in a user's `data`."""
+    found = _read(data, model, quantity)
+    if size is None:
+        return found
+    size = checks.integer("size", size, 1)
+    if found.ts is None:
+        raise ValueError("size sets the scatter of a trajectory, but data is stationary. Omit it.")
+    if found.size not in (None, size):
+        raise ValueError(f"size is {size:,}, but data comes from {found.size:,} nodes. Omit it.")
+    return found._replace(size=size)
+
+
+def _read(data: Any, model: Parametrised, quantity: str) -> Data:
+    if isinstance(data, Observations):
+        return _series(data)
+    if isinstance(data, Result) and getattr(data, "ts", None) is not None:
+        checks.choice("quantity of data", quantity, data.quantities())
+        observations = Observations(data.ts, getattr(data, quantity))  # type: ignore[attr-defined]
+        return _series(observations)._replace(size=getattr(data, "size", None))
+    if isinstance(data, str | os.PathLike) and _is_netcdf(Path(data)):
+        data = xr.load_dataset(data)
+    if isinstance(data, xr.Dataset):
+        return _from_sweep(data, model, quantity)
+    if isinstance(data, str | os.PathLike | pd.DataFrame):
+        return _from_table(data, model, quantity)
+    raise TypeError(
+        "data must be a result of simulate, Observations(ts, density), a sweep of measure, or a "
+        f"table as a path or a DataFrame, not {type(data).__name__}."
+    )
+
+
+def _series(observations: Observations) -> Data:
+    return Data(np.atleast_2d(observations.density), observations.error, observations.ts, {})
+
+
+def _is_netcdf(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(4) in _NETCDF_MARKS
+
+
+def _scalars(model: Parametrised) -> list[str]:
+    return [name for name, value in parameters(model).items() if np.ndim(value) == 0]
+
+
+def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
+    checks.choice("quantity of data", quantity, map(str, sweep.data_vars))
+    measured, scalars = sweep[quantity], _scalars(model)
+    if "ts" in measured.dims:
+        raise ValueError(
+            "data is a sweep of time series, and fit takes sweeps of stationary values. For one "
+            f"of its points pass Observations(point.ts, point.{quantity})."
+        )
+    for name, length in measured.sizes.items():
+        if length > 1 and name not in (*scalars, *_REPEATS):
+            raise ValueError(
+                f"data varies along {name!r}, which is not a parameter of {type(model).__name__}. "
+                f"Pick one value with data.sel({name}=...)."
+            )
+
+    def column(name: str) -> np.ndarray:
+        return sweep[name].broadcast_like(measured).transpose(*measured.dims).values.ravel()
+
+    usable = np.isfinite(column(quantity)) & (column("status") == 0 if "status" in sweep else True)
+    if not usable.any():
+        raise ValueError("Every point of data failed. See its status and message.")
+    if not usable.all():
+        warn(
+            f"{np.count_nonzero(~usable)} of data's {usable.size} points failed, and are left out."
+        )
+    settings = {name: column(name)[usable] for name in scalars if name in measured.coords}
+    error = column(f"{quantity}_error")[usable] if f"{quantity}_error" in sweep else None
+    return _stationary(model, quantity, column(quantity)[usable], error, settings)
+
+
+def _from_table(source: Any, model: Parametrised, quantity: str) -> Data:
+    scalars = _scalars(model)
+    optional = {"ts": _TIME, f"{quantity}_error": _ERROR, **dict.fromkeys(scalars, ())}
+    required = {quantity: _SPELLINGS.get(quantity, ())}
+    table = read_table(source, required, optional, unnamed=["ts", quantity, f"{quantity}_error"])
+    if "ts" not in table and not any(name in table for name in scalars):
+        raise ValueError(
+            f"The table needs a column of times (ts, {', '.join(_TIME)}), or of the parameter "
+            f"that was varied ({', '.join(scalars)}). Its columns are {list(table)!r:.300}."
+        )
+    values = table[quantity].to_numpy()
+    error = table[f"{quantity}_error"].to_numpy() if f"{quantity}_error" in table else None
+    settings = {name: table[name].to_numpy() for name in scalars if name in table}
+    if "ts" not in table:
+        return _stationary(model, quantity, values, error, settings)
+    if settings:
+        raise ValueError(
+            f"The table has both times and the parameter {next(iter(settings))}. A time series "
+            "is for one model: keep its rows, and drop that column."
+        )
+    if "run" not in table or table["run"].nunique() == 1:
+        return _series(Observations(table["ts"].to_numpy(), values, error))
+    counts = pd.crosstab(table["run"], table["ts"])
+    if (counts.to_numpy() != 1).any():
+        raise ValueError("Every run in the table must have one row for each of the same times.")
+    runs = table.pivot(index="run", columns="ts", values=quantity)
+    return _series(Observations(runs.columns.to_numpy(), runs.to_numpy(), error))
+
+
+def _stationary(
+    model: Parametrised, quantity: str, values: np.ndarray, error: Any, settings: dict[str, Any]
+) -> Data:
+    if not settings:
+        raise ValueError(
+            f"data must be measured along a parameter of {type(model).__name__}: "
+            f"{', '.join(_scalars(model)) or 'it has none'}."
+        )
+    settings = {name: checks.floats(name, column) for name, column in settings.items()}
+    for row in zip(*settings.values(), strict=True):
+        model.replace(**dict(zip(settings, row, strict=True)))
+    error = None if error is None else standard_errors(error, values.size)
+    return Data(shares(quantity, values)[None], error, None, settings)

@@ -1,0 +1,181 @@
+"""Fit a model's parameters to data, through the differentiable theory."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from jaxbin import sir
+from jaxbin.closures.catalogue import as_closure
+from jaxbin.core import checks
+from jaxbin.core.result import Result
+from jaxbin.fitting._curve import Curve, as_unknowns
+from jaxbin.fitting._data import Data, as_data
+from jaxbin.fitting._descent import Descent, Objective, minimise
+from jaxbin.fitting._errors import Uncertainty, uncertainty
+from jaxbin.fitting._gauss_newton import GAUSS_NEWTON
+from jaxbin.fitting._scatter import scatter_of, weights_of
+from jaxbin.fitting._space import space_of
+from jaxbin.models._base import Model
+from jaxbin.models._parameters import parameters, with_array_leaves
+from jaxbin.models._rates import as_model
+from jaxbin.networks._notices import warn
+from jaxbin.networks.degrees import as_degrees
+
+_QUANTITIES = ("density", "active_links", "magnetization")
+_SIR_QUANTITIES = ("infected", "recovered", "susceptible")
+_POOR_FIT = 1e-5
+
+
+class Fit(Result):
+    """The fitted `model` and `initial`, with the free `values` and their standard `errors` by name.
+
+    The errors rest on `errors_from`. `identifiable` is false if the data cannot tell some free
+    parameters apart. `p_value` is the chance of a misfit this large if the model is right, and
+    None if the scatter of the data is unknown. `covariance` follows the order of `free`, and
+    `prediction` that of the data.
+    """
+
+    model: Any
+    initial: Any
+    values: dict[str, Any]
+    errors: dict[str, Any]
+    converged: bool
+    identifiable: bool
+    p_value: float | None
+    steps: int
+    errors_from: str = eqx.field(static=True)
+    covariance: Float[np.ndarray, "unknowns unknowns"] = eqx.field(repr=False)
+    prediction: Float[np.ndarray, " points"] = eqx.field(repr=False)
+
+
+def fit(
+    model: Model | sir.SIR,
+    network: Any,
+    data: Any,
+    *,
+    free: str | Iterable[str],
+    initial: Any,
+    closure: Any = None,
+    quantity: str | None = None,
+    size: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 1000,
+    progress: bool | None = None,
+) -> Fit:
+    """Least squares between the theory and `data`, starting from the values in `model`.
+
+    A warning says so if the fit did not converge, is poor, or cannot tell parameters apart.
+
+    Args:
+        model: any `Model`, or `sir.SIR`.
+        data: a time series, as a result of `simulate` or `Observations`; stationary values along a
+            parameter, as a sweep of `measure`; or a table of either, as a path or a DataFrame.
+        free: the parameters to fit. It may name "initial", or one entry such as "payoff[0][1]".
+        initial: as in `solve`. For stationary values it picks the branch.
+        closure: as in `solve`; by default "ame". SIR has none.
+        quantity: what was measured: "density" (default), "active_links" or "magnetization"; for
+            SIR "infected" (default), "recovered" or "susceptible".
+        size: the number of nodes behind a trajectory, so that the errors can use the model's own
+            fluctuations. A simulation knows its size.
+        optimizer: any optax optimiser. By default, Gauss–Newton steps in a trust region.
+        max_steps: the most steps that the optimiser may take.
+        progress: whether to show a bar; by default, if someone is watching.
+    """
+    if checks.is_traced((model, network, initial)):
+        raise TypeError("fit runs its own loop, so it cannot run under jit, vmap or grad.")
+    model, closure, quantity = _theory(model, closure, quantity)
+    data = as_data(data, model, quantity, size)
+    curve = _curve(model, network, data, free, initial, closure, quantity)
+    optimizer, max_steps = _optimizer(optimizer), checks.integer("max_steps", max_steps, 1)
+    objective = Objective(curve, space_of(curve), data.mean, weights_of(data))
+    descent = minimise(objective, optimizer, max_steps, progress)
+    values = np.clip(descent.best.values, objective.space.low, objective.space.high).tolist()
+    spread = uncertainty(objective, descent.best, scatter_of(data, curve, values, progress))
+    for doubt in _doubts(objective, descent, spread, max_steps):
+        warn(doubt)
+    named = curve.by_name(values)
+    fixed = {name: np.zeros(np.shape(value)) for name, value in named.items()}
+    return Fit(
+        *curve.at(values),
+        values=named,
+        errors=curve.by_name(np.sqrt(np.diag(spread.covariance)).tolist(), fixed),
+        converged=descent.converged,
+        identifiable=not spread.undetermined.any(),
+        p_value=spread.p_value,
+        steps=descent.steps,
+        errors_from=spread.assumption,
+        covariance=spread.covariance,
+        prediction=descent.best.prediction,
+    )
+
+
+def _theory(model: Any, closure: Any, quantity: Any) -> tuple[Any, Any, str]:
+    if not isinstance(model, sir.SIR):
+        quantity = checks.choice("quantity", quantity or _QUANTITIES[0], _QUANTITIES)
+        return as_model(model), as_closure("ame" if closure is None else closure), quantity
+    if closure is not None:
+        raise ValueError("SIR lives on an annealed network and has no closure. Omit closure.")
+    quantity = checks.choice("quantity", quantity or _SIR_QUANTITIES[0], _SIR_QUANTITIES)
+    return with_array_leaves(model), None, quantity
+
+
+def _curve(
+    model: Any, network: Any, data: Data, free: Any, initial: Any, closure: Any, quantity: str
+) -> Curve:
+    unknowns = as_unknowns(free, model)
+    names = [unknown.name for unknown in unknowns]
+    if "initial" in names and "initial" in parameters(model):
+        raise ValueError(f"{type(model).__name__} has a parameter named initial. Rename it.")
+    if "initial" in names or isinstance(initial, numbers.Number) or eqx.is_array(initial):
+        initial = checks.number("initial", initial, 0, 1)
+    if data.ts is None and isinstance(model, sir.SIR):
+        raise ValueError("SIR has no stationary values to fit. data must be a time series.")
+    if data.ts is None and "initial" in names:
+        raise ValueError("Stationary values do not depend on initial, so it cannot be free.")
+    if varied := [name for name in names if name in data.settings]:
+        raise ValueError(f"data gives the values of {varied[0]}, so it cannot be free.")
+    if data.mean.size < len(unknowns):
+        raise ValueError(f"{len(unknowns)} free parameters need more than {data.mean.size} points.")
+    degrees = as_degrees(network)
+    return Curve(model, degrees, initial, data.ts, data.settings, closure, quantity, unknowns)
+
+
+def _optimizer(optimizer: Any) -> optax.GradientTransformation:
+    if optimizer is None:
+        return GAUSS_NEWTON
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"optimizer must be one of optax's, such as optax.adam(0.05), not {optimizer!r:.80}."
+        )
+    return optimizer
+
+
+def _doubts(
+    objective: Objective, descent: Descent, spread: Uncertainty, max_steps: int
+) -> Iterable[str]:
+    names = np.array([str(unknown) for unknown in objective.curve.unknowns])
+    moving = objective.influential(descent.best)
+    if descent.steps == max_steps and not descent.converged:
+        yield f"The fit did not converge in {max_steps:,} steps. Raise max_steps, or start nearer."
+    elif not descent.converged:
+        yield (
+            "The fit did not converge: no step improves it, yet it is not at a minimum. It may be "
+            "on a plateau, or at the edge of where the rates are valid. Try another start."
+        )
+    if not moving.all():
+        yield f"The data cannot determine {' or '.join(names[~moving])}: it has no effect here."
+    if (confounded := spread.undetermined & moving).any():
+        yield (
+            f"The data cannot tell {' and '.join(names[confounded])} apart: a change in one can "
+            "be undone by the others. Fix one of them, or fit other data."
+        )
+    if descent.converged and spread.p_value is not None and spread.p_value < _POOR_FIT:
+        yield (
+            f"The fit misses the data by more than their scatter (p = {spread.p_value:.1g}), so "
+            "its errors are too small. The model, closure or initial may not suit the data."
+        )

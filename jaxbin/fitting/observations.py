@@ -1,0 +1,62 @@
+"""A measured time series."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbin.core import checks
+from jaxbin.core.result import Result
+
+
+class Observations(Result):
+    """The share of nodes in state 1 at the times `ts`, which count from the initial condition.
+
+    `density` is one trajectory, or a row for each of several independent ones. `error` is the
+    standard error of measuring one trajectory: one number, or one for each time. The times may
+    come in any order, and are sorted.
+    """
+
+    ts: Float[np.ndarray, " times"]
+    density: Float[np.ndarray, "*runs times"]
+    error: Float[np.ndarray, " times"] | None
+
+    def __init__(self, ts: Any, density: Any, error: Any = None) -> None:
+        if checks.is_traced((ts, density, error)):
+            raise TypeError("Observations are plain numbers: make them outside jit, vmap and grad.")
+        ts = checks.floats("ts", ts)
+        self.ts = checks.times(np.sort(ts) if ts.ndim else ts)
+        order = np.argsort(ts, kind="stable")
+        density = checks.floats("density", density)
+        if density.ndim not in (1, 2) or density.shape[-1] != ts.size or not density.size:
+            raise ValueError(
+                f"density must have shape ({ts.size},) or (runs, {ts.size}), to match ts, "
+                f"not {density.shape}."
+            )
+        self.density = shares("density", density)[..., order]
+        if error is not None and density.size > ts.size:
+            raise ValueError("With several runs the errors come from their scatter: omit error.")
+        self.error = None if error is None else standard_errors(error, ts.size)[order]
+
+
+def shares(name: str, values: np.ndarray) -> np.ndarray:
+    """Measured shares. Noise may take them a little outside [0, 1], but counts are refused."""
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} holds NaN or infinity. Leave out the points that are missing.")
+    if (wrong := values[~checks.in_range(values, -0.5, 1.5)]).size:
+        raise ValueError(
+            f"{name} must be a share in [0, 1], but it holds {wrong[0]:g}. Divide counts by the "
+            "number of nodes, and percentages by 100."
+        )
+    return values
+
+
+def standard_errors(error: Any, count: int) -> np.ndarray:
+    """One error for each of `count` points. A zero becomes the smallest of the other errors."""
+    error = checks.floats("error", error)
+    if error.shape not in ((), (count,)):
+        raise ValueError(f"error must be one number or {count} of them, not shape {error.shape}.")
+    if not (checks.in_range(error, 0, math.inf).all() and error.any()):
+        raise ValueError("error must be finite and not negative, and not all zero.")
+    return np.broadcast_to(np.maximum(error, error[error > 0].min()), count)
