@@ -18,14 +18,16 @@ from jaxbin.core.checks import by_precision, float_dtype
 _STEPS = 512
 # Where drift crosses a cell faster than noise, a sharp start sheds ripples upstream. Up to this
 # ratio of the two they die out within the margin, a share of the grid that is added at each end.
-_MAX_PECLET = 20.0
+_MAX_PECLET = 10.0
 _MARGIN = 0.06
+_CROWDED = 0.25
 
 # The (2, 3) Padé approximant of exp, in partial fractions. It damps stiff modes.
-_NUMERATOR = np.polynomial.Polynomial([1, 2 / 5, 1 / 20])
-_DENOMINATOR = np.polynomial.Polynomial([1, -3 / 5, 3 / 20, -1 / 60])
-_POLES = np.array([pole for pole in _DENOMINATOR.roots() if pole.imag >= 0])
-_RESIDUES = _NUMERATOR(_POLES) / _DENOMINATOR.deriv()(_POLES) * np.where(_POLES.imag > 0, 2, 1)
+# One pole of a conjugate pair stands for both.
+_NUMERATOR, _DENOMINATOR = [1 / 20, 2 / 5, 1], [-1 / 60, 3 / 20, -3 / 5, 1]
+_POLES = np.array([pole for pole in np.roots(_DENOMINATOR) if pole.imag >= 0])
+_RESIDUES = np.polyval(_NUMERATOR, _POLES) / np.polyval(np.polyder(_DENOMINATOR), _POLES)
+_RESIDUES = np.where(_POLES.imag > 0, 2 * _RESIDUES, _RESIDUES)
 
 
 class Evolution(NamedTuple):
@@ -50,11 +52,13 @@ def evolve(form: Universal, x: Scalar, start: Scalar, times: Float[Array, " time
     y = _grid(form, x, start)
     dead = int(form.kind == "absorbing")
     origin = dead + jnp.argmin(jnp.abs(y[dead:] - start))
-    y = y.at[origin].set(start)
+    # A gentle stretch puts a node on the start; one node moved alone would upset a strong drift.
+    tent = jnp.interp(y, jnp.stack([y[0], y[origin], y[-1]]), jnp.array([0.0, 1.0, 0.0]))
+    y = (y + (start - y[origin]) * tent).at[origin].set(start)
     chain, cells = _chain(form, x, y)
-    fastest = jax.lax.stop_gradient(jnp.max(chain.up + chain.down + chain.death))
+    leaving = jax.lax.stop_gradient(chain.up + chain.down + chain.death)
     mass = jnp.zeros_like(y).at[origin].set(1.0)[dead:]
-    mass, survival = _integrate(chain, mass, times, 1 / fastest)
+    mass, survival = _integrate(chain, mass, times, 1 / leaving[origin - dead])
 
     # The absorbing node holds no survivors, but their density has a finite limit there.
     padding = ((0, 0), (dead, 0))
@@ -64,7 +68,7 @@ def evolve(form: Universal, x: Scalar, start: Scalar, times: Float[Array, " time
         Law(jnp.broadcast_to(y, probability.shape), probability, jnp.pad(mass, padding)),
         survival,
         resolved=peclet.max() <= _MAX_PECLET,
-        precise=times[-1] * fastest * np.finfo(float_dtype()).eps < 0.05,
+        precise=times[-1] * jnp.sum(mass[-1] * leaving) * np.finfo(float_dtype()).eps < 0.05,
     )
 
 
@@ -87,10 +91,11 @@ def _grid(form: Universal, x: Scalar, start: Scalar) -> Nodes:
     peak, origin = jax.lax.stop_gradient((form.peak(x), start))
     top, bottom, floor = jnp.maximum(peak, origin), jnp.minimum(peak, origin), form.floor(x)
     high = top + form.reach(x, top, jnp.inf)
-    even = np.linspace(0, 1, int(by_precision(2049, 257)))
+    even = np.linspace(0, 1, int(by_precision(4097, 513)))
     if form.kind == "absorbing":
-        # The noise vanishes at 0, and is uniform in √y.
-        return (1 + 2 * _MARGIN) * high * even**2
+        # Cells shrink towards 0, to resolve a start from a few nodes where the noise vanishes.
+        crowded = even**3 / (even**2 + _CROWDED**2)
+        return (1 + _MARGIN) * high * crowded / crowded[-1]
     if form.kind == "pitchfork":
         low = -jnp.maximum(peak, -origin)
         low, floor = low - form.reach(x, -low, jnp.inf), jnp.full_like(x, -jnp.inf)

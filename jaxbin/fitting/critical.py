@@ -1,0 +1,210 @@
+"""A critical point from measurements alone, by finite-size scaling."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from jaxbin.analysis.scaling.normal_form import Universal
+from jaxbin.core import checks
+from jaxbin.core.result import Result
+from jaxbin.fitting.critical_estimate import Estimate, Problem, estimate, goodness
+from jaxbin.fitting.critical_law import POWERS, Ansatz, Constants, Start, middle, search
+from jaxbin.fitting.critical_table import measurements
+from jaxbin.networks._notices import warn
+
+_ORDERS = {"pitchfork": 3, "absorbing": 2}
+_POOR_FIT = 1e-4
+
+
+class CriticalFit(Result):
+    """The critical `value` of `parameter`, with an `error` that includes what the law leaves out.
+
+    The fitted law is the universal one at x = A·(parameter − value)·N^window, where the density
+    differs from the critical `density` by B·N^(upsilon − 1)·y. `amplitudes` has A as "parameter"
+    and B as "density", and `errors` has the errors of the fitted amplitudes and exponents by name.
+
+    `p_value` is the chance of so large a `reduced_chi_squared` if the law is exact; both are None
+    for data without errors. `bracketed` is false if `value` is outside the range of the data.
+    `corrected` says whether the leading correction was fitted, and `data` holds the points used.
+    """
+
+    parameter: str = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+    value: float
+    error: float
+    density: float
+    amplitudes: dict[str, float]
+    exponents: dict[str, float]
+    errors: dict[str, float]
+    reduced_chi_squared: float | None
+    p_value: float | None
+    corrected: bool
+    converged: bool
+    bracketed: bool
+    data: pd.DataFrame = eqx.field(repr=False)
+
+    @property
+    def order(self) -> int:
+        return _ORDERS[self.kind]
+
+
+def fit_critical_point(
+    data: Any,
+    parameter: str,
+    *,
+    kind: str,
+    quantities: str | Iterable[str] | None = None,
+    exponents: bool = False,
+    correction: bool | None = None,
+) -> CriticalFit:
+    """Fit the scaling functions to stationary measurements at several sizes. It needs no guess.
+
+    A warning says so if the fit did not converge, is poor, or lies outside the data.
+
+    Args:
+        data: a sweep of `measure` over `parameter` and `size`, or a table as a DataFrame or a path,
+            with those columns, any of the quantities, and if possible their `<name>_error`.
+        parameter: the name of what was varied.
+        kind: "pitchfork" or "absorbing".
+        quantities: which to fit. By default all that `data` has, of magnetization,
+            magnetic_susceptibility, binder and susceptibility at a pitchfork, and of density and
+            susceptibility at an absorbing point.
+        exponents: whether the exponents are free too. By default they are the mean-field ones.
+        correction: whether to fit the leading correction to scaling, of relative order N^−½. By
+            default it is fitted if the data show it clearly.
+    """
+    form = Universal(kind, _ORDERS[checks.choice("kind", kind, _ORDERS)])
+    table = measurements(data, parameter, kind, quantities)
+    names = _independent([name for name in table.columns[2:] if name in POWERS], quantities)
+    free = _free(kind, names, checks.flag("exponents", exponents))
+    correction = None if correction is None else checks.flag("correction", correction)
+    _require_enough(table, len(names), len(free))
+    values, sizes = table[parameter].to_numpy(), table["size"].to_numpy()
+    density = _critical_density(table, kind)
+    observed = np.where(np.equal(names, "density") & (density == 1), 1 - table[names], table[names])
+
+    start = search(form, tuple(names), values, sizes, observed)
+    ansatz = Ansatz(form, tuple(names), start.slope * (values - start.value), sizes)
+    problem = Problem(ansatz, observed, _errors(table, names))
+    best = estimate(problem, start.constants, free, correction)
+
+    reported, errors = _reported(best, start, float(middle(sizes)))
+    chi_squared, p_value = goodness(problem, best)
+    amplitudes = ("parameter", "density") if "log_width" in free else ("parameter",)
+    powers = ("beta", "nu", "gamma", "window", "upsilon")
+    fitted = powers if "upsilon" in free else ("nu", "window") if exponents else ()
+    fit = CriticalFit(
+        parameter=parameter,
+        kind=kind,
+        value=reported["value"],
+        error=errors["value"],
+        density=density,
+        amplitudes={name: reported[name] for name in amplitudes},
+        exponents={name: reported[name] for name in fitted or powers},
+        errors={name: errors[name] for name in (*amplitudes, *fitted)},
+        reduced_chi_squared=chi_squared,
+        p_value=p_value,
+        corrected=best.corrected,
+        converged=best.converged,
+        bracketed=bool(values.min() <= reported["value"] <= values.max()),
+        data=table,
+    )
+    for doubt in _doubts(fit):
+        warn(doubt)
+    return fit
+
+
+def _independent(names: list[str], quantities: Any) -> list[str]:
+    """The magnetization and its variance already fix the variance of the density."""
+    if quantities is None and {"magnetization", "magnetic_susceptibility"} <= set(names):
+        return [name for name in names if name != "susceptibility"]
+    return names
+
+
+def _free(kind: str, names: list[str], exponents: bool) -> list[str]:
+    fixed = [] if exponents else ["window", "upsilon"]
+    fixed += ["offset"] if kind == "pitchfork" else []
+    # The Binder cumulant is blind to the scale of the density.
+    fixed += ["log_width", "upsilon", "tilt"] if names == ["binder"] else []
+    return [name for name in Constants._fields if name not in fixed]
+
+
+def _require_enough(table: pd.DataFrame, quantities: int, unknowns: int) -> None:
+    for name, least in zip(table.columns, (3, 2), strict=False):
+        if (count := table[name].nunique()) < least:
+            raise ValueError(f"data needs at least {least} values of {name}, and has {count}.")
+    if len(table) * quantities <= unknowns:
+        raise ValueError(
+            f"The fit and its error need more than {unknowns} numbers, and data has "
+            f"{len(table) * quantities}. Measure more points, or more quantities."
+        )
+
+
+def _critical_density(table: pd.DataFrame, kind: str) -> float:
+    if kind == "pitchfork":
+        return 0.5
+    if "density" not in table:
+        return 0.0
+    if table["density"].max() == 1:
+        raise ValueError("data's density must be below 1: average over the runs that are active.")
+    return float(1 - table["density"].max() < table["density"].min())
+
+
+def _errors(table: pd.DataFrame, names: list[str]) -> np.ndarray | None:
+    missing = [name for name in names if f"{name}_error" not in table]
+    if missing and missing != names:
+        raise ValueError(
+            f"data has errors for some quantities but no {missing[0]}_error, so they cannot be "
+            "weighed against each other. Add it, or choose with quantities=."
+        )
+    return None if missing else table[[f"{name}_error" for name in names]].to_numpy()
+
+
+def _reported(best: Estimate, start: Start, size: float) -> tuple[dict, dict]:
+    """The constants in the user's units, and their errors."""
+
+    def convert(vector: np.ndarray) -> dict[str, Any]:
+        c = Constants(*vector)
+        return {
+            "value": start.value + c.shift / start.slope,
+            "parameter": start.slope * np.exp(c.log_slope) * size**-c.window,
+            "density": np.exp(c.log_width) * size ** (1 - c.upsilon),
+            "beta": (1 - c.upsilon) / c.window,
+            "nu": 1 / c.window,
+            "gamma": (2 * c.upsilon - 1) / c.window,
+            "window": c.window,
+            "upsilon": c.upsilon,
+        }
+
+    # A tiny imaginary step gives each derivative to full precision.
+    vector = np.array(best.constants)
+    stepped = convert(vector[:, None] + 1e-20j * np.eye(vector.size))
+    slopes = {name: value.imag * 1e20 for name, value in stepped.items()}
+    return (
+        {name: float(value) for name, value in convert(vector).items()},
+        {name: math.sqrt(abs(slope @ best.covariance @ slope)) for name, slope in slopes.items()},
+    )
+
+
+def _doubts(fit: CriticalFit) -> Iterable[str]:
+    values = fit.data[fit.parameter]
+    if not fit.converged:
+        yield f"The fit did not converge. Check that the transition is of the kind {fit.kind!r}."
+    if not fit.bracketed:
+        yield (
+            f"The data do not bracket the transition: {fit.parameter} runs from {values.min():g} "
+            f"to {values.max():g}, and {fit.value:g} is an extrapolation. Measure on both sides."
+        )
+    elif fit.error > np.ptp(values) / 4:
+        yield f"The data hardly locate a transition: the error is {fit.error:.2g}. Widen the range."
+    if fit.p_value is not None and fit.p_value < _POOR_FIT:
+        advice = "Use" if fit.corrected else "Pass correction=True, or use"
+        yield (
+            f"The scaling law misses the data by more than their errors (χ² per degree of freedom "
+            f"{fit.reduced_chi_squared:.3g}), and error has been raised for it. {advice} larger "
+            "sizes and a narrower range."
+        )

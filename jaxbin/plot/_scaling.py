@@ -1,0 +1,88 @@
+"""Measurements at several sizes, collapsed on one scaling function."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbin.analysis.scaling import distribution, exponents
+from jaxbin.analysis.scaling.law import Point
+from jaxbin.analysis.scaling.normal_form import Universal
+from jaxbin.plot._style import axes, label_of, marker_style, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def collapse(
+    data: Any, point: Any = None, quantity: str | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Rescale measurements by powers of the size, and draw the scaling function through them.
+
+    Args:
+        data: a sweep of `measure` or a table, as for `fit_critical_point`. Or the result of that
+            call alone, to show the data that it fitted.
+        point: a result of `fit_critical_point` or of `critical_point`.
+        quantity: by default the magnetization at a pitchfork and the density elsewhere, or else
+            the first that `data` has.
+        ax: the axes to draw on; by default, new ones.
+    """
+    # Fitting brings pandas and xarray, which other pictures need not wait for.
+    from jaxbin.fitting.critical import CriticalFit
+    from jaxbin.fitting.critical_law import POWERS
+    from jaxbin.fitting.critical_table import measurements
+
+    if isinstance(data, CriticalFit):
+        data, point = data.data, data if point is None else point
+    if not hasattr(point, "parameter"):
+        raise TypeError(
+            f"point must be a result of fit_critical_point or critical_point, not {point!r:.80}."
+        )
+    table = measurements(data, point.parameter, point.kind, quantity)
+    quantity = table.columns[2]
+    fitted, power = isinstance(point, CriticalFit), POWERS[quantity]
+    if fitted and power and "density" not in point.amplitudes:
+        raise ValueError(f"A fit of binder alone does not give the scale of the {quantity}.")
+    powers = point.exponents if fitted else exponents(point.kind, point.order)
+    form = _normal_form(point) if fitted else point
+    shrink = power * (1 - powers["upsilon"]) - (power == 2) if power else 0.0
+    centre = float(point.density) if quantity == "density" else 0.0
+
+    ax = axes(ax)
+    distance = (table[point.parameter] - float(point.value)) * table["size"] ** powers["window"]
+    for index, (size, rows) in enumerate(table.groupby("size")):
+        factor, error = size**shrink, rows.get(f"{quantity}_error")
+        ax.errorbar(
+            distance[rows.index],
+            (rows[quantity] - centre) * factor,
+            None if error is None else error * factor,
+            label=f"$N$ = {size:,.0f}",
+            **marker_style(index),
+        )
+    # With one node every power of the size is 1, so the law is the scaling function itself.
+    smooth = _with_a_law(form, np.linspace(distance.min(), distance.max(), 301))
+    law = getattr(distribution(form, form.value + smooth, 1), quantity)
+    label = f"{'fit' if fitted else 'theory'}, $N \\to \\infty$"
+    ax.plot(smooth, law - centre, color="black", linewidth=1, label=label)
+    ax.set_xlabel(_scaled(plain(point.parameter), point.value, powers["window"]))
+    ax.set_ylabel(_scaled(label_of(quantity), centre, shrink))
+    ax.legend()
+    return ax
+
+
+def _normal_form(fit: Any) -> Point:
+    """A normal form that has the fitted amplitudes."""
+    slope, width = fit.amplitudes["parameter"], fit.amplitudes.get("density", 1.0)
+    steepness = fit.order + 1 - Universal(fit.kind, fit.order).noise_power
+    linear, noise = slope * width ** (fit.order - 1), 2 * width**steepness
+    return Point(fit.kind, fit.order, fit.value, fit.density, linear, -1.0, noise)
+
+
+def _with_a_law(form: Any, distances: np.ndarray) -> np.ndarray:
+    if form.kind != "saddle-node" or form.order % 2:
+        return distances
+    return distances[float(form.linear * form.nonlinear) * distances <= 0]
+
+
+def _scaled(name: str, origin: Any, power: float) -> str:
+    shifted = f"({name} {'−' if origin > 0 else '+'} {abs(origin):.5g})" if origin else name
+    return f"{shifted} × $N^{{{power:.3g}}}$" if abs(power) > 1e-12 else shifted
