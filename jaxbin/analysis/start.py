@@ -100,9 +100,9 @@ def _adopt(dynamics: Dynamics, state: State) -> tuple[Variables, Array]:
         x = dynamics.project(state._closure.lift(x, state._degrees, ratio))
     totals = dynamics.pattern.totals(x)
     valid = jnp.abs(totals - dynamics.totals).sum() < checks.by_precision(1e-6, 1e-3)
-    # These two corrections are as small as rounding, but they carry the derivatives in P_k.
-    x = x * dynamics.pattern.spread(ratio(dynamics.totals, totals))
-    return x - dynamics.anchor(x)[1] * jnp.vdot(dynamics.cells.link_balance, x), valid
+    # This correction is as small as rounding, but it carries the derivatives in P_k.
+    centre = dynamics.seeded(jax.lax.stop_gradient(x.sum(1)))
+    return centre + dynamics.conserving(x, x - centre), valid
 
 
 def with_value(derivatives_of: Array, value: Array) -> Array:

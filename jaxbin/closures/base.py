@@ -23,6 +23,7 @@ class Closure(eqx.Module):
     """A choice of variables x, shaped (2, cells), and of the processes that x stands for."""
 
     name: eqx.AbstractVar[str]
+    signed: eqx.AbstractVar[bool]  # whether the lift can be negative
 
     @abc.abstractmethod
     def cells(self, degrees: Support) -> Cells:

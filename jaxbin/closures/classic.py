@@ -16,6 +16,7 @@ class MasterEquation(LiftedClosure):
     """Every compartment is a variable."""
 
     name: ClassVar[str] = "ame"
+    signed: ClassVar[bool] = False
     order: ClassVar[None] = None
 
     def lift(self, x: Array, degrees: Support, average: Average) -> Array:
@@ -26,6 +27,7 @@ class PairApproximation(LiftedClosure):
     """q is binomial, with one probability for each state and degree."""
 
     name: ClassVar[str] = "pa"
+    signed: ClassVar[bool] = False
     order: ClassVar[int] = 1
 
     def lift(self, x: Array, degrees: Support, average: Average) -> Array:
@@ -36,6 +38,7 @@ class HeterogeneousMeanField(LiftedClosure):
     """q is binomial, with one probability for the whole network."""
 
     name: ClassVar[str] = "hmf"
+    signed: ClassVar[bool] = False
     order: ClassVar[int] = 0
 
     def lift(self, x: Array, degrees: Support, average: Average) -> Array:

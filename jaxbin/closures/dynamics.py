@@ -120,6 +120,12 @@ class Dynamics:
         tilt = jax.lax.stop_gradient(ratio(tilt, jnp.vdot(balance, tilt)))
         return Anchor(weights, self.pace), tilt
 
+    def conserving(self, x: Variables, change: Variables) -> Variables:
+        """A change of the state x, less the part of it that would alter what is conserved."""
+        anchor, tilt = self.anchor(x)
+        change -= anchor.direction * self.pattern.spread(self.pattern.totals(change))
+        return change - tilt * jnp.vdot(self.cells.link_balance, change)
+
     def linearise(self, x: Variables) -> Linearised:
         """−∂drift/∂x at x, with its conserved directions made to decay."""
         anchor, tilt = self.anchor(x)

@@ -19,6 +19,7 @@ class MeanField(Closure):
     """The state is (1 − m, m), and a node of degree k sees the fractional q = k·m."""
 
     name: ClassVar[str] = "mf"
+    signed: ClassVar[bool] = False
 
     def cells(self, degrees: Support) -> Cells:
         return cells_of((0,))

@@ -38,6 +38,10 @@ class Moments(LiftedClosure):
     def name(self) -> str:  # type: ignore[override]
         return repr(self)
 
+    @property
+    def signed(self) -> bool:  # type: ignore[override]
+        return self.order > 1
+
     def __repr__(self) -> str:
         return f"Moments({self.order}, basis={self.basis!r})"
 

@@ -1,0 +1,90 @@
+"""The weak-selection limit of a game on a regular graph."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxbin.core import checks
+from jaxbin.core.result import Result, blank_failed, deliver
+from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.models._games import Game
+from jaxbin.models._parameters import in_domains
+from jaxbin.models._rates import as_model
+from jaxbin.networks.degrees import as_degrees
+from jaxbin.numerics.ode import Stepping, integrate
+
+
+class Replicator(Result):
+    """The density at the times `ts`, and the game's equilibrium.
+
+    `equilibrium` is the mixed one where there is one; it is `stable` if the strategies coexist, and
+    otherwise divides two basins. Without one it is the pure state that wins, 0 or 1.
+    """
+
+    ts: Float[Array, " times"]
+    density: Float[Array, " times"]
+    equilibrium: Float[Array, ""]
+    stable: Bool[Array, ""]
+    status: Int[Array, ""]
+
+
+def replicator(
+    model: Game, network: Any, ts: ArrayLike, *, initial: ArrayLike, throw: bool = True
+) -> Replicator:
+    """The pair approximation of a game on a k-regular graph, to first order in the selection s.
+
+    With the payoff [[a, b], [c, d]]:
+
+        dm/dt = (s/2)·(k − 2)/(k − 1)·m(1 − m)·[k(c − a) + (a − b − c + d)(1 + (k − 2)m)]
+    """
+    if not isinstance(model, Game):
+        raise TypeError(f"replicator needs a jaxbin.models.Game, not {model!r:.80}.")
+    degrees = as_degrees(network).degrees
+    if len(degrees) > 1 or degrees[0] < 3:
+        raise ValueError(
+            "replicator holds on regular networks of degree 3 or more. For any other network, use "
+            "solve with closure='pa'."
+        )
+    initial = checks.number("initial", initial, 0, 1)
+    return deliver(_replicator(as_model(model), int(degrees[0]), checks.times(ts), initial), throw)
+
+
+@eqx.filter_jit
+def _replicator(game: Game, k: int, ts: Array, initial: Array) -> Replicator:
+    (a, b), (c, d) = game.payoff
+    mixing = a - b - c + d
+    at_zero, slope = k * (c - a) + mixing, (k - 2) * mixing
+    speed = game.selection * (k - 2) / (2 * (k - 1))
+
+    def density(gain: Array) -> Array:
+        """m, once its log-odds have changed by `gain`. This form is exact at m = 0 and m = 1."""
+        bound = checks.by_precision(300, 40)
+        grown = initial * jnp.exp(jnp.clip(gain, -bound, bound))
+        return grown / (1 - initial + grown)
+
+    def error(y0: Array, y1: Array, estimate: Array) -> Array:
+        return jnp.abs(estimate) / (checks.by_precision(1e-10, 1e-5) * (1 + jnp.abs(y1)))
+
+    time_scale = 1 / (speed * (jnp.abs(at_zero) + jnp.abs(slope)) + 1e-30)
+    solution, status = integrate(
+        lambda t, gain: speed * (at_zero + slope * density(gain)),
+        jnp.zeros(()),
+        ts[-1],
+        diffrax.SaveAt(ts=ts, fn=lambda t, gain, _: density(gain)),
+        Stepping(error, 0.01 * time_scale, longest=time_scale),
+        1_000_000,
+    )
+    mixed, advantage = at_zero * (at_zero + slope) < 0, at_zero + slope / 2
+    pure = jnp.where(advantage == 0, initial, 1.0 * (advantage > 0))
+    return blank_failed(
+        Replicator(
+            ts=ts,
+            density=solution.ys,
+            equilibrium=jnp.where(mixed, -at_zero / jnp.where(mixed, slope, 1.0), pure),
+            stable=jnp.where(mixed, slope < 0, advantage != 0),
+            status=first_failure(failure(~in_domains(game), Status.INVALID_MODEL), status),
+        )
+    )
