@@ -214,7 +214,7 @@ def _sum_classes(k: Shares, s: Shares, i: Shares) -> Totals:
     return Totals(s.sum(), i.sum(), k @ i, k @ s, k**2 @ s)
 
 
-DIFFUSIONS: dict[str, Callable[[Epidemic, Scalar], Diffusion]] = {
+DIFFUSIONS: dict[str, Callable[..., Diffusion]] = {
     "full": Full,
     "partial": Partial,
     "reduced": Reduced,

@@ -12,6 +12,7 @@ from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.core.result import Result
 from jaxbin.core.seeds import Seed
+from jaxbin.networks._notices import warn
 from jaxbin.simulation.runs import thread_count
 from jaxbin.sir._diffusions import DIFFUSIONS
 from jaxbin.sir._epidemic import Epidemic
@@ -185,8 +186,20 @@ def _sampler(
     seed: Seed,
     progress: bool | None,
 ) -> Sampler:
+    if level in ("full", "partial"):
+        _warn_of_empty_classes(population, level)
     diffusion = _diffusion(level, population.epidemic(model), np.array(population.size, float))
     return Sampler(diffusion, population, runs, dt, seed, progress)
+
+
+def _warn_of_empty_classes(population: Population, level: str) -> None:
+    """In a class of less than one person i_k swings below 0, and clipping inflates its noise."""
+    squares = population.weights * population.degrees.degrees**2
+    if squares @ (population.size * population.weights < 1) > squares.sum() / 2:
+        warn(
+            f"Most of ⟨k²⟩ comes from degrees with less than one person in {population.size:,}, "
+            f"so level={level!r} overstates the noise. Use 'exact' or 'reduced'."
+        )
 
 
 @eqx.filter_jit

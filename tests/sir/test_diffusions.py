@@ -61,7 +61,7 @@ def test_extreme_epidemics_stay_in_range(level, beta, cases, size):
 
 @LEVELS
 def test_cases_without_links_only_recover(level):
-    paths = sir.simulate(MODEL, WITH_LONERS, [0, 2], size=100, cases={0: 10}, level=level)
+    paths = sir.simulate(MODEL, WITH_LONERS, [0, 2], size=1000, cases={0: 100}, level=level)
     np.testing.assert_allclose(paths.infected[0], [0.1, 0.1 * np.exp(-2)])
     np.testing.assert_allclose(paths.susceptible, 0.9)
 
@@ -73,6 +73,11 @@ def test_the_result_cautions_against_its_extinctions():
         assert "not to be trusted" in text
     assert isinstance(sizes.mean(), float)
     assert type(sizes > 0) is np.ndarray
+
+
+def test_classes_of_less_than_one_person_get_a_warning():
+    with pytest.warns(UserWarning, match="overstates the noise"):
+        sir.final_sizes(MODEL, NET, size=10, level="full")
 
 
 def test_two_variables_have_no_classes():
