@@ -43,6 +43,7 @@ class Cascade(Result):
     status: Int[Array, ""]
 
 
+@checks.spelt
 def cascade(
     model: Model, network: Any, ts: ArrayLike, *, initial: ArrayLike, throw: bool = True
 ) -> Cascade:

@@ -19,6 +19,7 @@ from jaxbin.models._base import Model
 _LARGEST_DENSE_PATH = 400**2  # variables times compartments
 
 
+@checks.spelt
 def fluctuations(
     model: Model,
     network: Any,
@@ -31,6 +32,7 @@ def fluctuations(
     autocovariance: bool = False,
     exact_count: bool = False,
     tolerance: float | None = None,
+    solver: str = "auto",
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Fluctuations:
@@ -46,7 +48,7 @@ def fluctuations(
         autocovariance: With `ts`, also return the covariance of the density between times.
         exact_count: With `ts`, seed exactly a share `initial` of the nodes, not each independently.
 
-    The other arguments are those of `solve`; `tolerance` applies in time only.
+    The other arguments are those of `solve`; `tolerance` and `solver` apply in time only.
     """
     problem = pose(model, network, closure)
     start = as_initial(initial, problem)
@@ -60,8 +62,8 @@ def fluctuations(
     corrections = checks.flag("corrections", corrections)
     cheaper = "Without covariance=True the AME's variances need no matrix; or use closure='pa'."
     if ts is None:
-        if autocovariance or exact_count or tolerance is not None:
-            raise ValueError("autocovariance, exact_count and tolerance apply only with ts.")
+        if autocovariance or exact_count or tolerance is not None or solver != "auto":
+            raise ValueError("autocovariance, exact_count, tolerance and solver apply only with ts.")
         if covariance or not problem.closure.keeps_everything(degrees):
             require_matrices(problem, 8, "A dense covariance", cheaper)
         max_steps = checks.integer("max_steps", MAX_STEPS if max_steps is None else max_steps, 1)
@@ -69,8 +71,10 @@ def fluctuations(
             problem, stationary(problem, start, max_steps, corrections, covariance), throw
         )
 
-    ts, settings = checks.times(ts), as_settings(problem, tolerance, max_steps)
+    ts, settings = checks.times(ts), as_settings(problem, tolerance, max_steps, solver)
     if corrections or covariance:
+        if solver == "implicit":
+            raise ValueError("The dense covariance has no implicit solver: pass corrections=False.")
         matrices = 20 + 10 * compartments / size + len(ts) * covariance
         cheaper = "Pass corrections=False and covariance=False: the variances need no matrix."
         require_matrices(problem, matrices, "A dense covariance in time", cheaper)

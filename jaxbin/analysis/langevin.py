@@ -39,6 +39,7 @@ class Paths(Result):
     closure: str = eqx.field(static=True, repr=False)
 
 
+@checks.spelt
 def langevin(
     model: Model,
     network: Any,

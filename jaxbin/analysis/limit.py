@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbin.analysis.problem import frozen
-from jaxbin.analysis.start import Start, begin, smallest_seed
+from jaxbin.analysis.start import Start, begin, first_step, smallest_seed
 from jaxbin.analysis.stepping import range_status
 from jaxbin.closures.dynamics import Dynamics, Problem, Variables, minority
 from jaxbin.closures.state import State
@@ -63,9 +63,9 @@ def find_limit(problem: Problem, initial: Array | State, max_steps: int = MAX_ST
 
 
 def _died_out(dynamics: Dynamics, start: Start, x: Variables) -> Array:
-    negligible = by_precision(1e-12, 1e-5) * minority(jax.lax.stop_gradient(start.x))
-    absorbing = dynamics.absorbing[x.sum(1).argmax()]
-    return minority(x) < jnp.where(absorbing, negligible, by_precision(1e-120, 1e-16))
+    winner = x.sum(1).argmax()
+    negligible = by_precision(1e-12, 1e-5) * jax.lax.stop_gradient(start.shares)[1 - winner]
+    return minority(x) < jnp.where(dynamics.absorbing[winner], negligible, by_precision(1e-120, 1e-16))
 
 
 def _flow(dynamics: Dynamics, start: Start, careful: Any, max_steps: int, **options: Any) -> Flow:
@@ -85,9 +85,9 @@ def _flow(dynamics: Dynamics, start: Start, careful: Any, max_steps: int, **opti
         rounding = by_precision(1e-13, 2e-6) * jnp.maximum(gross, 0.1 * dynamics.pace * minority(x))
         return (jnp.abs(dynamics.drift(x)).sum() <= rounding) | _died_out(dynamics, start, x)
 
-    first = jnp.where(careful, 1e-6, 1e-2) / dynamics.pace
+    first = jnp.where(careful, first_step(dynamics, start), 0.03 / dynamics.pace)
     longest = by_precision(1e12, 1e5) / dynamics.pace
-    stepping = Stepping(error, first, longest, 10.0, dynamics.symmetrise)
+    stepping = Stepping(error, first, longest, 10.0, dynamics.symmetriser(start.x))
     return settle(dynamics.linearise, start.x, stepping, at_rest, max_steps, **options)
 
 

@@ -31,6 +31,7 @@ class Replicator(Result):
     status: Int[Array, ""]
 
 
+@checks.spelt
 def replicator(
     model: Game, network: Any, ts: ArrayLike, *, initial: ArrayLike, throw: bool = True
 ) -> Replicator:

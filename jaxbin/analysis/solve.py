@@ -31,6 +31,7 @@ class Solution(Result):
     closure: str = eqx.field(static=True, repr=False)
 
 
+@checks.spelt
 def solve(
     model: Model,
     network: Any,

@@ -87,7 +87,7 @@ def begin(dynamics: Dynamics, initial: Array | State) -> Start:
     x = dynamics.seeded(nudged)
     if isinstance(initial, State):
         x = jnp.where(pure | ~valid, x, exact)
-    exact = jax.lax.stop_gradient(jnp.where(shares[:, None] > 0, exact, 0.0))
+    exact = jax.lax.stop_gradient(exact)
     stuck = pure & dynamics.absorbing[shares.argmax()]
     status = first_failure(dynamics.status, failure(~valid, Status.INVALID_INITIAL))
     return Start(x, exact, nudged, stuck, status)
@@ -103,6 +103,11 @@ def _adopt(dynamics: Dynamics, state: State) -> tuple[Variables, Array]:
     # This correction is as small as rounding, but it carries the derivatives in P_k.
     centre = dynamics.seeded(jax.lax.stop_gradient(x.sum(1)))
     return centre + dynamics.conserving(x, x - centre), valid
+
+
+def first_step(dynamics: Dynamics, start: Start) -> Array:
+    """A step short enough that a trace of a state, if it is fed, does not outgrow its Jacobian."""
+    return jax.lax.stop_gradient(1e-2 * jnp.sqrt(start.shares.min()) / dynamics.pace)
 
 
 def with_value(derivatives_of: Array, value: Array) -> Array:

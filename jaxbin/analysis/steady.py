@@ -26,6 +26,7 @@ class SteadyState(Result):
     closure: str = eqx.field(static=True, repr=False)
 
 
+@checks.spelt
 def steady_state(
     model: Model,
     network: Any,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxbin.analysis.start import Start
+from jaxbin.analysis.start import Start, first_step
 from jaxbin.closures.dynamics import Dynamics, Problem, Variables, minority
 from jaxbin.core import checks
 from jaxbin.core.status import Status, failure, first_failure
@@ -74,7 +74,9 @@ def mean_stepping(dynamics: Dynamics, start: Start, tolerance: Array, implicit: 
     weights = 1.0 if implicit else 1 + dynamics.pattern.spread(_RARE_CLASS / dynamics.totals)
 
     def error(y0: Array, y1: Array, estimate: Array) -> Array:
-        return (weights * jnp.abs(estimate)).sum() / (tolerance * jnp.maximum(minority(y1), floor))
+        # A state that dies away is followed only down to `tolerance` times its share at the start.
+        scale = jnp.maximum(jnp.abs(y1).sum(1), jax.lax.stop_gradient(start.shares)).min()
+        return (weights * jnp.abs(estimate)).sum() / (tolerance * scale)
 
     # From a state at rest the error says nothing about the steps, but derivatives still move.
     resting = jnp.abs(dynamics.drift(x)).sum() < 1e-4 * dynamics.pace * floor
@@ -82,8 +84,8 @@ def mean_stepping(dynamics: Dynamics, start: Start, tolerance: Array, implicit: 
     if not implicit:
         radius = spectral_radius(dynamics, x, jnp.where(resting, 24, 0))
         longest = jnp.where(resting, jnp.minimum(1.5 / radius, 0.25 / dynamics.pace), jnp.inf)
-    first = jnp.where(floor < 1e-12, 1e-8, 1e-3) / dynamics.pace
-    return Stepping(error, first, longest, jnp.where(resting, 1.2, 10.0), dynamics.symmetrise)
+    growth = jnp.where(resting, 1.2, 10.0)
+    return Stepping(error, first_step(dynamics, start), longest, growth, dynamics.symmetriser(x))
 
 
 def evolve(

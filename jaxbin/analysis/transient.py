@@ -1,5 +1,6 @@
 """Van Kampen's expansion along the mean path, by the dense covariance or by the adjoint."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -18,6 +19,7 @@ from jaxbin.closures.state import State
 from jaxbin.core.result import blank_failed
 from jaxbin.core.status import first_failure
 from jaxbin.numerics.ode import Stepping, integrate
+from jaxbin.numerics.runge_kutta import Sdirk
 
 
 class _Expansion(NamedTuple):
@@ -157,31 +159,16 @@ def _by_adjoint(
     gradients = jax.vmap(jax.jacrev(dynamics.observe))(path.ys)
     count, shape = len(ts), start.x.shape
 
+    def state_at(t: Array) -> Array:
+        return jnp.where(ts[-1] > 0, path.evaluate(jnp.clip(t, 0, ts[-1])), start.x)
+
     def interval(carry: Any, index: Array) -> Any:
         (vs, products), status = carry
-        end, duration = ts[index], ts[index] - jnp.where(index > 0, ts[index - 1], 0.0)
-
-        def drift(s: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = jnp.where(ts[-1] > 0, path.evaluate(jnp.clip(end - s, 0, ts[-1])), start.x)
-            pull = jax.vjp(dynamics.drift, x)[1]
-            return jax.vmap(pull)(y[0])[0], dynamics.noise(x).products(y[0])
-
-        def error(y0: Any, y1: Any, estimate: Any) -> Array:
-            sizes = jnp.maximum(jnp.abs(y1[0]).max((1, 2)), 1.0)
-            carried = (jnp.abs(estimate[0]).max((1, 2)) / sizes).max()
-            summed = jnp.abs(estimate[1]).max() / jnp.maximum(y1[1].max(), minority(start.x))
-            return jnp.maximum(carried, summed) / (10 * settings.tolerance)
-
+        early, late = jnp.where(index > 0, ts[index - 1], 0.0), ts[index]
         y = (jax.lax.dynamic_update_slice(vs, gradients[index], (2 * index, 0, 0)), products)
-        solution, ended = integrate(
-            drift,
-            y,
-            jnp.where(status == 0, duration, 0.0),
-            diffrax.SaveAt(t1=True),
-            Stepping(error, 1e-2 / dynamics.pace),
-            settings.max_steps,
-        )
-        return (jax.tree.map(lambda y: y[0], solution.ys), first_failure(status, ended)), None
+        duration = jnp.where(status == 0, late - early, 0.0)
+        y, ended = _carry_back(dynamics, lambda s: state_at(late - s), y, duration, settings)
+        return (y, first_failure(status, ended)), None
 
     empty = (jnp.zeros((2 * count, *shape)), jnp.zeros((2 * count, 2 * count)))
     (vs, products), status = jax.lax.scan(
@@ -191,3 +178,45 @@ def _by_adjoint(
         products += seeding.products(vs)
     variances = jnp.diag(products).reshape(count, 2)
     return _Expansion(path.ys, variances, status, autocovariance=products[::2, ::2])
+
+
+def _carry_back(
+    dynamics: Dynamics, state_at: Callable, y: tuple[Array, Array], duration: Array, settings: Settings
+) -> tuple[tuple[Array, Array], Array]:
+    """Advance the covectors and their products by `duration` in the reversed time s."""
+
+    def drift(s: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = state_at(s)
+        pull = jax.vjp(dynamics.drift, x)[1]
+        return jax.vmap(pull)(y[0])[0], dynamics.noise(x).products(y[0])
+
+    def implicit_slope(s: Array, y: tuple[Array, Array], dt: Array) -> tuple[Array, Array]:
+        x = state_at(s)
+        vs = jax.vmap(dynamics.linearise(x).solver(1 / dt).solve_transposed)(y[0] / dt)
+        return (vs - y[0]) / dt, dynamics.noise(x).products(vs)
+
+    # Implicit steps need be right only where there are nodes. Explicit ones are unstable anywhere.
+    present = jax.lax.stop_gradient(jnp.abs(state_at(0.0)) + jnp.abs(state_at(duration)))
+    floor = minority(present)
+
+    def size(vs: Array) -> Array:
+        if settings.implicit:
+            return jnp.sqrt((present * vs**2).sum((1, 2)) / floor)
+        return jnp.abs(vs).max((1, 2))
+
+    def error(y0: Any, y1: Any, estimate: Any) -> Array:
+        carried = (size(estimate[0]) / jnp.maximum(size(y1[0]), 1.0)).max()
+        summed = jnp.abs(estimate[1]).max() / jnp.maximum(y1[1].max(), floor)
+        # The implicit method's estimate is of a lower order, and far larger than its error.
+        return jnp.maximum(carried, summed) / ((100 if settings.implicit else 10) * settings.tolerance)
+
+    solution, status = integrate(
+        drift,
+        y,
+        duration,
+        diffrax.SaveAt(t1=True),
+        Stepping(error, 0.05 / dynamics.pace),
+        settings.max_steps,
+        Sdirk(implicit_slope) if settings.implicit else None,
+    )
+    return jax.tree.map(lambda y: y[0], solution.ys), status

@@ -18,7 +18,8 @@ def monomials(log_factor: Any, zeros: Any, ones: Any, group: Any, odds: Array) -
     Both probabilities are given, since 1 − p would lose a tiny complement. A negative one counts
     as 0. The first four arguments are NumPy arrays over the cells.
     """
-    logs = jnp.log(jnp.maximum(odds, jnp.finfo(odds.dtype).tiny))[..., group]
+    # The logarithm of 0 is kept finite, so that its zeroth power is 1.
+    logs = jnp.where(odds <= 0, -1e30, jnp.log(odds))[..., group]
     return jnp.exp(log_factor + (np.maximum(zeros, 0) * logs[0] + np.maximum(ones, 0) * logs[1]))
 
 

@@ -1,6 +1,7 @@
 """A model on a network under a closure: the object that every analysis is written against."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from jaxbin.models._rates import tabulate
 from jaxbin.networks.degrees import Degrees
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.ladder import Ladder
-from jaxbin.numerics.linearised import Linearised
+from jaxbin.numerics.linearised import Linearised, generic_vector
 from jaxbin.numerics.patterns import Anchor, Blocks, Pattern
 
 Variables = Float[Array, "2 cells"]
@@ -63,7 +64,7 @@ class Dynamics:
         probes = jnp.stack([self.pure(0), self.pure(1), self.uniform()])
         flips = jax.lax.stop_gradient(jax.vmap(self._flips)(probes))
         # For each state, whether nothing happens once every node is in it.
-        self.absorbing = flips[:2] < by_precision(1e-200, 1e-30)
+        self.absorbing = flips[:2] == 0
         # The typical rate of flips, which sets the scale of time.
         self.pace = jnp.where(flips.max() > 0, jnp.maximum(2 * flips[2], flips.max()), 1.0)
 
@@ -139,13 +140,19 @@ class Dynamics:
 
         return Linearised(field, x, self.pattern, anchor, self.totals)
 
-    def symmetrise(self, x: Variables) -> Variables:
-        """Remove an asymmetry between the states that is only rounding.
+    def symmetriser(self, start: Variables) -> Callable[[Variables], Variables]:
+        """What keeps a path symmetric between the two states, if its start and the dynamics are.
 
         Otherwise rounding would choose a side where the symmetric state is unstable.
         """
-        gap = jax.lax.stop_gradient(self.cells.mirrored(x) - x)
-        return x + jnp.where(jnp.abs(gap).sum() < 1e3 * jnp.finfo(x.dtype).eps, gap / 2, 0.0)
+        mirrored, rounding = self.cells.mirrored, 1e3 * jnp.finfo(start.dtype).eps
+        probe = self.uniform() * (1 + generic_vector(start.shape) / 2)
+        drifts = jax.vmap(self.drift)(jnp.stack([probe, mirrored(probe)]))
+        gaps = jnp.abs(mirrored(start) - start) + jnp.abs(mirrored(drifts[0]) - drifts[1]) / (
+            self.pace * (1 + self.totals @ self.cells.degrees)
+        )
+        weight = jnp.where(gaps.sum() < rounding, 0.5, 0.0)
+        return lambda x: x + jax.lax.stop_gradient(weight * (mirrored(x) - x))
 
 
 def minority(x: Variables) -> Float[Array, ""]:

@@ -1,16 +1,21 @@
 """Checks of users' arguments: at once for concrete values, at run time for traced ones."""
 
 import difflib
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def is_traced(tree: Any) -> bool:
@@ -38,6 +43,27 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(map(repr, options)) or "none"
     raise ValueError(f"Unknown {name} {value!r}.{hint} Allowed: {listed}.")
+
+
+def keywords(owner: str, given: Iterable[str], allowed: Iterable[str]) -> None:
+    """Refuse an unknown keyword as Python does, with a TypeError, but offer the nearest match."""
+    try:
+        for name in given:
+            choice(f"keyword of {owner}", name, allowed)
+    except ValueError as error:
+        raise TypeError(str(error)) from None
+
+
+def spelt(function: Callable[P, T]) -> Callable[P, T]:
+    """A public function that checks the spelling of its keywords."""
+    allowed = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        keywords(function.__name__, kwargs, allowed)
+        return function(*args, **kwargs)
+
+    return checked
 
 
 def flag(name: str, value: Any) -> bool:

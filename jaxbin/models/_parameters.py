@@ -1,6 +1,7 @@
 """Named, differentiable parameters, and the ranges they must stay in."""
 
 import dataclasses
+import inspect
 import math
 import numbers
 from typing import Any, NamedTuple, Self, TypeVar
@@ -25,6 +26,13 @@ class Domain(NamedTuple):
 
 class Parametrised(eqx.Module):
     """A module whose numeric fields are parameters. A field annotated `int` is a fixed setting."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if kwargs:
+            signature = inspect.signature(cls.__init__).parameters
+            if all(entry.kind != entry.VAR_KEYWORD for entry in signature.values()):
+                checks.keywords(cls.__name__, kwargs, list(signature)[1:])
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for name, value in parameters(self).items():

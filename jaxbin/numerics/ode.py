@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.numerics.rosenbrock import ORDER
+from jaxbin.numerics.runge_kutta import Tsit5
 
 _CHECKPOINT_BYTES = 2**28
 
@@ -75,7 +76,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         return keep, start, start + dt, False, memory, result
 
 
-class _Tidied(diffrax.AbstractWrappedSolver):
+class _Tidied(diffrax.AbstractSolver):
     solver: diffrax.AbstractSolver
     tidy: Callable[[PyTree], PyTree] = eqx.field(static=True)
     term_structure: ClassVar = diffrax.AbstractTerm
@@ -111,7 +112,7 @@ def integrate(
         adjoint = diffrax.RecursiveCheckpointAdjoint(min(max(_CHECKPOINT_BYTES // size, 8), 256))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: drift(t, y)),
-        _Tidied(diffrax.Tsit5() if solver is None else solver, stepping.tidy),
+        _Tidied(Tsit5() if solver is None else solver, stepping.tidy),
         t0=0.0,
         t1=duration,
         dt0=None,

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbin.numerics.linearised import Linearised
+from jaxbin.numerics.runge_kutta import nonzero_step, weighted
 
 ORDER = 5
 
@@ -76,14 +77,14 @@ def rosenbrock_step(start: Linearised, dt: Array, differentiable: bool = True) -
         solver = start.differentiable(solver, shift)
 
     def stage(increments: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        offset, memory = jnp.tensordot(row[1], increments, 1)
-        increment = solver.solve(start.residual(start.x + offset) + memory / dt)
+        position = weighted(row[1][0], increments, start.x)
+        increment = solver.solve(start.residual(position) + weighted(row[1][1] / dt, increments))
         return increments.at[row[0]].set(increment), None
 
     rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1))
     increments = jax.lax.scan(stage, jnp.zeros((8, *start.x.shape)), rows)[0]
-    y = start.x + jnp.tensordot(_WEIGHTS, increments, 1)
-    return Step(y, increments[-1], jnp.tensordot(_BULGES, increments, 1))
+    bulge = jnp.stack([weighted(row, increments) for row in _BULGES])
+    return Step(weighted(_WEIGHTS, increments, start.x), increments[-1], bulge)
 
 
 class _Quartic(diffrax.AbstractLocalInterpolation):
@@ -117,8 +118,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        # Finished members of a batch take empty steps, which must not divide by zero.
-        step = rosenbrock_step(self.linearise(y0), jnp.where(t1 > t0, t1 - t0, 1e-9))
+        step = rosenbrock_step(self.linearise(y0), nonzero_step(t0, t1))
         dense = {"y0": y0, "y1": step.y, "bulge": step.bulge}
         return step.y, step.error, dense, None, diffrax.RESULTS.successful
 

@@ -1,5 +1,21 @@
-"""Pictures of results."""
+"""Pictures of results. Each function takes `ax=` and returns the axes that it drew on."""
 
+from jaxbin.plot._critical import bifurcation, distribution
+from jaxbin.plot._curves import curves
+from jaxbin.plot._scaling import collapse
+from jaxbin.plot._series import paths, series
 from jaxbin.plot._sir import final_sizes, sir_noise, sir_paths, sir_slow_surface, sir_time_scales
 
-__all__ = ["final_sizes", "sir_noise", "sir_paths", "sir_slow_surface", "sir_time_scales"]
+__all__ = [
+    "bifurcation",
+    "collapse",
+    "curves",
+    "distribution",
+    "final_sizes",
+    "paths",
+    "series",
+    "sir_noise",
+    "sir_paths",
+    "sir_slow_surface",
+    "sir_time_scales",
+]

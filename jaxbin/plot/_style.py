@@ -10,6 +10,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 1)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
+_CLOSURES = ("ame", "pa", "hmf", "mf")
 _QUANTITIES = {
     "density": "density $m$",
     "active_links": r"active links $\rho$",
@@ -55,3 +56,27 @@ def marker_style(index: int) -> dict[str, Any]:
         "markerfacecolor": "none",
         "linestyle": "none",
     }
+
+
+def closure_style(closure: str) -> dict[str, Any]:
+    """The look that a closure has in every picture. Moment closures differ in their dashes."""
+    if closure in _CLOSURES:
+        return line_style(_CLOSURES.index(closure))
+    order = int("".join(filter(str.isdigit, closure)) or 0)
+    return {"color": COLOURS[4], "linestyle": DASHES[4 + order % 3]}
+
+
+def closure_label(closure: str) -> str:
+    """A closure's name in a legend."""
+    return closure.upper() if closure in _CLOSURES else plain(closure)
+
+
+def sample_style(index: int, closure: str | None = None) -> dict[str, Any]:
+    """The look of sampled points: black for the exact process, so that colour means a closure."""
+    colour = "black" if closure is None else closure_style(closure)["color"]
+    return marker_style(index) | {"color": colour, "elinewidth": 0.8, "markeredgewidth": 0.8}
+
+
+def variance_of(quantity: str) -> str:
+    """The name of N times the variance of a quantity."""
+    return "susceptibility" if quantity == "density" else f"{quantity}_variance"

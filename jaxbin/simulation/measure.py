@@ -62,6 +62,7 @@ class _FrozenError(SolverError, ValueError):
     """The process comes to a halt, so the averages that were asked for do not exist."""
 
 
+@checks.spelt
 def measure(
     model: Model,
     network: Any,

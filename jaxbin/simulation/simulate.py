@@ -33,6 +33,7 @@ class Simulation(Result):
     state: NodeStates | None = None
 
 
+@checks.spelt
 def simulate(
     model: Model,
     network: Any,

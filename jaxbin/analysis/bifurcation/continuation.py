@@ -43,6 +43,7 @@ class Diagram(eqx.Module):
         return "\n".join([f"Diagram of {count} branch{'es' * (count != 1)}", *lines])
 
 
+@checks.spelt
 def continuation(
     model: Model,
     network: Any,

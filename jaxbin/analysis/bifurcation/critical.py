@@ -29,6 +29,7 @@ _EVENTS_AND_ORDERS = {
 }
 
 
+@checks.spelt
 def critical_point(
     model: Model,
     network: Any,

@@ -1,0 +1,5 @@
+"""`python -m jaxbin` is the `jaxbin` command."""
+
+from jaxbin.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,162 @@
+"""The four commands. Each reads its words, makes one call and prints the result."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxbin as jb
+from jaxbin.cli import words
+from jaxbin.cli.words import Parser
+from jaxbin.core import checks
+from jaxbin.core.result import Result
+
+_EXAMPLE = ("SIS", ["infection=0.7", "spontaneous=0.01"])
+_DEFAULT_SIZE = 1000
+_ANALYSES = (
+    "solve",
+    "steady_state",
+    "fluctuations",
+    "langevin",
+    "cascade",
+    "critical_point",
+    "simulate",
+    "measure",
+)
+_CLOSURES = "ame (default), pa, hmf, mf or moments:ORDER[:BASIS]"
+
+
+def compare(parser: Parser, argv: list[str]) -> None:
+    """Every closure beside the exact simulation, as a table and a picture."""
+    parser.add_model(nargs="?")
+    parser.add_problem()
+    parser.add_argument("--initial", type=float, default=0.05, help="density at t = 0 (default 0.05)")
+    parser.add_argument("--time", type=float, default=10.0, help="last time (default 10)")
+    parser.add_argument("--size", type=int, help=f"nodes, without --network (default {_DEFAULT_SIZE})")
+    parser.add_argument("--runs", type=int, default=400, help="simulated runs (default 400)")
+    parser.add_argument("--seed", type=int, default=0, help="of the simulation (default 0)")
+    parser.add_argument("--output", default="jaxbin-compare.png", metavar="PNG", help="the picture")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    given = parser.read(argv)
+    model = words.model_of(*(_EXAMPLE if given.model is None else (given.model, given.parameters)))
+    output, network = words.output_path(given.output), words.network_of(given)
+
+    from jaxbin.comparison import compare, report
+    from jaxbin.plot._comparison import draw_comparison
+
+    size = _DEFAULT_SIZE if given.size is None and given.network is None else given.size
+    options = {name: getattr(given, name) for name in ("time", "initial", "runs", "seed")}
+    comparison = compare.compare(model, network, size=size, **options)
+    data = report.as_data(comparison) | {"picture": str(output)}
+    print(json.dumps(data) if given.json else f"{report.as_table(comparison)}\n\nPicture: {output}")
+    name = Path(given.network).name if given.network else repr(network)
+    _save(output, lambda figure: draw_comparison(comparison, figure, name), width=13)
+
+
+def critical(parser: Parser, argv: list[str]) -> None:
+    """Find and classify the transition along a parameter."""
+    parser.add_model()
+    parser.add_argument("parameter", metavar="PARAMETER", help="the one to vary")
+    parser.add_problem()
+    parser.add_argument("--bracket", type=float, nargs=2, required=True, metavar=("LOW", "HIGH"))
+    parser.add_argument("--initial", type=float, help="a density, to pick the branch")
+    parser.add_argument("--closure", type=words.value_of, default="ame", help=_CLOSURES)
+    parser.add_argument("--plot", metavar="PNG", help="save the bifurcation diagram")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    given = parser.read(argv)
+    model = words.model_of(given.model, given.parameters, {given.parameter: given.bracket[1]})
+    arguments = (model, words.network_of(given), given.parameter)
+    options = {name: getattr(given, name) for name in ("bracket", "initial", "closure")}
+    if given.plot:
+        output, diagram = words.output_path(given.plot), jb.continuation(*arguments, **options)
+        _save(output, lambda figure: jb.plot.bifurcation(diagram, ax=figure.subplots()))
+    _print(jb.critical_point(*arguments, **options), given.json)
+
+
+def sweep(parser: Parser, argv: list[str]) -> None:
+    """Run an analysis over a grid, into a netCDF file. Run it again to resume."""
+    parser.add_argument("analysis", metavar="ANALYSIS", help=", ".join(_ANALYSES))
+    parser.add_model()
+    parser.add_problem()
+    repeated: dict[str, Any] = {"action": "append", "metavar": "name=value"}
+    parser.add_argument("--over", required=True, help="an axis: A,B,C or LOW:HIGH:COUNT", **repeated)
+    parser.add_argument("--set", default=[], help="an option of the analysis: initial=0.3", **repeated)
+    parser.add_argument("--output", required=True, metavar="FILE", help="the netCDF file")
+    given = parser.read(argv)
+    analysis = getattr(jb, checks.choice("analysis", given.analysis, _ANALYSES))
+    over = {
+        name: list(values) if isinstance(values, list | tuple | np.ndarray) else [values]
+        for name, values in words.assignments(given.over).items()
+    }
+    options = words.assignments(given.set)
+    varied = {name: values[0] for name, values in over.items() if values}
+    if "parameter" in options and np.ndim(options.get("bracket")) == 1:
+        varied[options["parameter"]] = options["bracket"][-1]
+    model, network = words.model_of(given.model, given.parameters, varied), words.network_of(given)
+    print(jb.sweep(analysis, model, network, over=over, path=given.output, **options))
+
+
+def fit(parser: Parser, argv: list[str]) -> None:
+    """Fit a model's parameters, or with --critical a critical point, to a table or a sweep."""
+    parser.add_model(nargs="?")
+    parser.add_problem()
+    parser.add_argument("--data", required=True, metavar="FILE", help="a table, or a sweep's file")
+    parser.add_argument("--free", type=lambda text: text.split(","), help="what to fit: NAME,NAME")
+    parser.add_argument("--initial", type=float, help="density at t = 0, or one on the branch")
+    parser.add_argument("--critical", metavar="PARAMETER", help="fit scaling laws, with no model")
+    parser.add_argument("--kind", help="with --critical: pitchfork or absorbing")
+    parser.add_argument("--plot", metavar="PNG", help="with --critical: save the collapse")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="name=value", help="another option: closure=pa"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    given = parser.read(argv)
+    if given.critical:
+        _check_use(given, "--critical", ("kind",), ("model", "free", "initial", "network", "degrees"))
+        output = given.plot and words.output_path(given.plot)
+        options = words.assignments(given.set)
+        found = jb.fit_critical_point(_data(given.data), given.critical, kind=given.kind, **options)
+        _print(found, given.json)
+        if output:
+            _save(output, lambda figure: jb.plot.collapse(found, ax=figure.subplots()))
+        return
+    _check_use(given, "Fitting a model", ("model", "free", "initial"), ("kind", "plot"))
+    if given.network is None and given.degrees is None:
+        raise ValueError("Fitting a model needs the network of the data: --network or --degrees.")
+    model, network = words.model_of(given.model, given.parameters), words.network_of(given)
+    options = {"free": given.free, "initial": given.initial} | words.assignments(given.set)
+    _print(jb.fit(model, network, _data(given.data), **options), given.json)
+
+
+def _check_use(given: Any, use: str, needed: tuple[str, ...], unused: tuple[str, ...]) -> None:
+    for name in needed + unused:
+        if (getattr(given, name) is None) == (name in needed):
+            word = "MODEL" if name == "model" else f"--{name}"
+            raise ValueError(f"{use} {'needs' if name in needed else 'does not take'} {word}.")
+
+
+def _data(path: str) -> Any:
+    """A sweep's dataset if the file is netCDF, and otherwise the path of a table."""
+    with open(path, "rb") as file:
+        if file.read(4) not in (b"\x89HDF", b"CDF\x01", b"CDF\x02"):
+            return path
+    import xarray
+
+    return xarray.load_dataset(path)
+
+
+def _print(result: Result, as_json: bool) -> None:
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+    print(json.dumps(result._shown(), default=plain) if as_json else result)
+
+
+def _save(path: Path, draw: Callable[[Any], Any], width: float = 6) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, 4.2), layout="constrained")
+    draw(figure)
+    figure.savefig(path, dpi=130, format=None if path.suffix else "png")

@@ -1,0 +1,125 @@
+"""From the words of a command line to models, networks and values."""
+
+import argparse
+import ast
+import dataclasses
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+import jaxbin as jb
+from jaxbin.core import checks
+
+DEFAULT_DEGREES = "power_law:2.5,2,10"
+
+_FAMILIES = {"regular": "K", "poisson": "MEAN[,K_MAX]", "power_law": "EXPONENT,K_MIN,K_MAX"}
+_MOST_VALUES = 10_000_000
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser whose errors are ordinary exceptions, and which guesses no abbreviations."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+    def read(self, words: list[str]) -> argparse.Namespace:
+        """Parse the words, in any order."""
+        arguments, rest = self.parse_known_intermixed_args(words)
+        for word in rest:
+            checks.choice("option", word.partition("=")[0], self._option_string_actions)
+        return arguments
+
+    def add_model(self, **options: Any) -> None:
+        """MODEL, which `add_problem` completes."""
+        self.add_argument("model", metavar="MODEL", help=", ".join(model_classes()), **options)
+
+    def add_problem(self) -> None:
+        """The model's parameters and the network."""
+        self.add_argument("parameters", nargs="*", default=[], metavar="name=value", help="the model's")
+        network = self.add_mutually_exclusive_group()
+        network.add_argument("--network", metavar="FILE", help="a network file")
+        forms = ", ".join(f"{name}:{form}" for name, form in _FAMILIES.items())
+        network.add_argument(
+            "--degrees", metavar="SPEC", help=f"{forms}, or a table (default {DEFAULT_DEGREES})"
+        )
+        self.add_argument(
+            "--read", action="append", default=[], metavar="name=value", help="an option of read_network"
+        )
+
+
+def model_classes() -> dict[str, type]:
+    """The built-in models by name."""
+    named = {name: getattr(jb.models, name) for name in jb.models.__all__}
+    return {name: value for name, value in named.items() if isinstance(value, type)}
+
+
+def value_of(text: str) -> Any:
+    """A number, a list, true or false, LOW:HIGH:COUNT, a moment closure, or else text."""
+    if moments := re.fullmatch(r"moments:(\d+)(?::(\w+))?", text):
+        return jb.Moments(int(moments[1]), moments[2] or "central")
+    if span := re.fullmatch(r"([-+.\deE]+):([-+.\deE]+):(\d+)", text):
+        count = checks.integer(f"the count in {text}", int(span[3]), 1, _MOST_VALUES)
+        return np.linspace(float(span[1]), float(span[2]), count)
+    try:
+        return ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+    except (ValueError, SyntaxError, RecursionError):
+        return [value_of(item) for item in text.split(",")] if "," in text.strip(",") else text
+
+
+def assignments(words: Iterable[str]) -> dict[str, Any]:
+    """name=value words as a dict."""
+    found: dict[str, Any] = {}
+    for word in words:
+        name, equals, text = word.partition("=")
+        if not (name and equals and text):
+            raise ValueError(f"Expected name=value, such as infection=0.4, not {word!r}.")
+        if name in found:
+            raise ValueError(f"{name} is given twice.")
+        found[name] = value_of(text)
+    return found
+
+
+def model_of(name: str, words: Iterable[str], varied: dict[str, Any] | None = None) -> Any:
+    """The model. Parameters that will be `varied` need no value of their own."""
+    classes = model_classes() | {"SIR": jb.sir.SIR} if name == "SIR" else model_classes()
+    kind = classes[checks.choice("model", name, classes)]
+    fields = dataclasses.fields(kind)
+    values = {f.name: (varied or {})[f.name] for f in fields if f.name in (varied or {})}
+    values |= assignments(words)
+    for key in values:
+        checks.choice(f"parameter of {name}", key, [field.name for field in fields])
+    for field in fields:
+        if field.name not in values and field.default is dataclasses.MISSING:
+            raise ValueError(f"{name} needs {field.name}=VALUE.")
+    return kind(**values)
+
+
+def network_of(arguments: argparse.Namespace) -> Any:
+    """The graph or the degree distribution."""
+    if arguments.network is not None:
+        return jb.read_network(arguments.network, **assignments(arguments.read))
+    if arguments.read:
+        raise ValueError("--read applies only with --network.")
+    spec = arguments.degrees or DEFAULT_DEGREES
+    family, colon, numbers = spec.partition(":")
+    if not colon or Path(spec).exists():
+        return jb.read_degrees(spec)
+    build = getattr(jb.Degrees, checks.choice("degree distribution", family, _FAMILIES))
+    try:
+        return build(*map(value_of, numbers.split(",")))
+    except TypeError:
+        raise ValueError(f"--degrees takes {family}:{_FAMILIES[family]}, not {spec}.") from None
+
+
+def output_path(text: str) -> Path:
+    """A place for a file, checked before the work that fills it."""
+    path = Path(text)
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"Cannot write {text}: it must name a file in a folder that exists.")
+    return path

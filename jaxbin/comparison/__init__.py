@@ -1,0 +1,1 @@
+"""Every closure beside the exact process: what `jaxbin compare` reports."""

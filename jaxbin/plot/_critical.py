@@ -1,0 +1,63 @@
+"""Bifurcation diagrams, and the law of the density near a critical point."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbin.core import checks
+from jaxbin.plot._style import axes, closure_label, closure_style, label_of, line_style, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKS = {"saddle-node": "D", "transcritical": "s", "pitchfork": "o", "absorbing": "v", "hopf": "*"}
+
+
+def bifurcation(*diagrams: Any, quantity: str = "density", ax: "Axes | None" = None) -> "Axes":
+    """Results of `continuation`: stable branches thick, unstable ones thin and dotted."""
+    quantity = checks.choice("quantity", quantity, ("density", "active_links"))
+    if not diagrams or not all(hasattr(diagram, "branches") for diagram in diagrams):
+        raise TypeError("bifurcation needs one or more results of continuation.")
+    ax, marks, any_unstable = axes(ax), {}, False
+    for diagram in diagrams:
+        style = closure_style(diagram.closure)
+        ax.plot([], [], linewidth=2, label=closure_label(diagram.closure), **style)
+        for branch in diagram.branches:
+            y = getattr(branch, quantity)
+            # A segment is stable if its far end is: a critical point closes the stretch before it.
+            turns = np.flatnonzero(np.diff(branch.stable[1:].astype(int))) + 1
+            for first, last in zip([0, *turns], [*turns, len(y) - 1], strict=True):
+                stable = branch.stable[last]
+                look = {"linewidth": 2} if stable else {"linewidth": 1, "linestyle": ":"}
+                ax.plot(branch.values[first : last + 1], y[first : last + 1], **style | look)
+                any_unstable |= not stable
+        for point in diagram.critical_points:
+            place = (float(point.value), float(getattr(point.state, quantity)))
+            marks.setdefault(point.kind, []).append(place)
+    if any_unstable:
+        ax.plot([], [], ":", color="black", linewidth=1, label="unstable")
+    for kind, places in marks.items():
+        ax.plot(*np.transpose(places), _MARKS[kind], color="black", mfc="white", label=kind)
+    ax.set(xlabel=label_of(diagrams[0].parameter), ylabel=label_of(quantity))
+    ax.legend()
+    return ax
+
+
+def distribution(law: Any, *, labels: list[str] | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The probability densities in a result of `critical_point(...).distribution`."""
+    if not hasattr(law, "probability"):
+        raise TypeError(f"distribution needs a critical point's distribution, not {type(law).__name__}.")
+    grids, densities = (np.reshape(a, (-1, np.shape(a)[-1])) for a in (law.grid, law.probability))
+    if labels is None and law.ts is not None:
+        names = [f"$t$ = {t:g}" for t in np.asarray(law.ts)]
+    else:
+        names = [plain(label) for label in labels or [""] * len(grids)]
+    if len(names) != len(grids):
+        raise ValueError(f"labels must have one entry for each of the {len(grids)} curves.")
+    ax = axes(ax)
+    for index, (grid, density) in enumerate(zip(grids, densities, strict=True)):
+        ax.plot(grid, density, label=names[index], **line_style(index))
+    ax.set(xlabel=label_of("density"), ylabel="probability density")
+    if any(names):
+        ax.legend()
+    return ax

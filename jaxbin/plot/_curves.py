@@ -1,0 +1,92 @@
+"""Sweeps along a parameter."""
+
+import itertools
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbin.core import checks
+from jaxbin.plot._style import (
+    axes,
+    closure_label,
+    closure_style,
+    label_of,
+    line_style,
+    plain,
+    sample_style,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WITH_CLOSURE = ("solve", "steady_state", "fluctuations", "critical_point")
+
+
+def curves(
+    *sweeps: Any,
+    quantity: str = "density",
+    along: str | None = None,
+    size: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Overlay results of `sweep`: theory as lines, and measurements as points with their errors.
+
+    Args:
+        sweeps: Datasets. Each value of their other dimensions gets a curve of its own.
+        quantity: The variable to draw.
+        along: The dimension on the horizontal axis; by default the first numeric one.
+        size: A number of nodes, to add the 1/`size` correction where a sweep has it.
+        ax: The axes to draw on; by default, new ones.
+    """
+    for data in sweeps:
+        if not hasattr(data, "data_vars"):
+            raise TypeError(f"curves needs results of sweep, not {type(data).__name__}.")
+        checks.choice("quantity", quantity, map(str, data.data_vars))
+        numeric = [dim for dim in data[quantity].dims if data[dim].dtype.kind in "iuf"]
+        along = checks.choice("along", next(iter(numeric), None) if along is None else along, numeric)
+    if size is not None and not any(f"{quantity}_correction" in data for data in sweeps):
+        raise ValueError(f"size= needs a sweep with {quantity}_correction, as from fluctuations.")
+    ax = axes(ax)
+    for data in sweeps:
+        others = [dim for dim in data[quantity].dims if dim != along]
+        for index, place in enumerate(itertools.product(*(range(data.sizes[d]) for d in others))):
+            _draw(ax, data.isel(dict(zip(others, place, strict=True))), quantity, size, others, index)
+    ax.set(xlabel=label_of(str(along)), ylabel=label_of(quantity))
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax
+
+
+def _closure(curve: Any) -> str | None:
+    if "closure" in curve.coords:
+        return str(curve["closure"].item())
+    module, _, analysis = curve.attrs.get("analysis", "").rpartition(".")
+    closed = module.startswith("jaxbin") and "sir" not in module and analysis in _WITH_CLOSURE
+    return json.loads(curve.attrs.get("options", "{}")).get("closure", "ame" if closed else None)
+
+
+def _draw(ax: "Axes", curve: Any, quantity: str, size: Any, others: list, index: int) -> None:
+    x, y = curve[curve[quantity].dims[0]].to_numpy(), curve[quantity].to_numpy()
+    notes = [_note(dim, curve[dim].item()) for dim in others if dim != "closure"]
+    if f"{quantity}_error" in curve:
+        label = ", ".join(["simulation", *notes])
+        style = sample_style(len(ax.containers))
+        ax.errorbar(x, y, curve[f"{quantity}_error"].to_numpy(), label=label, **style)
+        return
+    closure = _closure(curve)
+    style = line_style(index) if closure is None else closure_style(closure)
+    if notes:
+        style["linestyle"] = line_style(index)["linestyle"]
+    names = [] if closure is None else [closure_label(closure)]
+    if size is not None and f"{quantity}_correction" in curve:
+        y = y + curve[f"{quantity}_correction"].to_numpy() / size
+        notes.append(_note("size", size))
+        style["linestyle"] = line_style(1 + len(ax.lines) % 6)["linestyle"]
+    ax.plot(x, y, label=", ".join(names + notes), **style)
+
+
+def _note(name: str, value: Any) -> str:
+    if name == "size":
+        return f"$N$ = {value:,.0f}"
+    return plain(f"{name} = {value:g}" if isinstance(value, float | np.floating) else f"{name} = {value}")
