@@ -91,28 +91,7 @@ def fit_critical_point(
     ansatz = Ansatz(form, tuple(names), start.slope * (values - start.value), sizes)
     problem = Problem(ansatz, observed, _errors(table, names))
     best = estimate(problem, start.constants, free, correction)
-
-    reported, errors = _reported(best, start, float(middle(sizes)))
-    chi_squared, p_value = goodness(problem, best)
-    amplitudes = ("parameter", "density") if "log_width" in free else ("parameter",)
-    powers = ("beta", "nu", "gamma", "window", "upsilon")
-    fitted = powers if "upsilon" in free else ("nu", "window") if exponents else ()
-    fit = CriticalFit(
-        parameter=parameter,
-        kind=kind,
-        value=reported["value"],
-        error=errors["value"],
-        density=density,
-        amplitudes={name: reported[name] for name in amplitudes},
-        exponents={name: reported[name] for name in fitted or powers},
-        errors={name: errors[name] for name in (*amplitudes, *fitted)},
-        reduced_chi_squared=chi_squared,
-        p_value=p_value,
-        corrected=best.corrected,
-        converged=best.converged,
-        bracketed=bool(values.min() <= reported["value"] <= values.max()),
-        data=table,
-    )
+    fit = _result(table, density, problem, start, best)
     for doubt in _doubts(fit):
         warn(doubt)
     return fit
@@ -162,6 +141,33 @@ def _errors(table: pd.DataFrame, names: list[str]) -> np.ndarray | None:
             "weighed against each other. Add it, or choose with quantities=."
         )
     return None if missing else table[[f"{name}_error" for name in names]].to_numpy()
+
+
+def _result(
+    table: pd.DataFrame, density: float, problem: Problem, start: Start, best: Estimate
+) -> CriticalFit:
+    parameter = table.columns[0]
+    reported, errors = _reported(best, start, float(middle(problem.ansatz.sizes)))
+    chi_squared, p_value = goodness(problem, best)
+    amplitudes = ("parameter", "density") if "log_width" in best.free else ("parameter",)
+    powers = ("beta", "nu", "gamma", "window", "upsilon")
+    fitted = powers if "upsilon" in best.free else ("nu", "window") if "window" in best.free else ()
+    return CriticalFit(
+        parameter=parameter,
+        kind=problem.ansatz.form.kind,
+        value=reported["value"],
+        error=errors["value"],
+        density=density,
+        amplitudes={name: reported[name] for name in amplitudes},
+        exponents={name: reported[name] for name in fitted or powers},
+        errors={name: errors[name] for name in (*amplitudes, *fitted)},
+        reduced_chi_squared=chi_squared,
+        p_value=p_value,
+        corrected=best.corrected,
+        converged=best.converged,
+        bracketed=bool(table[parameter].min() <= reported["value"] <= table[parameter].max()),
+        data=table,
+    )
 
 
 def _reported(best: Estimate, start: Start, size: float) -> tuple[dict, dict]:

@@ -63,7 +63,8 @@ def measurements(
 def _named(quantities: Any, kind: str) -> tuple[str, ...]:
     if quantities is None:
         return ()
-    names = list(quantities) if np.ndim(quantities) else [quantities]
+    many = isinstance(quantities, Iterable) and not isinstance(quantities, str)
+    names = list(quantities) if many else [quantities]
     if not names:
         raise ValueError("quantities is empty. Leave it out to use all that data has.")
     allowed = scaling_quantities(kind)
