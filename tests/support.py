@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
 import jaxbin as jb
 
 
@@ -29,3 +31,25 @@ def name_of(case):
     closure = case["closure"]
     closure = closure if isinstance(closure, str) else "{basis}{order}".format(**closure)
     return f"{case['model']}-{case['network'][0]}-{closure}"
+
+
+def assert_matches(result, expected, tolerance):
+    for name, value in expected.items():
+        np.testing.assert_allclose(getattr(result, name), value, rtol=0, atol=tolerance, err_msg=name)
+
+
+def finite_difference(function, x, step=1e-5, side=0):
+    """The gradient by second-order differences: central, or one-sided towards `side` = ±1."""
+    x = np.asarray(x, float)
+    stencil = {-1: -0.5, 1: 0.5} if side == 0 else {0: -1.5 * side, side: 2 * side, 2 * side: -side / 2}
+    columns = [
+        sum(weight * np.asarray(function(x + n * step * unit)) for n, weight in stencil.items()) / step
+        for unit in np.eye(x.size).reshape(x.size, *x.shape)
+    ]
+    return np.stack(columns, -1).reshape(np.shape(columns[0]) + x.shape)
+
+
+# A few tiny systems, shared so that each is compiled once. The second has a gap and isolated nodes.
+CUBIC = jb.Degrees.regular(3)
+QUARTIC = jb.Degrees.regular(4)
+GAPPY = jb.Degrees([0, 2, 5], [0.1, 0.6, 0.3])

@@ -100,7 +100,7 @@ def _cascade(problem: Problem, ts: Array, initial: Array) -> Cascade:
         return hold(start, y[:, :1], y[1, 0], initial, t == 0)
 
     solution, status = integrate(
-        lambda t, y: target(y[:, 1], start.shares) - y,
+        lambda t, y: target(y[:, 1] / y[:, 1].sum(), start.shares) - y,
         jnp.stack([start.shares] * 2, 1),
         ts[-1],
         diffrax.SaveAt(ts=ts, fn=density),

@@ -21,7 +21,7 @@ class Ladder(Pattern):
     once, and little is padding. A 2 × 2 block is held as its diagonal and its antidiagonal.
     """
 
-    colours = 4
+    colours, full = 4, False
 
     def __init__(self, sizes: np.ndarray) -> None:
         super().__init__(sizes)

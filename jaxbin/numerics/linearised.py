@@ -58,8 +58,10 @@ class Linearised:
         These solvers carry no derivatives: `differentiable` adds them.
         """
         x = jax.lax.stop_gradient(self.x)
-        s = jax.lax.stop_gradient(averages(self.field, x))
-        push = jax.linearize(unfold(self.field), x, s)[1]
+        # A full pattern holds the averages too. It must: without them it may be singular.
+        field = (lambda y, _: self.field(y, ratio)) if self.pattern.full else self.field
+        s = jax.lax.stop_gradient(averages(field, x))
+        push = jax.linearize(unfold(field), x, s)[1]
         pull = jax.linear_transpose(lambda dx, ds: push(dx, ds)[1], x, s)
         unit = jnp.eye(s.size)
         local = jax.vmap(lambda dx: -push(dx, jnp.zeros_like(s))[0])(self.pattern.probes())

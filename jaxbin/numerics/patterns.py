@@ -35,6 +35,7 @@ class Pattern(abc.ABC):
 
     colours: int
     colour: np.ndarray
+    full: bool  # whether every entry can be nonzero
 
     def __init__(self, sizes: np.ndarray) -> None:
         self.groups = len(sizes)
@@ -67,7 +68,7 @@ class Blocks(Pattern):
         place = np.arange(sizes.sum()) - (np.cumsum(lengths) - lengths)[self._block]
         self.colours = 2 * int(lengths.max())
         self.colour = 2 * place + np.arange(2)[:, None]
-        self._shape = (len(lengths), self.colours)
+        self._shape, self.full = (len(lengths), self.colours), len(lengths) == 1
 
     def _pack(self, x: Array, fill: float = 0) -> Array:
         return jnp.full(self._shape, fill, x.dtype).at[self._block, self.colour].set(x)

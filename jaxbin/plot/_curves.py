@@ -75,8 +75,8 @@ def _draw(ax: "Axes", curve: Any, quantity: str, size: Any, others: list, index:
         ax.errorbar(x, y, curve[f"{quantity}_error"].to_numpy(), label=label, **style)
         return
     closure = _closure(curve)
-    style = line_style(index) if closure is None else closure_style(closure)
-    if notes:
+    style = line_style(len(ax.lines)) if closure is None else closure_style(closure)
+    if notes and closure is not None:
         style["linestyle"] = line_style(index)["linestyle"]
     names = [] if closure is None else [closure_label(closure)]
     if size is not None and f"{quantity}_correction" in curve:

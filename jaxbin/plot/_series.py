@@ -110,6 +110,8 @@ def _draw_theory(
     closure = getattr(result, "closure", None)
     name = type(result).__name__.lower() if closure is None else closure_label(closure)
     style = line_style(5) if closure is None else closure_style(closure)
+    if any(line.get_color() == style["color"] for line in ax.lines):
+        style["linestyle"] = line_style(len(ax.lines))["linestyle"]
     if corrected:
         mean = mean + np.asarray(getattr(result, f"{quantity}_correction")) / size
         name, style = f"{name} + 1/$N$", style | {"linestyle": (0, (1, 1))}

@@ -1,0 +1,1 @@
+"""jaxbin beside its peers. Run `make bench`."""

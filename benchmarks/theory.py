@@ -1,0 +1,104 @@
+"""The theory's speed once compiled, each case beside its peer and checked against it."""
+
+import jax
+import numpy as np
+import scipy.linalg
+
+import jaxbin as jb
+from benchmarks.case import Row, Skipped, best_time
+
+ENDEMIC = jb.models.SIS(0.4, spontaneous=0.01)
+TS = np.linspace(0, 20, 101)
+
+
+def broad(k_max: int) -> jb.Degrees:
+    return jb.Degrees.power_law(2.5, 2, k_max)
+
+
+def solve_against_eon() -> list[Row]:
+    try:
+        import EoN
+    except ImportError as error:
+        raise Skipped("EoN is not installed") from error
+    network, model = broad(20), jb.models.SIS(0.4)
+    start = jb.initial_state(network, initial=0.05)
+    # EoN indexes its compartments by the numbers of susceptible and of infected neighbours.
+    tables = np.zeros((2, 21, 21))
+    for state in range(2):
+        for k in network.degrees:
+            q = np.arange(k + 1)
+            tables[state, k - q, q] = start.compartments(state, k)
+    theirs, (_, _, infected) = best_time(
+        lambda: EoN.SIS_effective_degree(*tables, 0.4, 1.0, tmax=TS[-1], tcount=len(TS)), 1
+    )
+
+    def ours() -> jax.Array:
+        return jb.solve(model, network, TS, initial=0.05, tolerance=1e-8).density
+
+    jax.clear_caches()
+    cold, _ = best_time(ours, 1)
+    warm, density = best_time(ours, 50)
+    np.testing.assert_allclose(density, infected, atol=1e-6)
+    case, peer = "`solve`, degrees 2 to 20", "EoN `SIS_effective_degree`"
+    return [Row(case, peer, warm, theirs, 2000), Row(f"{case}, compiling", peer, cold, theirs, 5)]
+
+
+def stiff_solve() -> Row:
+    def run(solver: str) -> jax.Array:
+        return jb.solve(jb.models.SIS(0.4), broad(200), TS, initial=0.05, solver=solver).density
+
+    (ours, implicit), (theirs, explicit) = (best_time(lambda s=s: run(s), 2) for s in ("auto", "explicit"))
+    np.testing.assert_allclose(implicit, explicit, atol=1e-7)
+    return Row("`solve`, degrees 2 to 200", "our explicit Tsit5", ours, theirs, 5)
+
+
+def fluctuations_against_scipy() -> Row:
+    network = broad(50)
+    ours, result = best_time(lambda: jb.fluctuations(ENDEMIC, network, initial=0.3), 20)
+    jacobian = np.asarray(jb.jacobian(ENDEMIC, network, result.state))
+    noise = np.asarray(jb.noise_matrix(ENDEMIC, network, result.state))
+    # SciPy needs a regular matrix. A shift this small moves the answer by about as much.
+    shifted = 1e-7 * np.eye(len(noise)) - jacobian
+    theirs, covariance = best_time(lambda: scipy.linalg.solve_continuous_lyapunov(shifted, noise), 1)
+    half = len(noise) // 2
+    np.testing.assert_allclose(result.susceptibility, covariance[half:, half:].sum(), rtol=1e-5)
+    return Row("`fluctuations`, degrees 2 to 50", "SciPy's Lyapunov solve alone", ours, theirs, 1000)
+
+
+def gradient_in_all_probabilities() -> Row:
+    network = broad(50)
+
+    def susceptibility(weights: jax.Array) -> jax.Array:
+        degrees = jb.Degrees(network.degrees, weights)
+        return jb.fluctuations(ENDEMIC, degrees, initial=0.3).susceptibility
+
+    weights, value, gradient = network.probabilities, jax.jit(susceptibility), jax.jit(jax.grad(susceptibility))
+    theirs, _ = best_time(lambda: value(weights), 20)
+    ours, slopes = best_time(lambda: gradient(weights), 20)
+    change = 1e-5 * weights * np.cos(network.degrees)
+    np.testing.assert_allclose(2 * slopes @ change, value(weights + change) - value(weights - change), rtol=1e-4)
+    return Row("gradient of the susceptibility in 49 P_k", "the value alone", ours, theirs, 1 / 5)
+
+
+def langevin_steps() -> Row:
+    def cost(k_max: int) -> float:
+        network = broad(k_max)
+        options = {"initial": 0.3, "size": 1e9, "runs": 4, "seed": 0, "dt": 1e-4}
+        short, long = (
+            best_time(lambda end=end: jb.langevin(ENDEMIC, network, [end], **options), 3)[0]
+            for end in (0.01, 0.06)
+        )
+        return (long - short) / (2 * (network.degrees + 1).sum())
+
+    # A cost linear in M makes this ratio 1. A quadratic one would make it 1/15.
+    small, large = cost(50), cost(200)
+    return Row("`langevin` step per compartment, M = 40,596", "the same, M = 2,646", large / 2000, small / 2000, 1 / 1.5)
+
+
+CASES = [
+    solve_against_eon,
+    stiff_solve,
+    fluctuations_against_scipy,
+    gradient_in_all_probabilities,
+    langevin_steps,
+]

@@ -1,0 +1,119 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxbin as jb
+from jaxbin.models import SIS, Glauber, MajorityVote, Voter
+from tests.support import CUBIC, QUARTIC, model_of, name_of, network_of, reference
+
+
+@pytest.mark.parametrize("case", reference("binary", "critical"), ids=name_of)
+def test_reference(case):
+    point = jb.critical_point(
+        model_of(case),
+        network_of(case),
+        case["parameter"],
+        bracket=case["bracket"],
+        initial=case.get("initial"),
+        closure=case["closure"],
+    )
+    for name, value in case["expected"].items():
+        tolerance = 1e-8 if name in ("value", "density") else 1e-5
+        assert getattr(point, name) == pytest.approx(value, abs=tolerance), name
+
+
+def test_majority_vote_on_poisson_graphs():
+    # Cutting all four at one degree lets them share a compilation.
+    published = {3: 0.13676, 4: 0.18389, 6: 0.24171, 8: 0.27657}
+    for mean, noise in published.items():
+        network = jb.Degrees.poisson(mean, 30)
+        point = jb.critical_point(MajorityVote(0.4), network, "noise", bracket=(0.05, 0.4))
+        assert point.value == pytest.approx(noise, abs=1e-5)
+
+
+DEGREES = np.array([2, 3, 7])
+
+
+def exact_temperature(coupling, weights):
+    k, k2 = weights @ DEGREES, weights @ DEGREES**2
+    return 2 * coupling / jax.numpy.log(k2 / (k2 - 2 * k))
+
+
+def found_temperature(coupling, weights, **options):
+    model, network = Glauber(100.0, coupling), jb.Degrees(DEGREES, weights)
+    return jb.critical_point(model, network, "temperature", bracket=(1, 20), **options).value
+
+
+def test_ising_temperature_and_its_gradients_in_a_batch():
+    arguments = (np.array([1.0, 1.7]), np.array([[0.5, 0.3, 0.2], [0.1, 0.2, 0.7]]))
+
+    def batch(function):
+        return jax.jit(jax.vmap(jax.value_and_grad(function, (0, 1))))(*arguments)
+
+    found = batch(lambda *arguments: found_temperature(*arguments, kind="pitchfork"))
+    for ours, exact in zip(*map(jax.tree.leaves, (found, batch(exact_temperature))), strict=True):
+        np.testing.assert_allclose(ours, exact, atol=1e-8)
+
+
+def test_under_jit_the_kind_must_be_stated():
+    with pytest.raises(TypeError, match="kind="):
+        jax.jit(found_temperature)(1.0, np.ones(3))
+
+
+def test_grad_alone_needs_no_kind_and_reaches_the_coefficients():
+    def found(recovery):
+        model = SIS(1.0, recovery)
+        point = jb.critical_point(model, CUBIC, "infection", bracket=(0.02, 3), closure="hmf")
+        return jax.numpy.stack([point.value, point.nonlinear, point.noise_strength])
+
+    np.testing.assert_allclose(jax.jacfwd(found)(1.5), [1 / 3, -1, 2], atol=1e-5)
+
+
+def test_a_traced_search_reports_what_it_did_not_find():
+    def status(bracket):
+        options = {"closure": "mf", "kind": "saddle-node", "throw": False}
+        return jb.critical_point(Glauber(2.0), QUARTIC, "field", bracket=bracket, **options).status
+
+    found = jax.vmap(status)(np.array([[-2.0, 0.0], [2.0, 3.0], [-2.0, 2.0]]))
+    assert list(found) == [jb.Status.OK, jb.Status.NO_TRANSITION, jb.Status.SEVERAL_TRANSITIONS]
+
+
+def test_no_transition_is_an_error():
+    arguments, bracket = (Glauber(3.0), QUARTIC, "temperature"), (4, 9)
+    with pytest.raises(jb.SolverError, match="no transition"):
+        jb.critical_point(*arguments, bracket=bracket)
+    assert jb.critical_point(*arguments, bracket=bracket, throw=False).status == jb.Status.NO_TRANSITION
+
+
+def test_several_transitions_are_listed_and_initial_picks_one():
+    arguments, bracket = (Glauber(2.0), QUARTIC, "field"), (-1.5, 1.5)
+    with pytest.raises(jb.SolverError, match=r"saddle-node at field = -0\.323582.*field = 0\.323582"):
+        jb.critical_point(*arguments, bracket=bracket)
+    picked = [jb.critical_point(*arguments, bracket=bracket, initial=m).value for m in (0.99, 0.01)]
+    np.testing.assert_allclose(picked, [-0.3235819085, 0.3235819085])
+
+
+@pytest.mark.parametrize("bracket", [(0, 3), (0.01, 1000), (2.885, 2.886)])
+def test_awkward_brackets(bracket):
+    point = jb.critical_point(Glauber(0.0), QUARTIC, "temperature", bracket=bracket)
+    assert point.value == pytest.approx(2 / np.log(2), abs=1e-9)
+
+
+def test_the_eigenvector_is_a_null_vector_with_unit_density():
+    point = jb.critical_point(Glauber(3.0), QUARTIC, "temperature", bracket=(2, 4.5))
+    jacobian = jb.jacobian(Glauber(point.value), QUARTIC, point.state)
+    np.testing.assert_allclose(jacobian @ point.eigenvector.values.ravel(), 0, atol=1e-10)
+    assert point.eigenvector.density == pytest.approx(1)
+    assert point.exponents["beta"] == 0.5
+    assert point.distribution(point.value, 1000).binder == pytest.approx(0.27052, abs=1e-5)
+
+
+def test_bad_arguments():
+    with pytest.raises(ValueError, match="Did you mean 'infection'"):
+        jb.critical_point(SIS(1.0), CUBIC, "infecton", bracket=(0, 1))
+    with pytest.raises(ValueError, match="low < high"):
+        jb.critical_point(SIS(1.0), CUBIC, "infection", bracket=(1, 0))
+    with pytest.raises(ValueError, match="infection must be"):
+        jb.critical_point(SIS(1.0), CUBIC, "infection", bracket=(-1, 2))
+    with pytest.raises(ValueError, match="parameter of Voter"):
+        jb.critical_point(Voter(), CUBIC, "noise", bracket=(0, 1))

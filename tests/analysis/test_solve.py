@@ -1,0 +1,165 @@
+import diffrax
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import jaxbin as jb
+from jaxbin.models import SIS, Glauber, Threshold, Voter
+from tests.support import (
+    CUBIC,
+    GAPPY,
+    assert_matches,
+    closure_of,
+    finite_difference,
+    model_of,
+    name_of,
+    network_of,
+    reference,
+)
+
+TS = np.array([1.0, 5.0, 20.0])
+
+
+@pytest.mark.parametrize("case", reference("binary", "solve"), ids=name_of)
+def test_reference(case):
+    result = jb.solve(
+        model_of(case), network_of(case), case["ts"], initial=case["initial"], closure=closure_of(case)
+    )
+    assert_matches(result, case["expected"], 1e-8)
+
+
+def test_dimers_follow_their_exact_master_equation():
+    infection, recovery, m = 0.7, 1.3, 0.2
+    generator = [[0, recovery, 0], [0, -recovery - infection, 2 * recovery], [0, infection, -2 * recovery]]
+    start = [(1 - m) ** 2, 2 * m * (1 - m), m**2]
+    exact = np.array([expm(t * np.array(generator)) @ start for t in TS])
+    result = jb.solve(SIS(infection, recovery), jb.Degrees.regular(1), TS, initial=m)
+    assert_matches(result, {"density": exact @ [0, 0.5, 1], "active_links": exact[:, 1]}, 1e-8)
+
+
+def test_mean_field_is_logistic():
+    result = jb.solve(SIS(0.5), CUBIC, TS, initial=0.05, closure="mf")
+    level = 1 / 3
+    exact = level / (1 + (level / 0.05 - 1) * np.exp(-0.5 * TS))
+    assert_matches(result, {"density": exact, "active_links": 2 * exact * (1 - exact)}, 1e-8)
+
+
+def test_voter_model_conserves_its_density():
+    result = jb.solve(Voter(), CUBIC, TS, initial=0.3)
+    np.testing.assert_allclose(result.density, 0.3, atol=1e-12)
+
+
+def density(theta, **options):
+    network = jb.Degrees(GAPPY.degrees, theta[3:])
+    model = SIS(theta[0], spontaneous=theta[1])
+    return jb.solve(model, network, TS, initial=theta[2], tolerance=1e-11, **options).density
+
+
+@pytest.mark.parametrize(("closure", "solver"), [("ame", "explicit"), ("ame", "implicit"), ("pa", "auto")])
+def test_gradients_inside_and_on_the_boundary(closure, solver):
+    def function(theta):
+        return density(theta, closure=closure, solver=solver)[:2].sum()
+
+    gradient = jax.jit(jax.grad(function))
+    inside = np.array([0.5, 0.02, 0.2, 0.1, 0.6, 0.3])
+    np.testing.assert_allclose(gradient(inside), finite_difference(function, inside), atol=2e-7)
+    for spontaneous, initial, side in [(0.0, 0.0, 1), (0.02, 0.0, 1), (0.0, 1.0, -1)]:
+
+        def at(initial, spontaneous=spontaneous):
+            return np.array([0.5, spontaneous, initial, 0.1, 0.6, 0.3])
+
+        expected = finite_difference(lambda m, at=at: function(at(m)), initial, 1e-6, side)
+        np.testing.assert_allclose(gradient(at(initial))[2], expected, rtol=1e-5)
+
+
+def test_gradient_in_an_empty_class_is_one_sided():
+    def function(weight):
+        return density([0.5, 0.02, 0.2, 0.1, 0.6, weight], closure="pa")[1]
+
+    expected = finite_difference(jax.jit(function), 0.0, 1e-6, 1)
+    np.testing.assert_allclose(jax.grad(function)(0.0), expected, rtol=1e-5)
+
+
+def test_response_of_a_state_at_rest():
+    def function(field):
+        model = Glauber(5.0, field=field)
+        options = {"closure": "hmf", "adjoint": diffrax.ForwardMode()}
+        return jb.solve(model, CUBIC, 3 * TS, initial=0.5, **options).density
+
+    np.testing.assert_allclose(jax.jacfwd(function)(0.0), finite_difference(function, 0.0, 1e-4), rtol=1e-5)
+
+
+def test_implicit_and_explicit_agree():
+    theta = [0.5, 0.02, 0.2, 0.1, 0.6, 0.3]
+    both = [density(theta, solver=solver) for solver in ("explicit", "implicit")]
+    np.testing.assert_allclose(*both, atol=1e-10)
+
+
+def test_an_absorbing_start_stays_for_ever():
+    result = jb.solve(SIS(2.0), CUBIC, [0, 10, 1000], initial=0)
+    assert not result.density.any()
+    assert not result.active_links.any()
+
+
+def test_a_tiny_seed_takes_off_on_time():
+    early, late = (jb.solve(SIS(2.0), CUBIC, [2, 8, 9], initial=m).density for m in (1e-20, 1e-40))
+    np.testing.assert_allclose(late * 1e20, early, rtol=1e-6)
+
+
+def test_a_symmetric_start_stays_symmetric():
+    result = jb.solve(Glauber(1.0), CUBIC, [1, 100, 2000], initial=0.5)
+    np.testing.assert_allclose(result.density, 0.5, atol=1e-12)
+
+
+def test_a_finished_cascade_does_not_crawl():
+    options = {"initial": 0.05, "closure": "pa", "max_steps": 1000, "tolerance": 1e-10}
+    result = jb.solve(Threshold(count=2), jb.Degrees.regular(5), [60, 100, 300], **options)
+    np.testing.assert_allclose(result.density, 1, atol=1e-9)
+
+
+def test_degrees_beyond_the_overflow_of_binomials():
+    network = jb.Degrees([3, 1100], [0.999, 0.001])
+
+    def function(initial):
+        return jb.solve(SIS(0.0, spontaneous=0.5), network, [1.0], initial=initial, closure="pa")
+
+    value, slope = jax.value_and_grad(lambda m: function(m).active_links[0])(0.0)
+    m = (1 - np.exp(-1.5)) / 3
+    np.testing.assert_allclose([value, slope], [2 * m * (1 - m), (2 - 4 * m) * np.exp(-1.5)], atol=1e-7)
+
+
+def test_going_on_from_a_state():
+    whole = jb.solve(SIS(1.0), CUBIC, [0, 2, 5], initial=0.05, states=True)
+    half = jb.solve(SIS(1.0), CUBIC, [0, 2, 2], initial=0.05)
+    rest = jb.solve(SIS(1.0), CUBIC, [3.0], initial=half.state)
+    np.testing.assert_allclose(rest.density[0], whole.density[-1], atol=1e-8)
+    np.testing.assert_allclose(whole.states.density, whole.density)
+    np.testing.assert_allclose(whole.states.values[-1], whole.state.values)
+    with pytest.raises(ValueError, match="other degrees"):
+        jb.solve(SIS(1.0), GAPPY, TS, initial=half.state)
+
+
+def test_only_time_zero():
+    assert_matches(jb.solve(SIS(1.0), CUBIC, [0, 0, 0], initial=0.25), {"density": 0.25}, 1e-15)
+
+
+def test_a_network_without_links():
+    result = jb.solve(SIS(1.0), jb.Degrees.regular(0), TS, initial=0.5)
+    assert_matches(result, {"density": 0.5 * np.exp(-TS), "active_links": 0}, 1e-8)
+
+
+def test_a_batch_survives_its_bad_points():
+    def function(infection, initial):
+        return jb.solve(SIS(infection), CUBIC, TS, initial=initial, throw=False)
+
+    batch = jax.vmap(function)(np.array([1.0, -1.0, 1.0]), np.array([0.05, 0.05, 2.0]))
+    assert list(batch.status) == [jb.Status.OK, jb.Status.INVALID_MODEL, jb.Status.INVALID_INITIAL]
+    np.testing.assert_allclose(batch.density[0], function(1.0, 0.05).density, rtol=1e-9)
+    assert np.isnan(batch.density[1:]).all()
+    assert "2 of 3 failed" in repr(batch)
+
+
+def test_the_step_limit_is_named():
+    with pytest.raises(jb.SolverError, match="max_steps"):
+        jb.solve(SIS(1.0), CUBIC, [1, 2, 1e7], initial=0.05)
