@@ -3,9 +3,11 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxbin as jb
+from jaxbin.core.compilation import compiler_options
 
 
 def reference(name, *tasks):
@@ -36,6 +38,11 @@ def name_of(case):
 def assert_matches(result, expected, tolerance):
     for name, value in expected.items():
         np.testing.assert_allclose(getattr(result, name), value, rtol=0, atol=tolerance, err_msg=name)
+
+
+def jit(function):
+    """`jax.jit` without the optimiser, which would take most of the time of a test."""
+    return jax.jit(function, compiler_options=compiler_options(True))
 
 
 def finite_difference(function, x, step=1e-5, side=0):

@@ -10,19 +10,19 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbin.analysis.problem import answer, check_rates, pose
+from jaxbin.analysis.problem import answer, check_rates, compartment_count, pose
 from jaxbin.analysis.start import as_initial, begin, hold
 from jaxbin.closures.binomial import monomials
 from jaxbin.closures.cells import log_choose
 from jaxbin.closures.dynamics import Dynamics, Problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiled
 from jaxbin.core.result import Result, blank_failed
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._base import Model
@@ -75,7 +75,7 @@ def _require_threshold(problem: Problem, ts: Array) -> Array:
     return checks.require(ts, holds, message)
 
 
-@eqx.filter_jit
+@compiled(compartment_count)
 def _cascade(problem: Problem, ts: Array, initial: Array) -> Cascade:
     dynamics = Dynamics(problem)
     start, cells = begin(dynamics, initial), dynamics.cells

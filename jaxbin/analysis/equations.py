@@ -6,17 +6,17 @@ Matrices act on `state.values.ravel()`. The closure is the one that the state be
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbin.analysis.problem import check_rates, pose, require_matrices
+from jaxbin.analysis.problem import check_rates, compartment_count, pose, require_matrices
 from jaxbin.analysis.start import as_initial
 from jaxbin.closures.base import Closure
 from jaxbin.closures.dynamics import Dynamics, Problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status
 from jaxbin.models._base import Model
 from jaxbin.models._opinions import Voter
@@ -83,7 +83,7 @@ def _pose_at(model: Model, network: Any, state: State) -> Problem:
     return problem
 
 
-@eqx.filter_jit
+@compiled(compartment_count)
 def _seeded(problem: Problem, initial: Array) -> State:
     return problem.state(Dynamics(problem).seeded(jnp.stack([1 - initial, initial])))
 
@@ -93,7 +93,7 @@ def _evaluate(problem: Problem, function: Callable, x: Array) -> Array:
     return checks.require(value, valid, Status.INVALID_MODEL.message)
 
 
-@eqx.filter_jit
+@compiled(compartment_count)
 def _compiled(problem: Problem, function: Callable, x: Array) -> tuple[Array, Array]:
     dynamics = Dynamics(problem)
     return function(dynamics, x), dynamics.rates.valid

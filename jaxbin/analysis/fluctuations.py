@@ -5,7 +5,13 @@ from typing import Any
 from jaxtyping import ArrayLike
 
 from jaxbin.analysis.limit import MAX_STEPS
-from jaxbin.analysis.problem import answer, pose, require_matrices, variable_count
+from jaxbin.analysis.problem import (
+    answer,
+    compartment_count,
+    pose,
+    require_matrices,
+    variable_count,
+)
 from jaxbin.analysis.spread import Fluctuations
 from jaxbin.analysis.start import Initial, as_exact_count, as_initial
 from jaxbin.analysis.stationary import stationary
@@ -56,14 +62,16 @@ def fluctuations(
     covariance = checks.flag("covariance", covariance)
     autocovariance = checks.flag("autocovariance", autocovariance)
     size, degrees = variable_count(problem), problem.network._degrees
-    compartments = 2 * problem.closure.compartments(degrees).count
+    compartments = compartment_count(problem)
     if corrections is None:
         corrections = ts is None or covariance or size * compartments <= _LARGEST_DENSE_PATH
     corrections = checks.flag("corrections", corrections)
     cheaper = "Without covariance=True the AME's variances need no matrix; or use closure='pa'."
     if ts is None:
         if autocovariance or exact_count or tolerance is not None or solver != "auto":
-            raise ValueError("autocovariance, exact_count, tolerance and solver apply only with ts.")
+            raise ValueError(
+                "autocovariance, exact_count, tolerance and solver apply only with ts."
+            )
         if covariance or not problem.closure.keeps_everything(degrees):
             require_matrices(problem, 8, "A dense covariance", cheaper)
         max_steps = checks.integer("max_steps", MAX_STEPS if max_steps is None else max_steps, 1)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxbin.analysis.problem import answer, pose, variable_count
+from jaxbin.analysis.problem import answer, compartment_count, pose, variable_count
 from jaxbin.analysis.start import Initial, Start, as_exact_count, as_initial, begin, hold
 from jaxbin.analysis.stepping import spectral_radius
 from jaxbin.analysis.transient import seeding_noise
@@ -15,6 +15,7 @@ from jaxbin.closures.base import Closure
 from jaxbin.closures.dynamics import Dynamics, Problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiled
 from jaxbin.core.limits import require_memory
 from jaxbin.core.result import Result, blank_failed
 from jaxbin.core.seeds import Seed, as_key
@@ -68,7 +69,7 @@ def langevin(
             "flux has no noise to draw. Use closure='ame' or 'pa', or fluctuations."
         )
     runs = checks.integer("runs", runs, 1)
-    compartments = 2 * problem.closure.compartments(problem.network._degrees).count
+    compartments = compartment_count(problem)
     saved = 3 + checks.flag("states", states) * variable_count(problem)
     require_memory(
         runs * (200 * compartments + 16 * saved * len(ts)),
@@ -78,11 +79,11 @@ def langevin(
     result = _langevin(
         problem,
         ts,
+        runs,
         as_initial(initial, problem),
         checks.number("size", size, 1),
         None if dt is None else checks.number("dt", dt, 0, strict=True),
         as_key(seed),
-        runs,
         as_exact_count(exact_count, initial),
         states,
     )
@@ -97,15 +98,15 @@ def _stiffness(dynamics: Dynamics, start: Start) -> tuple[Array, Array]:
     return radii[0], radii.max()
 
 
-@eqx.filter_jit
+@compiled(lambda problem, ts, runs, *_: runs * compartment_count(problem))
 def _langevin(
     problem: Problem,
     ts: Array,
+    runs: int,
     initial: Array | State,
     size: Array,
     dt: Array | None,
     key: PRNGKeyArray,
-    runs: int,
     exact_count: bool,
     states: bool,
 ) -> Paths:

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxbin.analysis.problem import frozen
 from jaxbin.analysis.start import Start, begin, first_step, smallest_seed
 from jaxbin.analysis.stepping import range_status
 from jaxbin.closures.dynamics import Dynamics, Problem, Variables, minority
 from jaxbin.closures.state import State
 from jaxbin.core.checks import by_precision
+from jaxbin.core.compilation import frozen
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.numerics.linearised import Linearised, generic_vector, implicit
 from jaxbin.numerics.ode import Stepping
@@ -65,7 +65,9 @@ def find_limit(problem: Problem, initial: Array | State, max_steps: int = MAX_ST
 def _died_out(dynamics: Dynamics, start: Start, x: Variables) -> Array:
     winner = x.sum(1).argmax()
     negligible = by_precision(1e-12, 1e-5) * jax.lax.stop_gradient(start.shares)[1 - winner]
-    return minority(x) < jnp.where(dynamics.absorbing[winner], negligible, by_precision(1e-120, 1e-16))
+    return minority(x) < jnp.where(
+        dynamics.absorbing[winner], negligible, by_precision(1e-120, 1e-16)
+    )
 
 
 def _flow(dynamics: Dynamics, start: Start, careful: Any, max_steps: int, **options: Any) -> Flow:

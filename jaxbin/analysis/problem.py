@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -21,13 +20,18 @@ _BYTES_FOR_A_COMPARTMENT = 1000
 def pose(model: Any, network: Any, closure: Any) -> Problem:
     """Check and convert the three arguments that every analysis takes."""
     problem = Problem(as_model(model), as_degrees(network), as_closure(closure))
-    count = 2 * problem.closure.compartments(problem.network._degrees).count
+    count = compartment_count(problem)
     require_memory(
         _BYTES_FOR_A_COMPARTMENT * count,
         f"A theory with {count:,} compartments",
         "Use fewer or smaller degrees, closure='mf', or simulate.",
     )
     return problem
+
+
+def compartment_count(problem: Problem, *_: Any) -> int:
+    """How many compartments the processes act on: the work in one evaluation of the drift."""
+    return 2 * problem.closure.compartments(problem.network._degrees).count
 
 
 def variable_count(problem: Problem) -> int:
@@ -54,9 +58,3 @@ def check_rates(problem: Problem) -> None:
     if not checks.is_traced(problem.model):
         with jax.ensure_compile_time_eval():
             checked_rates(problem.model, *problem.closure.situations(problem.network._degrees))
-
-
-def frozen(tree: Any) -> Any:
-    """The same tree with no derivatives."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

@@ -3,11 +3,11 @@
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiled
 from jaxbin.core.result import Result, blank_failed, deliver
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._games import Game
@@ -53,7 +53,7 @@ def replicator(
     return deliver(_replicator(as_model(model), int(degrees[0]), checks.times(ts), initial), throw)
 
 
-@eqx.filter_jit
+@compiled(lambda *_: 1)
 def _replicator(game: Game, k: int, ts: Array, initial: Array) -> Replicator:
     (a, b), (c, d) = game.payoff
     mixing = a - b - c + d

@@ -6,13 +6,14 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbin.analysis.problem import answer, pose, variable_count
+from jaxbin.analysis.problem import answer, compartment_count, pose, variable_count
 from jaxbin.analysis.start import Initial, as_initial, begin, hold
 from jaxbin.analysis.stepping import Settings, as_settings, evolve, range_status
 from jaxbin.closures.base import Closure
 from jaxbin.closures.dynamics import Dynamics, Problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiled
 from jaxbin.core.limits import require_memory
 from jaxbin.core.result import Result, blank_failed
 from jaxbin.core.status import first_failure
@@ -73,7 +74,7 @@ def solve(
     )
 
 
-@eqx.filter_jit
+@compiled(compartment_count)
 def _solve(
     problem: Problem, ts: Array, initial: Array | State, settings: Settings, states: bool
 ) -> Solution:

@@ -4,16 +4,17 @@ With B = −∂Φ/∂x, the covariance C solves B C + C Bᵀ = G. An observable 
 variance g·C·g, and its mean moves by ½ tr(C·Hessian(o + λ·Φ)), where Bᵀλ = g.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbin.analysis.equations import matrix_of
 from jaxbin.analysis.limit import as_root, find_limit, linearise_if
+from jaxbin.analysis.problem import compartment_count
 from jaxbin.analysis.spread import Fluctuations
 from jaxbin.closures.dynamics import Dynamics, Problem
 from jaxbin.closures.state import State
+from jaxbin.core.compilation import compiled
 from jaxbin.core.result import blank_failed
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.numerics.averages import hessian_factors
@@ -21,7 +22,7 @@ from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.lyapunov import dense_lyapunov, quadratic_forms
 
 
-@eqx.filter_jit
+@compiled(compartment_count)
 def stationary(
     problem: Problem, initial: Array | State, max_steps: int, corrections: bool, covariance: bool
 ) -> Fluctuations:

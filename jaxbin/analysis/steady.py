@@ -6,12 +6,13 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from jaxbin.analysis.limit import MAX_STEPS, along_path, as_root, find_limit
-from jaxbin.analysis.problem import answer, pose
+from jaxbin.analysis.problem import answer, compartment_count, pose
 from jaxbin.analysis.start import Initial, as_initial
 from jaxbin.closures.base import Closure
 from jaxbin.closures.dynamics import Dynamics, Problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiled
 from jaxbin.core.result import Result, blank_failed
 from jaxbin.models._base import Model
 
@@ -48,7 +49,7 @@ def steady_state(
     return answer(problem, _steady_state(problem, as_initial(initial, problem), max_steps), throw)
 
 
-@eqx.filter_jit
+@compiled(compartment_count)
 def _steady_state(problem: Problem, initial: Array | State, max_steps: int) -> SteadyState:
     dynamics = Dynamics(problem)
     limit = find_limit(problem, initial, max_steps)

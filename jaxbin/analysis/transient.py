@@ -4,18 +4,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbin.analysis.equations import matrix_of
+from jaxbin.analysis.problem import compartment_count, variable_count
 from jaxbin.analysis.spread import Fluctuations
 from jaxbin.analysis.start import Start, begin, hold
 from jaxbin.analysis.stepping import Settings, evolve, mean_stepping, range_status
 from jaxbin.closures.dynamics import Dynamics, Problem, minority
 from jaxbin.closures.noise import Noise, seeding_modes
 from jaxbin.closures.state import State
+from jaxbin.core.compilation import compiled
 from jaxbin.core.result import blank_failed
 from jaxbin.core.status import first_failure
 from jaxbin.numerics.ode import Stepping, integrate
@@ -44,7 +45,7 @@ def seeding_noise(dynamics: Dynamics, start: Start, exact_count: bool) -> Noise:
     return dynamics.as_noise(seeding_modes(dynamics.compartments, phi, start.shares, exact_count))
 
 
-@eqx.filter_jit
+@compiled(lambda problem, *_: compartment_count(problem) * variable_count(problem) / 8)
 def transient(
     problem: Problem,
     ts: Array,
@@ -181,7 +182,11 @@ def _by_adjoint(
 
 
 def _carry_back(
-    dynamics: Dynamics, state_at: Callable, y: tuple[Array, Array], duration: Array, settings: Settings
+    dynamics: Dynamics,
+    state_at: Callable,
+    y: tuple[Array, Array],
+    duration: Array,
+    settings: Settings,
 ) -> tuple[tuple[Array, Array], Array]:
     """Advance the covectors and their products by `duration` in the reversed time s."""
 
@@ -208,7 +213,9 @@ def _carry_back(
         carried = (size(estimate[0]) / jnp.maximum(size(y1[0]), 1.0)).max()
         summed = jnp.abs(estimate[1]).max() / jnp.maximum(y1[1].max(), floor)
         # The implicit method's estimate is of a lower order, and far larger than its error.
-        return jnp.maximum(carried, summed) / ((100 if settings.implicit else 10) * settings.tolerance)
+        return jnp.maximum(carried, summed) / (
+            (100 if settings.implicit else 10) * settings.tolerance
+        )
 
     solution, status = integrate(
         drift,

@@ -32,9 +32,13 @@ def compare(parser: Parser, argv: list[str]) -> None:
     """Every closure beside the exact simulation, as a table and a picture."""
     parser.add_model(nargs="?")
     parser.add_problem()
-    parser.add_argument("--initial", type=float, default=0.05, help="density at t = 0 (default 0.05)")
+    parser.add_argument(
+        "--initial", type=float, default=0.05, help="density at t = 0 (default 0.05)"
+    )
     parser.add_argument("--time", type=float, default=10.0, help="last time (default 10)")
-    parser.add_argument("--size", type=int, help=f"nodes, without --network (default {_DEFAULT_SIZE})")
+    parser.add_argument(
+        "--size", type=int, help=f"nodes, without --network (default {_DEFAULT_SIZE})"
+    )
     parser.add_argument("--runs", type=int, default=400, help="simulated runs (default 400)")
     parser.add_argument("--seed", type=int, default=0, help="of the simulation (default 0)")
     parser.add_argument("--output", default="jaxbin-compare.png", metavar="PNG", help="the picture")
@@ -81,8 +85,12 @@ def sweep(parser: Parser, argv: list[str]) -> None:
     parser.add_model()
     parser.add_problem()
     repeated: dict[str, Any] = {"action": "append", "metavar": "name=value"}
-    parser.add_argument("--over", required=True, help="an axis: A,B,C or LOW:HIGH:COUNT", **repeated)
-    parser.add_argument("--set", default=[], help="an option of the analysis: initial=0.3", **repeated)
+    parser.add_argument(
+        "--over", required=True, help="an axis: A,B,C or LOW:HIGH:COUNT", **repeated
+    )
+    parser.add_argument(
+        "--set", default=[], help="an option of the analysis: initial=0.3", **repeated
+    )
     parser.add_argument("--output", required=True, metavar="FILE", help="the netCDF file")
     given = parser.read(argv)
     analysis = getattr(jb, checks.choice("analysis", given.analysis, _ANALYSES))
@@ -109,12 +117,18 @@ def fit(parser: Parser, argv: list[str]) -> None:
     parser.add_argument("--kind", help="with --critical: pitchfork or absorbing")
     parser.add_argument("--plot", metavar="PNG", help="with --critical: save the collapse")
     parser.add_argument(
-        "--set", action="append", default=[], metavar="name=value", help="another option: closure=pa"
+        "--set",
+        action="append",
+        default=[],
+        metavar="name=value",
+        help="another option: closure=pa",
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
     given = parser.read(argv)
     if given.critical:
-        _check_use(given, "--critical", ("kind",), ("model", "free", "initial", "network", "degrees"))
+        _check_use(
+            given, "--critical", ("kind",), ("model", "free", "initial", "network", "degrees")
+        )
         output = given.plot and words.output_path(given.plot)
         options = words.assignments(given.set)
         found = jb.fit_critical_point(_data(given.data), given.critical, kind=given.kind, **options)

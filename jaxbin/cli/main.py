@@ -41,7 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _usage() -> str:
     lines = (f"  {name:<10}{command.__doc__}" for name, command in _COMMANDS.items())
-    return "\n".join(["usage: jaxbin COMMAND ...", "", *lines, "", "For more: jaxbin COMMAND --help"])
+    return "\n".join(
+        ["usage: jaxbin COMMAND ...", "", *lines, "", "For more: jaxbin COMMAND --help"]
+    )
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -41,7 +41,9 @@ class Parser(argparse.ArgumentParser):
 
     def add_problem(self) -> None:
         """The model's parameters and the network."""
-        self.add_argument("parameters", nargs="*", default=[], metavar="name=value", help="the model's")
+        self.add_argument(
+            "parameters", nargs="*", default=[], metavar="name=value", help="the model's"
+        )
         network = self.add_mutually_exclusive_group()
         network.add_argument("--network", metavar="FILE", help="a network file")
         forms = ", ".join(f"{name}:{form}" for name, form in _FAMILIES.items())
@@ -49,7 +51,11 @@ class Parser(argparse.ArgumentParser):
             "--degrees", metavar="SPEC", help=f"{forms}, or a table (default {DEFAULT_DEGREES})"
         )
         self.add_argument(
-            "--read", action="append", default=[], metavar="name=value", help="an option of read_network"
+            "--read",
+            action="append",
+            default=[],
+            metavar="name=value",
+            help="an option of read_network",
         )
 
 

@@ -33,7 +33,14 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    model: Model, network: Any, *, time: float, initial: float, size: int | None, runs: int, seed: int
+    model: Model,
+    network: Any,
+    *,
+    time: float,
+    initial: float,
+    size: int | None,
+    runs: int,
+    seed: int,
 ) -> Comparison:
     """Follow the mean and its spread up to `time`."""
     network = network if isinstance(network, Degrees) else as_adjacency(network)

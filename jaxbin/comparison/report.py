@@ -50,7 +50,9 @@ def as_table(comparison: Comparison) -> str:
         mixing = network["assortativity"]
         mixing = "undefined" if mixing is None else f"{mixing:.3f}"
         lines[-1] += f", clustering {network['clustering']:.3f}, assortativity {mixing}"
-    rows = [[f"at t = {data['ts'][-1]:g}", "density", "active links", "susceptibility", "worst miss"]]
+    rows = [
+        [f"at t = {data['ts'][-1]:g}", "density", "active links", "susceptibility", "worst miss"]
+    ]
     cells = (f"{measured[name][-1]:.4f} ± {measured[f'{name}_error'][-1]:.4f}" for name in _COLUMNS)
     rows.append(["simulation", *cells, ""])
     for closure, found in data["closures"].items():

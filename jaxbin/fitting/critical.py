@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxbin.analysis.scaling.normal_form import Universal
 from jaxbin.core import checks
+from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.fitting.critical_estimate import Estimate, Problem, estimate, goodness
 from jaxbin.fitting.critical_law import POWERS, Ansatz, Constants, Start, middle, search
 from jaxbin.fitting.critical_table import measurements
-from jaxbin.networks._notices import warn
 
 _ORDERS = {"pitchfork": 3, "absorbing": 2}
 _POOR_FIT = 1e-4

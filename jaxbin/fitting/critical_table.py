@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxbin.core import checks
+from jaxbin.core.notices import warn
 from jaxbin.fitting._data import _ERROR, _REPEATS, _is_netcdf
-from jaxbin.networks._notices import warn
 from jaxbin.networks.reading import read_table
 
 _SIZE = ("n", "nodes", "system_size")

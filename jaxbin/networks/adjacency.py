@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxbin.core.limits import MAX_NODES, require_memory
+from jaxbin.core.notices import counted, warn
 from jaxbin.core.progress import progress_bar
-from jaxbin.networks._notices import counted, warn
 
 # What networkx's dictionaries take, labels included.
 _BYTES_PER_NODE = 500

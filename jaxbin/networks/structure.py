@@ -25,7 +25,9 @@ class Structure(NamedTuple):
         """Why the theory may be unreliable on this graph."""
         found = []
         if self.clustering > _CLUSTERED:
-            found.append(f"clustering is {self.clustering:.3f}, and the theory assumes no triangles")
+            found.append(
+                f"clustering is {self.clustering:.3f}, and the theory assumes no triangles"
+            )
         if abs(self.assortativity or 0) > _CORRELATED:
             found.append(f"assortativity is {self.assortativity:.3f}, and the theory assumes none")
         if self.nodes < _SMALL:
@@ -47,5 +49,7 @@ def structure_of(graph: Adjacency) -> Structure:
         nodes=nodes,
         edges=len(target) // 2,
         clustering=float(3 * triangles / paths) if paths else 0.0,
-        assortativity=float(np.corrcoef(degrees[source], degrees[target])[0, 1]) if varied else None,
+        assortativity=float(np.corrcoef(degrees[source], degrees[target])[0, 1])
+        if varied
+        else None,
     )

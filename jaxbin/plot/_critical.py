@@ -46,7 +46,9 @@ def bifurcation(*diagrams: Any, quantity: str = "density", ax: "Axes | None" = N
 def distribution(law: Any, *, labels: list[str] | None = None, ax: "Axes | None" = None) -> "Axes":
     """The probability densities in a result of `critical_point(...).distribution`."""
     if not hasattr(law, "probability"):
-        raise TypeError(f"distribution needs a critical point's distribution, not {type(law).__name__}.")
+        raise TypeError(
+            f"distribution needs a critical point's distribution, not {type(law).__name__}."
+        )
     grids, densities = (np.reshape(a, (-1, np.shape(a)[-1])) for a in (law.grid, law.probability))
     if labels is None and law.ts is not None:
         names = [f"$t$ = {t:g}" for t in np.asarray(law.ts)]

@@ -44,14 +44,18 @@ def curves(
             raise TypeError(f"curves needs results of sweep, not {type(data).__name__}.")
         checks.choice("quantity", quantity, map(str, data.data_vars))
         numeric = [dim for dim in data[quantity].dims if data[dim].dtype.kind in "iuf"]
-        along = checks.choice("along", next(iter(numeric), None) if along is None else along, numeric)
+        along = checks.choice(
+            "along", next(iter(numeric), None) if along is None else along, numeric
+        )
     if size is not None and not any(f"{quantity}_correction" in data for data in sweeps):
         raise ValueError(f"size= needs a sweep with {quantity}_correction, as from fluctuations.")
     ax = axes(ax)
     for data in sweeps:
         others = [dim for dim in data[quantity].dims if dim != along]
         for index, place in enumerate(itertools.product(*(range(data.sizes[d]) for d in others))):
-            _draw(ax, data.isel(dict(zip(others, place, strict=True))), quantity, size, others, index)
+            _draw(
+                ax, data.isel(dict(zip(others, place, strict=True))), quantity, size, others, index
+            )
     ax.set(xlabel=label_of(str(along)), ylabel=label_of(quantity))
     if ax.get_legend_handles_labels()[1]:
         ax.legend()
@@ -89,4 +93,6 @@ def _draw(ax: "Axes", curve: Any, quantity: str, size: Any, others: list, index:
 def _note(name: str, value: Any) -> str:
     if name == "size":
         return f"$N$ = {value:,.0f}"
-    return plain(f"{name} = {value:g}" if isinstance(value, float | np.floating) else f"{name} = {value}")
+    return plain(
+        f"{name} = {value:g}" if isinstance(value, float | np.floating) else f"{name} = {value}"
+    )

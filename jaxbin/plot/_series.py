@@ -62,11 +62,15 @@ def series(
     return ax
 
 
-def paths(result: Any, *, quantity: str = "density", runs: int = 30, ax: "Axes | None" = None) -> "Axes":
+def paths(
+    result: Any, *, quantity: str = "density", runs: int = 30, ax: "Axes | None" = None
+) -> "Axes":
     """The first `runs` single runs of `simulate` or `langevin`."""
     quantity = checks.choice("quantity", quantity, _VARIANCES.values())
     if np.ndim(getattr(result, quantity, None)) != 2:
-        raise TypeError(f"paths needs a result of simulate or langevin, not {type(result).__name__}.")
+        raise TypeError(
+            f"paths needs a result of simulate or langevin, not {type(result).__name__}."
+        )
     ax = axes(ax)
     style = closure_style(result.closure) if hasattr(result, "closure") else {"color": "black"}
     shown = np.asarray(getattr(result, quantity))[: checks.integer("runs", runs, 1)]
@@ -118,4 +122,6 @@ def _draw_theory(
     ax.plot(result.ts, mean, label=label or name, **style)
     if size is not None and hasattr(result, variance_of(quantity)) and not corrected:
         width = np.sqrt(np.maximum(getattr(result, variance_of(quantity)), 0) / size)
-        ax.fill_between(result.ts, mean - width, mean + width, color=style["color"], alpha=0.18, lw=0)
+        ax.fill_between(
+            result.ts, mean - width, mean + width, color=style["color"], alpha=0.18, lw=0
+        )

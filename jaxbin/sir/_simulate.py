@@ -10,9 +10,9 @@ from jaxtyping import ArrayLike, Float
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
+from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.core.seeds import Seed
-from jaxbin.networks._notices import warn
 from jaxbin.simulation.runs import thread_count
 from jaxbin.sir._diffusions import DIFFUSIONS
 from jaxbin.sir._epidemic import Epidemic

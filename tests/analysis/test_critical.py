@@ -4,7 +4,7 @@ import pytest
 
 import jaxbin as jb
 from jaxbin.models import SIS, Glauber, MajorityVote, Voter
-from tests.support import CUBIC, QUARTIC, model_of, name_of, network_of, reference
+from tests.support import CUBIC, QUARTIC, jit, model_of, name_of, network_of, reference
 
 
 @pytest.mark.parametrize("case", reference("binary", "critical"), ids=name_of)
@@ -48,7 +48,7 @@ def test_ising_temperature_and_its_gradients_in_a_batch():
     arguments = (np.array([1.0, 1.7]), np.array([[0.5, 0.3, 0.2], [0.1, 0.2, 0.7]]))
 
     def batch(function):
-        return jax.jit(jax.vmap(jax.value_and_grad(function, (0, 1))))(*arguments)
+        return jit(jax.vmap(jax.value_and_grad(function, (0, 1))))(*arguments)
 
     found = batch(lambda *arguments: found_temperature(*arguments, kind="pitchfork"))
     for ours, exact in zip(*map(jax.tree.leaves, (found, batch(exact_temperature))), strict=True):
@@ -74,7 +74,7 @@ def test_a_traced_search_reports_what_it_did_not_find():
         options = {"closure": "mf", "kind": "saddle-node", "throw": False}
         return jb.critical_point(Glauber(2.0), QUARTIC, "field", bracket=bracket, **options).status
 
-    found = jax.vmap(status)(np.array([[-2.0, 0.0], [2.0, 3.0], [-2.0, 2.0]]))
+    found = jit(jax.vmap(status))(np.array([[-2.0, 0.0], [2.0, 3.0], [-2.0, 2.0]]))
     assert list(found) == [jb.Status.OK, jb.Status.NO_TRANSITION, jb.Status.SEVERAL_TRANSITIONS]
 
 

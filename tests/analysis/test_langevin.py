@@ -4,7 +4,7 @@ import pytest
 
 import jaxbin as jb
 from jaxbin.models import SIS, ContactProcess, Threshold
-from tests.support import CUBIC, GAPPY, finite_difference
+from tests.support import CUBIC, GAPPY, finite_difference, jit
 
 TS = np.array([0.0, 0.5, 2.0])
 
@@ -55,7 +55,7 @@ def test_gradients_in_a_batch():
         options = {"initial": theta[1], "size": 1e4, "runs": 4, "seed": 0, "dt": 0.01}
         return jb.langevin(SIS(theta[0]), CUBIC, TS, **options).density.sum()
 
-    both, theta = jax.jit(jax.vmap(jax.value_and_grad(total))), np.array([1.0, 0.3])
+    both, theta = jit(jax.vmap(jax.value_and_grad(total))), np.array([1.0, 0.3])
     expected = finite_difference(lambda theta: both(theta[None])[0][0], theta)
     np.testing.assert_allclose(both(theta[None])[1][0], expected, rtol=1e-6)
 

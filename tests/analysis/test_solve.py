@@ -12,6 +12,7 @@ from tests.support import (
     assert_matches,
     closure_of,
     finite_difference,
+    jit,
     model_of,
     name_of,
     network_of,
@@ -61,7 +62,7 @@ def test_gradients_inside_and_on_the_boundary(closure, solver):
     def function(theta):
         return density(theta, closure=closure, solver=solver)[:2].sum()
 
-    gradient = jax.jit(jax.grad(function))
+    gradient = jit(jax.grad(function))
     inside = np.array([0.5, 0.02, 0.2, 0.1, 0.6, 0.3])
     np.testing.assert_allclose(gradient(inside), finite_difference(function, inside), atol=2e-7)
     for spontaneous, initial, side in [(0.0, 0.0, 1), (0.02, 0.0, 1), (0.0, 1.0, -1)]:
@@ -77,8 +78,8 @@ def test_gradient_in_an_empty_class_is_one_sided():
     def function(weight):
         return density([0.5, 0.02, 0.2, 0.1, 0.6, weight], closure="pa")[1]
 
-    expected = finite_difference(jax.jit(function), 0.0, 1e-6, 1)
-    np.testing.assert_allclose(jax.grad(function)(0.0), expected, rtol=1e-5)
+    expected = finite_difference(function, 0.0, 1e-6, 1)
+    np.testing.assert_allclose(jit(jax.grad(function))(0.0), expected, rtol=1e-5)
 
 
 def test_response_of_a_state_at_rest():
@@ -87,7 +88,7 @@ def test_response_of_a_state_at_rest():
         options = {"closure": "hmf", "adjoint": diffrax.ForwardMode()}
         return jb.solve(model, CUBIC, 3 * TS, initial=0.5, **options).density
 
-    np.testing.assert_allclose(jax.jacfwd(function)(0.0), finite_difference(function, 0.0, 1e-4), rtol=1e-5)
+    np.testing.assert_allclose(jit(jax.jacfwd(function))(0.0), finite_difference(function, 0.0, 1e-4), rtol=1e-5)
 
 
 def test_implicit_and_explicit_agree():
@@ -124,7 +125,7 @@ def test_degrees_beyond_the_overflow_of_binomials():
     def function(initial):
         return jb.solve(SIS(0.0, spontaneous=0.5), network, [1.0], initial=initial, closure="pa")
 
-    value, slope = jax.value_and_grad(lambda m: function(m).active_links[0])(0.0)
+    value, slope = jit(jax.value_and_grad(lambda m: function(m).active_links[0]))(0.0)
     m = (1 - np.exp(-1.5)) / 3
     np.testing.assert_allclose([value, slope], [2 * m * (1 - m), (2 - 4 * m) * np.exp(-1.5)], atol=1e-7)
 
@@ -153,7 +154,7 @@ def test_a_batch_survives_its_bad_points():
     def function(infection, initial):
         return jb.solve(SIS(infection), CUBIC, TS, initial=initial, throw=False)
 
-    batch = jax.vmap(function)(np.array([1.0, -1.0, 1.0]), np.array([0.05, 0.05, 2.0]))
+    batch = jit(jax.vmap(function))(np.array([1.0, -1.0, 1.0]), np.array([0.05, 0.05, 2.0]))
     assert list(batch.status) == [jb.Status.OK, jb.Status.INVALID_MODEL, jb.Status.INVALID_INITIAL]
     np.testing.assert_allclose(batch.density[0], function(1.0, 0.05).density, rtol=1e-9)
     assert np.isnan(batch.density[1:]).all()

@@ -9,6 +9,7 @@ from tests.support import (
     QUARTIC,
     assert_matches,
     finite_difference,
+    jit,
     model_of,
     name_of,
     network_of,
@@ -77,7 +78,7 @@ def test_gradients_in_a_batch_with_an_absorbed_member(closure):
         return result.susceptibility + result.density_correction + result.active_links_variance
 
     thetas = np.array([[0.8, 1.1, 0.3, 0.1, 0.6, 0.3], [0.1, 1.1, 0.3, 0.1, 0.6, 0.3]])
-    both = jax.jit(jax.vmap(jax.value_and_grad(total)))
+    both = jit(jax.vmap(jax.value_and_grad(total)))
     gradients = both(thetas)[1]
     expected = finite_difference(lambda theta: both(np.stack([theta] * 2))[0][0], thetas[0])
     np.testing.assert_allclose(gradients[0], expected, atol=1e-6)

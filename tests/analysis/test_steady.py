@@ -4,7 +4,7 @@ import pytest
 
 import jaxbin as jb
 from jaxbin.models import SIS, Glauber, Threshold, Voter
-from tests.support import CUBIC, GAPPY, QUARTIC, finite_difference
+from tests.support import CUBIC, GAPPY, QUARTIC, finite_difference, jit
 
 QUINTIC = jb.Degrees.regular(5)
 
@@ -44,12 +44,12 @@ def test_ising_model_picks_the_side_that_it_starts_on(temperature):
     np.testing.assert_allclose(found, [ordered, ordered, ordered, 1 - ordered, 0.5], atol=1e-9)
 
 
-@pytest.mark.parametrize("initial", [0.0, 0.05, 0.0507, 0.0509, 1.0])
-def test_threshold_model_stops_where_the_cascade_does(initial):
+def test_threshold_model_stops_where_the_cascade_does():
     model = Threshold(count=2)
-    steady = jax.value_and_grad(lambda m: jb.steady_state(model, QUINTIC, initial=m).density)
-    final = jax.value_and_grad(lambda m: jb.cascade(model, QUINTIC, [1], initial=m).final_density)
-    np.testing.assert_allclose(steady(initial), final(initial), rtol=1e-6, atol=1e-7)
+    steady = jit(jax.value_and_grad(lambda m: jb.steady_state(model, QUINTIC, initial=m).density))
+    final = jit(jax.value_and_grad(lambda m: jb.cascade(model, QUINTIC, [1], initial=m).final_density))
+    for initial in (0.0, 0.05, 0.0507, 0.0509, 1.0):
+        np.testing.assert_allclose(steady(initial), final(initial), rtol=1e-6, atol=1e-7)
 
 
 def test_voter_model_keeps_its_density():
@@ -63,7 +63,7 @@ def test_gradients_in_a_batch_with_an_absorbed_member():
         return jb.steady_state(SIS(theta[0], theta[1]), network, initial=theta[2]).density
 
     thetas = np.array([[0.8, 1.1, 0.3, 0.1, 0.6, 0.3], [0.1, 1.1, 0.3, 0.1, 0.6, 0.3]])
-    gradients = jax.jit(jax.vmap(jax.grad(density)))(thetas)
+    gradients = jit(jax.vmap(jax.grad(density)))(thetas)
     np.testing.assert_allclose(gradients[0], finite_difference(density, thetas[0]), atol=1e-8)
     np.testing.assert_allclose(gradients[1], 0, atol=1e-8)
 

@@ -8,6 +8,7 @@ from tests.support import (
     GAPPY,
     assert_matches,
     finite_difference,
+    jit,
     model_of,
     name_of,
     network_of,
@@ -35,11 +36,11 @@ def test_it_starts_from_the_seeding_and_ends_stationary():
         np.testing.assert_allclose(getattr(result, name)[-1], value, atol=1e-6, err_msg=name)
 
 
-@pytest.mark.parametrize("closure", ["ame", "pa"])
-def test_the_adjoint_route_agrees_with_the_dense_one(closure):
+@pytest.mark.parametrize(("closure", "solver"), [("ame", "explicit"), ("ame", "implicit"), ("pa", "implicit")])
+def test_the_adjoint_route_agrees_with_the_dense_one(closure, solver):
     options = {"initial": 0.2, "exact_count": True, "closure": closure}
     dense = jb.fluctuations(MODEL, GAPPY, TS, **options)
-    adjoint = jb.fluctuations(MODEL, GAPPY, TS, corrections=False, **options)
+    adjoint = jb.fluctuations(MODEL, GAPPY, TS, corrections=False, solver=solver, **options)
     assert_matches(dense, adjoint.quantities(), 1e-6)
     assert abs(adjoint.susceptibility[0]) < 1e-14
     with pytest.raises(AttributeError, match="corrections=True"):
@@ -59,7 +60,7 @@ def test_gradients_in_a_batch(corrections):
         options = {"initial": theta[1], "corrections": corrections, "tolerance": 1e-10}
         return jb.fluctuations(SIS(theta[0]), network, TS[:3], **options).susceptibility.sum()
 
-    both = jax.jit(jax.vmap(jax.value_and_grad(total)))
+    both = jit(jax.vmap(jax.value_and_grad(total)))
 
     def value(theta):
         return both(np.stack([theta] * 2))[0][0]

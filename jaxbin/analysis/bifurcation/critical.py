@@ -12,11 +12,11 @@ from jaxbin.analysis.bifurcation.point import CriticalPoint, from_expansion, wit
 from jaxbin.analysis.bifurcation.search import DEFAULT_STARTS, search
 from jaxbin.analysis.bifurcation.survey import Survey
 from jaxbin.analysis.bifurcation.walk import ABSORBING, CROSSING, FOLD
-from jaxbin.analysis.problem import frozen
 from jaxbin.analysis.start import Initial, as_initial
 from jaxbin.closures.base import Closure
 from jaxbin.closures.state import State
 from jaxbin.core import checks
+from jaxbin.core.compilation import frozen
 from jaxbin.core.result import deliver
 from jaxbin.core.status import SolverError, Status, failure, first_failure
 from jaxbin.models._base import Model
@@ -56,7 +56,7 @@ def critical_point(
     start = None if initial is None else frozen(as_initial(initial, family.problem))
     kind = None if kind is None else checks.choice("kind", kind, _EVENTS_AND_ORDERS)
     checks.flag("throw", throw)
-    fixed = frozen(family) if checks.is_traced(family) else family
+    fixed = frozen(family)
     if checks.is_traced((fixed, start)):
         if kind is None:
             raise TypeError(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbin.analysis.problem import check_rates, pose
+from jaxbin.analysis.problem import check_rates, compartment_count, pose
 from jaxbin.closures.dynamics import Dynamics, Problem, Variables
 from jaxbin.core import checks
 from jaxbin.models._parameters import scalar_parameter
@@ -33,6 +33,10 @@ class Family(eqx.Module):
     def slope(self, x: Variables, value: Array) -> Variables:
         """The derivative of the drift in the parameter."""
         return jax.jvp(lambda value: self.drift(x, value), (value,), (jnp.ones_like(value),))[1]
+
+    def work(self, *_: Any) -> float:
+        """A search runs once where other analyses run often, so optimising it pays later."""
+        return compartment_count(self.problem) / 4
 
     @property
     def width(self) -> Array:

@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 
 from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.analysis.bifurcation.walk import ABSORBING, CROSSING, FOLD, pinned_share
-from jaxbin.analysis.problem import frozen
 from jaxbin.closures.dynamics import Dynamics, Variables
 from jaxbin.core.checks import by_precision
+from jaxbin.core.compilation import compiled, frozen
 
 Point = tuple[Variables, Array]
 
@@ -123,7 +123,7 @@ def _powers(frame: _Frame, order: int) -> Array:
     return jnp.stack(found)
 
 
-@eqx.filter_jit
+@compiled(Family.work)
 def expand(family: Family, point: Point, event: Array, order: int) -> Expansion:
     """The normal form up to `order`, as if the point were critical."""
     frame, (x, p) = _Frame(family, point, event), point
@@ -162,7 +162,7 @@ def moved(point: Point, update: Point) -> Point:
     return point[0] + update[0], point[1] + update[1]
 
 
-@eqx.filter_jit
+@compiled(Family.work)
 def converge(family: Family, guess: Point, event: Array, order: int) -> Expansion:
     """The normal form at the critical point near `guess`, with implicit derivatives."""
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,12 +11,13 @@ from jaxbin.analysis.bifurcation.locate import Point
 from jaxbin.analysis.bifurcation.walk import MAX_ATTEMPTS, RESOLUTION, advance, beside, set_out
 from jaxbin.analysis.limit import find_limit
 from jaxbin.closures.state import State
+from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status, failure, first_failure
 
 DEFAULT_STARTS = (0.99, 0.01)
 
 
-@eqx.filter_jit
+@compiled(Family.work)
 def search(family: Family, initial: Array | State | None, event: Array) -> tuple[Point, Array]:
     """A guess at the point where `event` happens, and a status.
 

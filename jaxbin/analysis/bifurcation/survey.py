@@ -1,6 +1,5 @@
 """Find the branches in a bracket, and everything on them. This runs on the host."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -29,6 +28,8 @@ from jaxbin.analysis.bifurcation.walk import (
 from jaxbin.analysis.limit import Limit, find_limit
 from jaxbin.closures.dynamics import Dynamics
 from jaxbin.closures.state import State
+from jaxbin.core.compilation import compiled
+from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import Status
 
@@ -44,12 +45,12 @@ class Sample(NamedTuple):
     stable: bool
 
 
-@eqx.filter_jit
+@compiled(Family.work)
 def _settle(family: Family, value: Array, initial: Array | State) -> tuple[Limit, Array]:
     return find_limit(family.at(value), initial), Dynamics(family.problem).absorbing
 
 
-@eqx.filter_jit
+@compiled(lambda state: state.values.size)
 def _observe(state: State) -> tuple[Array, Array]:
     return state.density, state.active_links
 
@@ -170,11 +171,10 @@ class Survey:
         x = np.asarray(walker.x)
         self._ends.append((float(walker.p), x))
         if (walker.stalled or not walker.finished) and x.sum(1).min() > pinned_share():
-            warnings.warn(
+            warn(
                 f"A branch could not be followed past {self.family.parameter} = "
                 f"{float(walker.p):.6g}, at density {x[1].sum():.4g}. Transitions on the rest of "
-                "it are missing.",
-                stacklevel=6,
+                "it are missing."
             )
         return samples, False
 

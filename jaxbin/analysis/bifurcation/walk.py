@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,6 +9,7 @@ from jaxtyping import Array
 from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.closures.dynamics import Dynamics, Variables, minority
 from jaxbin.core.checks import by_precision
+from jaxbin.core.compilation import compiled
 from jaxbin.numerics.linearised import generic_vector
 from jaxbin.numerics.spectrum import arnoldi
 
@@ -64,7 +64,7 @@ class _Newton(NamedTuple):
     converged: Array
 
 
-@eqx.filter_jit
+@compiled(Family.work)
 def advance(family: Family, walker: Walker, spectrum: bool) -> tuple[Walker, Array]:
     """Try one step. If `spectrum`, also return a Hessenberg matrix of B⁻¹ at the new point."""
     middle = Dynamics(family.problem)

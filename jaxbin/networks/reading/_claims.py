@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbin.networks._notices import counted
+from jaxbin.core.notices import counted
 from jaxbin.networks.adjacency import Edges, require_graph_memory
 from jaxbin.networks.reading._rows import Rows
 

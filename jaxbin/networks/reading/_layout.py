@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from jaxbin.core import checks
-from jaxbin.networks._notices import counted
+from jaxbin.core.notices import counted
 from jaxbin.networks.reading._names import is_usual_name, is_weight_name, named_ends, twin_names
 from jaxbin.networks.reading._rows import (
     ATTRIBUTES,

@@ -8,8 +8,8 @@ import networkx as nx
 
 from jaxbin.core import checks
 from jaxbin.core.limits import MAX_FILE_NODES
+from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
-from jaxbin.networks._notices import warn
 from jaxbin.networks.adjacency import Edges, as_simple_graph, simplify
 from jaxbin.networks.reading import _doubts, _matrices
 from jaxbin.networks.reading._edge_list import LABEL_TYPES, read_edge_list

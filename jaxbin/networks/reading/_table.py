@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbin.core.limits import MAX_DEGREE, require_memory
-from jaxbin.networks._notices import warn
+from jaxbin.core.notices import warn
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.reading._numbers import decimal_mark, to_number
 from jaxbin.networks.reading._rows import (

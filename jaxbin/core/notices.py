@@ -1,4 +1,4 @@
-"""The wording and the place of warnings about a user's network or table."""
+"""The wording and the place of warnings."""
 
 import inspect
 import warnings

@@ -1,0 +1,80 @@
+"""How the theory is compiled when it is called outside `jit`, `vmap` and `grad`."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+from jaxbin.core.checks import is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Below this many values in a step, optimising takes seconds and saves milliseconds.
+SMALL_WORK = 300
+
+_traced_since_check = False
+
+
+def frozen(tree: Any) -> Any:
+    """The same tree with no derivatives."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+@functools.cache
+def compiler_options(quick: bool) -> dict[str, Any]:
+    """XLA's options on a CPU, less any that this version of it does not know."""
+    wanted = {
+        # A few modules in place of one for each kernel: each takes memory mappings, which run out.
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
+    } | ({"xla_backend_optimization_level": 0} if quick else {})
+    known = {}
+    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
+def compiled(work: Callable[..., float]) -> Callable[[F], F]:
+    """`eqx.filter_jit`, which skips the optimiser where `work(*args)` is small."""
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def traced(*args: Any) -> Any:
+            global _traced_since_check
+            _traced_since_check = True
+            return function(*args)
+
+        @functools.cache
+        def variant(quick: bool | None) -> Callable[..., Any]:
+            options = None if quick is None else compiler_options(quick)
+            return eqx.filter_jit(traced, compiler_options=options)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            _leave_room()
+            # Options are for the outermost program only, and a transformation builds its own.
+            outermost = jax.core.trace_ctx.is_top_level()
+            return variant(work(*args) <= SMALL_WORK if outermost else None)(*args)
+
+        return call  # type: ignore[return-value]
+
+    return decorate
+
+
+def _leave_room() -> None:
+    """Drop JAX's programs before they use up Linux's memory mappings, at which XLA would crash."""
+    global _traced_since_check
+    if not _traced_since_check:
+        return
+    _traced_since_check = False
+    with contextlib.suppress(OSError, ValueError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > 0.75 * limit:
+            jax.clear_caches()
