@@ -5,7 +5,7 @@ neighbours' cells are independent draws.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ class Neighbours(NamedTuple):
     counts: Float[np.ndarray, "2 cells"]
     weights: Float[Array, "2 cells"]
     totals: Float[Array, " 2"]
+    fastest: Array  # no node flips at a higher rate
 
 
 class Cause(NamedTuple):
@@ -57,18 +58,21 @@ def processes(
     """Everything that can happen in the state phi."""
     ends = cells.ends
     links = (ends[:, None] * phi).sum(-1)
-    # The two counts of mixed links agree but for rounding. Once they are as small as that, the
-    # larger must bound the divisor, or the rates explode and the solver crawls.
-    links = jnp.where(links < links.T / 2, links.T / 2, links)
     found = []
     for source, pair in enumerate(rates.pair):
         other = 1 - source
-        neighbours = Neighbours(ends, ends[source] * phi, links[source])
+        fastest = (rates.own[source] + (0 if pair is None else cells.k * pair.max())).max()
+        neighbours = Neighbours(ends, ends[source] * phi, links[source], fastest)
         flux, contacts = rates.own[source] * phi[source], ends[other] * phi[source]
         if pair is not None and pair.shape[1] == 1:
             flux += contacts * pair[:, 0]
         elif pair is not None:
-            mean = _over(pair, average)(pair @ neighbours.weights[other], links[source, other])
+            mean = _bounded(
+                average if len(pair) == 1 else ratio,
+                pair @ neighbours.weights[other],
+                links[source, other],
+                pair.max(),
+            )
             if averaged:
                 flux += contacts * mean
             else:
@@ -78,9 +82,14 @@ def processes(
     return found
 
 
-def _over(pair: Array, average: Average) -> Average:
-    """Rates that depend on both ends have an average for each cell: too many to hold fixed."""
-    return average if len(pair) == 1 else ratio
+def _bounded(average: Average, numerator: Array, denominator: Array, bound: Any) -> Array:
+    """An average of rates that are at most `bound`, and 0 where it would be far above that.
+
+    That happens only once a kind of link has all but gone, and both sums are rounding and solver
+    error. Their ratio would then explode, and make the solver crawl.
+    """
+    absurd = jnp.abs(numerator) > 4 * bound * denominator
+    return average(numerator, jnp.where(absurd, 0.0, denominator))
 
 
 def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
@@ -90,13 +99,15 @@ def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
         change += _flip(source) * flux
         if neighbours is None:
             continue
-        pace = average((neighbours.counts * flux).sum(-1), neighbours.totals)[:, None]
+        moves = (neighbours.counts * flux).sum(-1)
+        pace = _bounded(average, moves, neighbours.totals, neighbours.fastest)[:, None]
         if cause is not None:
             rates, total = cause.rates, neighbours.totals[1 - source]
             if len(rates) == 1:
-                caused = rates[0] * average(cause.contacts.sum(), total)
+                caused = rates[0] * _bounded(average, cause.contacts.sum(), total, 1.0)
             else:
-                caused = ratio(cause.contacts @ rates, total)
+                # An average for each cell is too many to hold fixed, so the Jacobian is dense.
+                caused = _bounded(ratio, cause.contacts @ rates, total, rates.max())
             pace += np.eye(2)[1 - source, :, None] * caused
         moved = pace * neighbours.weights
         change += move(moved, 1 - 2 * source) - moved
@@ -113,7 +124,9 @@ def modes(found: list[Process], v: Float[Array, "2 cells"]) -> Iterator[Mode]:
         jump = v[other] - v[source]
         if neighbours is not None:
             gain = move(v, 2 * source - 1) - v
-            law = ratio(neighbours.weights, neighbours.totals[:, None])
+            largest = jnp.abs(neighbours.weights).max(-1)
+            totals = jnp.where(largest > 1e3 * neighbours.totals, 0.0, neighbours.totals)
+            law = ratio(neighbours.weights, totals[:, None])
             mean = (law * gain).sum(-1, keepdims=True)
             jump += (neighbours.counts * mean).sum(0)
             yield Mode((neighbours.counts * flux).sum(-1, keepdims=True) * law, gain - mean)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from jaxbin.core.checks import is_traced
 
@@ -16,6 +17,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Below this many values in a step, optimising takes seconds and saves milliseconds.
 SMALL_WORK = 300
+
+with jax.ensure_compile_time_eval():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 _traced_since_check = False
 
@@ -60,7 +64,7 @@ def compiled(work: Callable[..., float]) -> Callable[[F], F]:
         def call(*args: Any) -> Any:
             _leave_room()
             # Options are for the outermost program only, and a transformation builds its own.
-            outermost = jax.core.trace_ctx.is_top_level()
+            outermost = get_opaque_trace_state() == _UNTRANSFORMED
             return variant(work(*args) <= SMALL_WORK if outermost else None)(*args)
 
         return call  # type: ignore[return-value]

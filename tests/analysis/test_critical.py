@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -23,10 +24,11 @@ def test_reference(case):
 
 
 def test_majority_vote_on_poisson_graphs():
-    # Cutting all four at one degree lets them share a compilation.
-    published = {3: 0.13676, 4: 0.18389, 6: 0.24171, 8: 0.27657}
-    for mean, noise in published.items():
+    # The first value holds for degrees cut at 12. Empty classes let the rest share its compilation.
+    for mean, k_max, noise in [(3, 12, 0.13676), (4, 30, 0.18389), (6, 30, 0.24171), (8, 30, 0.27657)]:
         network = jb.Degrees.poisson(mean, 30)
+        weights = network.probabilities * (network.degrees <= k_max)
+        network = eqx.tree_at(lambda network: network.probabilities, network, weights)
         point = jb.critical_point(MajorityVote(0.4), network, "noise", bracket=(0.05, 0.4))
         assert point.value == pytest.approx(noise, abs=1e-5)
 

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+from jax.extend.core import take_current_trace
 from jaxtyping import Array
 
 from jaxbin.analysis.bifurcation.classify import Found, vanishes
 from jaxbin.analysis.bifurcation.family import Family, as_family
-from jaxbin.analysis.bifurcation.locate import Point, converge
+from jaxbin.analysis.bifurcation.locate import Point, expand_at_root
 from jaxbin.analysis.bifurcation.point import CriticalPoint, from_expansion, without_normal_form
 from jaxbin.analysis.bifurcation.search import DEFAULT_STARTS, search
 from jaxbin.analysis.bifurcation.survey import Survey
@@ -64,10 +65,11 @@ def critical_point(
                 + ", ".join(map(repr, _EVENTS_AND_ORDERS))
             )
         event, order = _EVENTS_AND_ORDERS[kind]
-        guess, status = search(fixed, start, np.int32(event))
-        return deliver(_refine(family, guess, kind, order, status), throw)
+        root, status = search(fixed, start, np.int32(event))
+        return deliver(_refine(family, root, kind, order, status), throw)
     try:
-        found = _choose(fixed, start, kind, progress)
+        with take_current_trace():  # the search is the same under grad, so it steps outside
+            found = _choose(fixed, start, kind, progress)
     except SolverError as error:
         if throw:
             raise
@@ -80,8 +82,8 @@ def critical_point(
     return deliver(_refine(family, found.root, found.point.kind, found.point.order, 0), throw)
 
 
-def _refine(family: Family, guess: Point, kind: str, order: int, status: Any) -> CriticalPoint:
-    found = converge(family, guess, np.int32(_EVENTS_AND_ORDERS[kind][0]), order)
+def _refine(family: Family, root: Point, kind: str, order: int, status: Any) -> CriticalPoint:
+    found = expand_at_root(family, root, np.int32(_EVENTS_AND_ORDERS[kind][0]), order)
     absent = vanishes(found.powers, found.pace)
     wrong = ~absent[: order - 2].all() | (absent[order - 2] & (kind == "transcritical"))
     status = first_failure(

@@ -86,20 +86,14 @@ class _Frame:
     def correction(self, residual: Array, conditions: Array, excess: Array) -> tuple[Point, Array]:
         """The change that cancels these errors to first order; and the Hessian of h."""
         back = self._at_fixed_u(self.solver.solve(residual))
-        directions = (jnp.stack([back, self.v, self.follower]), jnp.array([0.0, 0.0, 1.0]))
-        changes = jax.vmap(
-            lambda *direction: jax.jvp(
-                lambda x, p: self.conditions(self.family, x, p), self.point, direction
-            )[1],
-            out_axes=1,
-        )(*directions)
-        pin = jnp.stack([excess, 1.0, 0.0])
-        h, h_u, h_p = changes.at[:, 0].add(conditions)
-        first = jnp.where(self.event == CROSSING, h_p, h)
-        second = jnp.where(self.event == ABSORBING, pin, h_u)
-        determinant, du, dp = jnp.cross(first, second)
-        du, dp = du / determinant, dp / determinant
-        return (back + du * self.v + dp * self.follower, dp), changes[1:, 1:]
+        along = jax.linearize(lambda x, p: self.conditions(self.family, x, p), *self.point)[1]
+        slopes = jax.vmap(along, out_axes=1)(jnp.stack([self.v, self.follower]), jnp.arange(2.0))
+        # Two of h, h_u, h_p and the pinned share must vanish.
+        chosen = jnp.stack([2 * (self.event == CROSSING), 1 + 2 * (self.event == ABSORBING)])
+        errors = jnp.append(conditions + along(back, jnp.zeros(())), excess)[chosen]
+        (a, b), (c, d) = jnp.vstack([slopes, jnp.array([1.0, 0.0])])[chosen]
+        du, dp = jnp.array([[-d, b], [c, -a]]) / (a * d - b * c) @ errors
+        return (back + du * self.v + dp * self.follower, dp), slopes[1:]
 
 
 def _derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -162,17 +156,21 @@ def moved(point: Point, update: Point) -> Point:
     return point[0] + update[0], point[1] + update[1]
 
 
-@compiled(Family.work)
-def converge(family: Family, guess: Point, event: Array, order: int) -> Expansion:
-    """The normal form at the critical point near `guess`, with implicit derivatives."""
+def converge(family: Family, guess: Point, event: Array) -> Point:
+    """Newton's method from `guess`, as a loop that can be traced but not differentiated."""
 
     def improve(carry: Any) -> Any:
-        found = expand(frozen(family), carry[1], event, 2)
+        found = expand(family, carry[1], event, 2)
         return carry[0] + 1, moved(carry[1], found.update), found.converged
 
-    start = (0, frozen(guess), jnp.array(False))
-    point = jax.lax.while_loop(lambda c: ~c[2] & (c[0] < MAX_ROUNDS), improve, start)[1]
-    return expand(family, _as_root(family, point, event), event, order)
+    start = (0, guess, jnp.array(False))
+    return jax.lax.while_loop(lambda c: ~c[2] & (c[0] < MAX_ROUNDS), improve, start)[1]
+
+
+@compiled(Family.work)
+def expand_at_root(family: Family, root: Point, event: Array, order: int) -> Expansion:
+    """The normal form at a critical point, with the derivatives of that point."""
+    return expand(family, _as_root(family, root, event), event, order)
 
 
 @eqx.filter_custom_jvp

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbin.analysis.bifurcation.family import Family
-from jaxbin.analysis.bifurcation.locate import Point
+from jaxbin.analysis.bifurcation.locate import Point, converge
 from jaxbin.analysis.bifurcation.walk import MAX_ATTEMPTS, RESOLUTION, advance, beside, set_out
 from jaxbin.analysis.limit import find_limit
 from jaxbin.closures.state import State
@@ -19,7 +19,7 @@ DEFAULT_STARTS = (0.99, 0.01)
 
 @compiled(Family.work)
 def search(family: Family, initial: Array | State | None, event: Array) -> tuple[Point, Array]:
-    """A guess at the point where `event` happens, and a status.
+    """The point where `event` happens, and a status.
 
     It walks in from both ends of the bracket. With `initial` it keeps the point nearest to that in
     density; without, all the points that it meets must be one.
@@ -66,7 +66,7 @@ def search(family: Family, initial: Array | State | None, event: Array) -> tuple
     )
     bad_input = (statuses == Status.INVALID_MODEL) | (statuses == Status.INVALID_INITIAL)
     several = (initial is None) & (high - low > 2 * RESOLUTION * family.width)
-    return best, first_failure(
+    return converge(family, best, event), first_failure(
         (bad_input * statuses).max(),
         failure(jnp.isinf(distance) & others, Status.WRONG_KIND),
         failure(jnp.isinf(distance), Status.NO_TRANSITION),
