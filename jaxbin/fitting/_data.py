@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxbin.core import checks
+from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.fitting.observations import Observations, shares, standard_errors
 from jaxbin.models._parameters import Parametrised, parameters
-from jaxbin.networks._notices import warn
 from jaxbin.networks.reading import read_table
 
 _TIME = ("t", "time", "times", "day", "days")

@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxbin.core import checks
 from jaxbin.fitting._descent import Objective, Point
-from jaxbin.fitting._residuals import correlated_noise
+from jaxbin.fitting._residuals import Correlated, Shape, correlated_noise
 from jaxbin.fitting._scatter import Scatter
 
 # An unknown is confounded if the others can imitate all but this share of its effect.
@@ -32,35 +32,49 @@ class _Estimator(NamedTuple):
     blind: np.ndarray
 
 
-def uncertainty(objective: Objective, point: Point, scatter: Scatter | None) -> Uncertainty:
+def uncertainty(
+    objective: Objective, point: Point, scatter: Scatter | None, shape: Shape
+) -> Uncertainty:
     """The sandwich G·C·Gᵀ, which holds for any weights and any covariance C of the data."""
     jacobian = np.asarray(point.jacobian, float) * objective.influential(point)
     estimator, residuals = _estimator(jacobian), np.asarray(point.residuals, float)
     if scatter is None:
         covariance, assumption = _from_residuals(estimator, residuals)
-        p_value, floor = None, 0.0
     else:
-        variances = scatter.variances * objective.weights**2
-        factor = scatter.factor * objective.weights[:, None]
-        moved = estimator.gain @ factor
-        covariance = (estimator.gain * variances) @ estimator.gain.T + moved @ moved.T
-        covariance, assumption = covariance * _student(scatter.freedom), scatter.assumption
-        p_value = _p_value(estimator.basis, residuals, variances, factor, scatter.freedom)
-        floor = variances.mean()
-    ts, exact = objective.curve.ts, np.linalg.norm(residuals) < checks.by_precision(1e-6, 1e-4)
-    taken_as_independent = scatter is None or not scatter.factor.size
-    if ts is not None and taken_as_independent and not exact:
-        if found := correlated_noise(ts, residuals, estimator.basis, estimator.gain, floor):
-            covariance = found.covariance
-            assumption = (
-                f"the residuals, which are correlated over a time of about {found.memory:.2g}; "
-                "this is rough, so give size= or several runs if you can"
-            )
+        weights = objective.weights
+        scatter = scatter._replace(
+            variances=scatter.variances * weights**2, factor=scatter.factor * weights[:, None]
+        )
+        covariance, assumption = _from_scatter(estimator.gain, scatter), scatter.assumption
+    if found := _hidden_correlation(objective.curve.ts, estimator, residuals, scatter, shape):
+        covariance = found.covariance
+        assumption = f"the residuals, which look {found.kind}; size= or several runs would be surer"
     covariance[estimator.blind] = covariance[:, estimator.blind] = math.inf
     imitated = np.linalg.norm(estimator.gain, axis=1) * np.linalg.norm(jacobian, axis=0) * _IMITATED
     confounded = (imitated > 1) & (2 * np.sqrt(np.diag(covariance)) > np.abs(point.values))
     confounded &= np.count_nonzero(confounded) > 1
+    p_value = None if scatter is None else _p_value(estimator.basis, residuals, scatter)
     return Uncertainty(covariance, estimator.blind | confounded, p_value, assumption)
+
+
+def _from_scatter(gain: np.ndarray, scatter: Scatter) -> np.ndarray:
+    moved = gain @ scatter.factor
+    return ((gain * scatter.variances) @ gain.T + moved @ moved.T) * _student(scatter.freedom)
+
+
+def _hidden_correlation(
+    ts: np.ndarray | None,
+    estimator: _Estimator,
+    residuals: np.ndarray,
+    scatter: Scatter | None,
+    shape: Shape,
+) -> Correlated | None:
+    """Check a time series whose noise was taken to be independent, unless it has no noise."""
+    known = scatter is not None and scatter.factor.size
+    if ts is None or known or np.linalg.norm(residuals) < checks.by_precision(1e-6, 1e-4):
+        return None
+    floor = 0.0 if scatter is None else scatter.variances.mean()
+    return correlated_noise(ts, residuals, estimator.basis, estimator.gain, floor, shape)
 
 
 def _estimator(jacobian: np.ndarray) -> _Estimator:
@@ -85,19 +99,13 @@ def _student(freedom: float) -> float:
     return (special.stdtrit(freedom, special.ndtr(2)) / 2) ** 2
 
 
-def _p_value(
-    basis: np.ndarray,
-    residuals: np.ndarray,
-    variances: np.ndarray,
-    factor: np.ndarray,
-    freedom: float,
-) -> float | None:
+def _p_value(basis: np.ndarray, residuals: np.ndarray, scatter: Scatter) -> float | None:
     """The chance of residuals this large, from the χ² law with their first two moments.
 
     They have the covariance M = P·(diag(`variances`) + `factor`·`factor`ᵀ)·P, where P removes
     what lies in `basis`. Neither P nor M is formed.
     """
-    factor = factor - basis @ (basis.T @ factor)
+    variances, factor = scatter.variances, scatter.factor - basis @ (basis.T @ scatter.factor)
     leverage, within = np.sum(basis**2, axis=1), (basis.T * variances) @ basis
     trace = variances @ (1 - leverage) + np.sum(factor**2)
     trace_of_square = (
@@ -109,4 +117,4 @@ def _p_value(
     if residuals.size == basis.shape[1] or trace_of_square <= 0:
         return None
     modes, ratio = trace**2 / trace_of_square, residuals @ residuals / trace
-    return float(special.fdtrc(modes, modes * min(freedom, 1e6), ratio))
+    return float(special.fdtrc(modes, modes * min(scatter.freedom, 1e6), ratio))

@@ -1,6 +1,6 @@
 """The scatter of a time series, when only its residuals tell of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,25 +9,36 @@ from scipy.special import softmax
 _MOST_BLOCKS = 200
 _SHARES = (0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 0.999)
 _MEMORIES = 12
+# The prior odds that correlated noise is the model's own.
+_TRUST = 10.0
 # The gain in log-likelihood that independent noise reaches about once in a hundred times.
 _SIGNIFICANT = 3.0
 
 
 class Correlated(NamedTuple):
-    """The covariance of the unknowns, and the correlation time behind it."""
+    """The covariance of the unknowns, and the likeliest kind of noise behind it, in words."""
 
     covariance: np.ndarray
-    memory: float
+    kind: str
+
+
+# The model's own covariance between these times, up to a factor, if it is known.
+Shape = Callable[[np.ndarray], np.ndarray | None]
 
 
 def correlated_noise(
-    ts: np.ndarray, residuals: np.ndarray, basis: np.ndarray, gain: np.ndarray, floor: float
+    ts: np.ndarray,
+    residuals: np.ndarray,
+    basis: np.ndarray,
+    gain: np.ndarray,
+    floor: float,
+    shape: Shape,
 ) -> Correlated | None:
     """The covariance of `gain`·noise, unless the residuals look independent.
 
-    The noise is white plus an Ornstein–Uhlenbeck process, of total variance at least `floor`.
-    Their shares and the correlation time are averaged over the restricted likelihood, which allows
-    for the part of the noise that the fit has absorbed, along the columns of `basis`.
+    The noise, of variance at least `floor`, is partly white and partly either the model's own or
+    an Ornstein–Uhlenbeck process. The candidates are averaged over the restricted likelihood,
+    which allows for the noise that the fit has absorbed, along the columns of `basis`.
     """
     length = -(-ts.size // _MOST_BLOCKS)
     starts = np.arange(0, ts.size, length)
@@ -40,24 +51,35 @@ def correlated_noise(
     if free.shape[1] < 3 or ts[-1] == ts[0]:
         return None
     residuals = free.T @ residuals
-    likelihoods, covariances, memories = [], [], []
-    for memory, correlation in _candidates(ts, length / counts):
+    likelihoods, covariances = [], []
+    kinds, priors, correlations = zip(*_candidates(ts, length / counts, shape(ts)), strict=True)
+    for correlation in correlations:
         likelihood, variance = _restricted(free.T @ correlation @ free, residuals)
         likelihoods.append(likelihood)
         covariances.append(max(variance, floor / length) * gain @ correlation @ gain.T)
-        memories.append(memory)
     if max(likelihoods) - likelihoods[0] < _SIGNIFICANT:
         return None
-    covariance = np.tensordot(softmax(likelihoods), covariances, 1)
-    return Correlated(covariance, memories[np.argmax(likelihoods)])
+    chances = softmax(likelihoods + np.log(priors))
+    return Correlated(np.tensordot(chances, covariances, 1), kinds[chances.argmax()])
 
 
-def _candidates(ts: np.ndarray, white: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
-    yield 0.0, np.diag(white)
+def _candidates(
+    ts: np.ndarray, white: np.ndarray, own: np.ndarray | None
+) -> Iterator[tuple[str, float, np.ndarray]]:
+    """Kinds of noise, each with its prior weight and its correlation matrix. White comes first."""
+    yield "white", 1.0, np.diag(white)
     lags, span = np.abs(ts[:, None] - ts), ts[-1] - ts[0]
-    for memory in np.geomspace(span / ts.size / 2, span, _MEMORIES):
+    smooth = [
+        (f"correlated over a time of about {memory:.2g}", 1 / _MEMORIES, np.exp(-lags / memory))
+        for memory in np.geomspace(span / ts.size / 2, span, _MEMORIES)
+    ]
+    if own is not None and own.any():
+        smooth.append(
+            ("correlated like the model's own fluctuations", _TRUST, own / own.diagonal().mean())
+        )
+    for kind, prior, correlation in smooth:
         for share in _SHARES:
-            yield memory, share * np.exp(-lags / memory) + (1 - share) * np.diag(white)
+            yield kind, prior / len(_SHARES), share * correlation + (1 - share) * np.diag(white)
 
 
 def _restricted(correlation: np.ndarray, residuals: np.ndarray) -> tuple[float, float]:

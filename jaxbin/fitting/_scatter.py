@@ -1,5 +1,6 @@
 """How the data would scatter if they were taken again, as far as that is known."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -7,10 +8,10 @@ import numpy as np
 
 from jaxbin import sir
 from jaxbin.analysis.fluctuations import fluctuations
+from jaxbin.core.notices import warn
 from jaxbin.core.status import SolverError
 from jaxbin.fitting._curve import Curve
 from jaxbin.fitting._data import Data
-from jaxbin.networks._notices import warn
 
 # With fewer runs their scatter is a poorer guide than the theory.
 _ENOUGH_RUNS = 10
@@ -61,6 +62,18 @@ def scatter_of(data: Data, curve: Curve, values: np.ndarray, progress: Any) -> S
     if data.error is None:
         return None
     return Scatter(variances, np.zeros((points, 0)), "the errors given, taken as independent")
+
+
+def shape_of(data: Data, curve: Curve, values: Any, progress: Any, ts: np.ndarray) -> Any:
+    """The covariance of a trajectory up to a factor, for data that say nothing of their scatter."""
+    if data.error is not None or data.size is not None:
+        return None
+    try:
+        factor = _intrinsic(dataclasses.replace(curve, ts=ts), values, _ENOUGH_PEOPLE, progress)
+    except (SolverError, ValueError):
+        # It is one candidate among several, and the result says which was taken.
+        return None
+    return factor @ factor.T
 
 
 def _runs_differ(data: Data) -> bool:

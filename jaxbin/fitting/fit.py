@@ -1,5 +1,6 @@
 """Fit a model's parameters to data, through the differentiable theory."""
 
+import functools
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -12,18 +13,18 @@ from jaxtyping import Float
 from jaxbin import sir
 from jaxbin.closures.catalogue import as_closure
 from jaxbin.core import checks
+from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.fitting._curve import Curve, as_unknowns
 from jaxbin.fitting._data import Data, as_data
 from jaxbin.fitting._descent import Descent, Objective, minimise
 from jaxbin.fitting._errors import Uncertainty, uncertainty
 from jaxbin.fitting._gauss_newton import GAUSS_NEWTON
-from jaxbin.fitting._scatter import scatter_of, weights_of
+from jaxbin.fitting._scatter import scatter_of, shape_of, weights_of
 from jaxbin.fitting._space import space_of
 from jaxbin.models._base import Model
 from jaxbin.models._parameters import parameters, with_array_leaves
 from jaxbin.models._rates import as_model
-from jaxbin.networks._notices import warn
 from jaxbin.networks.degrees import as_degrees
 
 _QUANTITIES = ("density", "active_links", "magnetization")
@@ -95,7 +96,9 @@ def fit(
     objective = Objective(curve, space_of(curve), data.mean, weights_of(data))
     descent = minimise(objective, optimizer, max_steps, progress)
     values = np.clip(descent.best.values, objective.space.low, objective.space.high).tolist()
-    spread = uncertainty(objective, descent.best, scatter_of(data, curve, values, progress))
+    scatter = scatter_of(data, curve, values, progress)
+    shape = functools.partial(shape_of, data, curve, values, progress)
+    spread = uncertainty(objective, descent.best, scatter, shape)
     for doubt in _doubts(objective, descent, spread, max_steps):
         warn(doubt)
     named = curve.by_name(values)
@@ -110,7 +113,7 @@ def fit(
         steps=descent.steps,
         errors_from=spread.assumption,
         covariance=spread.covariance,
-        prediction=descent.best.prediction,
+        prediction=np.asarray(descent.best.prediction),
     )
 
 

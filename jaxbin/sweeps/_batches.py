@@ -16,8 +16,8 @@ from jaxbin.core import checks
 from jaxbin.sweeps._job import Job
 from jaxbin.sweeps._outcomes import Outcomes, merge, succeeded
 
-# A batch waits for its slowest point, and a CPU gains little from width; an accelerator needs it.
-_WIDEST = {"cpu": 64}
+# On a CPU a wider batch leaves the cache, and is slower for each point. An accelerator needs width.
+_WIDEST = {"cpu": 8}
 _WIDEST_ELSEWHERE = 8192
 _BYTES_PER_DEVICE = 2**29
 _LIVE_ARRAYS = 32
@@ -63,8 +63,9 @@ class Program:
             batch = valid[start : start + step]
             try:
                 parts.append(self._evaluate(batch, step))
-            except (jax.errors.JaxRuntimeError, eqx.EquinoxRuntimeError, ValueError):
-                # A run-time check ends the whole batch. Alone, only the points at fault fail.
+            except Exception:
+                # A run-time check ends the whole batch, as does a step that vmap cannot map.
+                # Alone, only the points at fault fail, each with its own error.
                 parts.extend(map(self._job.run, batch))
         return merge(parts)
 

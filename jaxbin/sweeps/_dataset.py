@@ -141,7 +141,7 @@ def _same_wherever_given(rows: np.ndarray, ts: np.ndarray) -> bool:
 def _dimensions(name: str, shape: tuple[int, ...], ts: np.ndarray | None) -> list[str]:
     """As in a `Result`, the last axis is time and the one before it counts runs."""
     dimensions = [f"{name}_axis_{i}" for i in range(len(shape))]
-    if ts is not None and shape[-1:] == ts.shape and name != "covariance":
+    if ts is not None and shape[-1:] == ts.shape:
         dimensions[-1] = "ts"
         if len(shape) == 2 and name != "autocovariance":
             dimensions[0] = "run"

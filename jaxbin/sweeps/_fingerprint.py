@@ -4,7 +4,6 @@ Saved sweeps hold these digests. To change one is to change the file format.
 """
 
 import dataclasses
-import dis
 import functools
 import hashlib
 import inspect
@@ -22,14 +21,15 @@ import numpy as np
 from scipy import sparse
 
 from jaxbin.networks.degrees import Degrees
+from jaxbin.sweeps._bytecode import reads, steps
 from jaxbin.sweeps._grid import is_key
 from jaxbin.sweeps._text import function_name
 
 # Machines round np.exp and np.logspace differently in the last digits.
 _MANTISSA_BITS = 40
+# A function may mention a figure or a client, which leads to more objects than the stack holds.
+_DEEPEST = 100
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-_LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
-_MUTATORS = ("append", "extend", "add", "update", "setdefault", "insert", "put", "write")
 
 
 def fingerprint(value: Any, owners: Iterable[Any] = ()) -> str:
@@ -45,14 +45,19 @@ class _Digester:
         self._packages = packages
         # Each value is kept with its digest, or a later one could take over its id.
         self._seen: dict[int, tuple[Any, str]] = {}
+        self._depth = 0
 
     def digest(self, value: Any) -> str:
         if value is None or isinstance(value, str | bytes | bool | np.bool_):
             return _hash(ascii(value.item() if isinstance(value, np.generic) else value))
         if id(value) not in self._seen:
             self._seen[id(value)] = (value, "itself")
+            if self._depth == _DEEPEST:
+                return "itself"
+            self._depth += 1
             parts = _numbers(value) or map(self.digest, self._parts(value))
             self._seen[id(value)] = (value, _hash(*parts))
+            self._depth -= 1
         return self._seen[id(value)][1]
 
     def _parts(self, value: Any) -> Iterable[Any]:
@@ -68,29 +73,12 @@ class _Digester:
         if isinstance(value, Degrees):
             return ["degrees", value.degrees, value.probabilities]
         if isinstance(value, nx.Graph):
-            return self._graph(value)
+            return _graph(value)
         if sparse.issparse(value):
             matrix = sparse.csr_array(value, copy=True)
             matrix.sum_duplicates()
             return ["matrix", matrix.shape, matrix.indptr, matrix.indices, 1.0 * matrix.data]
         return self._code(value) if callable(value) else self._object(value)
-
-    def _graph(self, graph: nx.Graph) -> list[Any]:
-        """Nodes, edges and their attributes, in whatever order they were added."""
-
-        def attributes(data: dict) -> str:
-            return self.digest(data) if data else ""
-
-        name = {
-            node: ascii(node.item() if isinstance(node, np.generic) else node) for node in graph
-        }
-        ends = list if graph.is_directed() else sorted
-        nodes = [name[node] + attributes(data) for node, data in graph.nodes(data=True)]
-        edges = [
-            " ".join(ends((name[u], name[v]))) + attributes(data)
-            for u, v, data in graph.edges(data=True)
-        ]
-        return ["graph", graph.is_directed(), _hash(*sorted(nodes)), _hash(*sorted(edges))]
 
     def _code(self, value: Any) -> Iterable[Any]:
         if isinstance(value, functools.partial):
@@ -101,8 +89,9 @@ class _Digester:
             return self._class(value)
         if isinstance(value, types.FunctionType) and self._is_users(value):
             defaults = [value.__defaults__, value.__kwdefaults__]
-            return ["function", _steps(value.__code__), *defaults, self._reads(value)]
-        if hasattr(value, "__wrapped__"):
+            return ["function", steps(value.__code__), *defaults, reads(value, self._is_users)]
+        # One of jaxbin's own functions keeps its identity when it gains or loses a decorator.
+        if hasattr(value, "__wrapped__") and _package(value) != "jaxbin":
             return ["wrapper", value.__wrapped__]
         return ["name", function_name(value)] if hasattr(value, "__name__") else self._object(value)
 
@@ -122,6 +111,8 @@ class _Digester:
         if dataclasses.is_dataclass(value):
             names = [field.name for field in dataclasses.fields(value)]
             return ["fields", type(value), {name: getattr(value, name, None) for name in names}]
+        if isinstance(value, Iterator):
+            return ["opaque", type(value)]
         try:
             recipe = value.__reduce_ex__(4)
         except Exception:
@@ -131,29 +122,6 @@ class _Digester:
             return ["name", recipe]
         content = [list(part) if isinstance(part, Iterator) else part for part in recipe[1:]]
         return ["object", type(value), *content]
-
-    def _reads(self, function: types.FunctionType) -> dict[str, Any]:
-        """The outer values that a function depends on. Those it changes are logs or counters."""
-        outer = dict(function.__globals__)
-        for name, cell in zip(
-            function.__code__.co_freevars, function.__closure__ or (), strict=True
-        ):
-            outer[name] = _content(cell)
-        steps = list(_instructions(function.__code__))
-        read, changed = {}, set()
-        for step, second, third in zip(steps, steps[1:], [*steps[2:], steps[0]], strict=False):
-            name = step.argval
-            if step.opname in ("STORE_GLOBAL", "STORE_DEREF"):
-                changed.add(name)
-            elif step.opname in _LOADS and name in outer:
-                read[name] = value = outer[name]
-                attribute = second.argval if second.opname in ("LOAD_ATTR", "LOAD_METHOD") else ""
-                if isinstance(value, types.ModuleType):
-                    if attribute and self._is_users(value):
-                        read[f"{name}.{attribute}"] = getattr(value, attribute, None)
-                elif attribute in _MUTATORS or _assigns(second, third):
-                    changed.add(name)
-        return {name: value for name, value in read.items() if name not in changed}
 
     def _is_users(self, value: Any) -> bool:
         package = _package(value)
@@ -176,7 +144,7 @@ def _numbers(value: Any) -> list[Any] | None:
     if isinstance(value, numbers.Integral) and abs(int(value)) >= 2**_MANTISSA_BITS:
         return ["integer", str(value)]
     if isinstance(value, list | tuple | range):
-        if not all(isinstance(item, numbers.Real) for item in jax.tree.leaves(list(value))):
+        if not _holds_numbers(value):
             return None
     elif not isinstance(value, numbers.Real | np.ndarray | jax.Array) or is_key(value):
         return None
@@ -191,7 +159,34 @@ def _numbers(value: Any) -> list[Any] | None:
     return ["numbers", str(array.shape), np.asarray(rounded + 0.0, "<f8").tobytes()]
 
 
+def _holds_numbers(items: Any, depth: int = 4) -> bool:
+    return all(
+        depth > 0 and _holds_numbers(item, depth - 1)
+        if isinstance(item, list | tuple)
+        else isinstance(item, numbers.Real)
+        for item in items
+    )
+
+
+def _graph(graph: nx.Graph) -> list[Any]:
+    """Nodes, edges and their attributes, in whatever order they were added."""
+
+    def attributes(data: dict) -> str:
+        return str(sorted(map(ascii, data.items()))) if data else ""
+
+    name = {node: ascii(node.item() if isinstance(node, np.generic) else node) for node in graph}
+    ends = list if graph.is_directed() else sorted
+    nodes = [name[node] + attributes(data) for node, data in graph.nodes(data=True)]
+    edges = [
+        " ".join(ends((name[u], name[v]))) + attributes(data)
+        for u, v, data in graph.edges(data=True)
+    ]
+    return ["graph", graph.is_directed(), _hash(*sorted(nodes)), _hash(*sorted(edges))]
+
+
 def _package(value: Any) -> str:
+    if isinstance(value, functools.partial):
+        return _package(value.func)
     name = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
     return str(name).partition(".")[0]
 
@@ -200,37 +195,3 @@ def _is_behaviour(cls: type, name: str) -> bool:
     """Methods and constants, without what Python, dataclasses and Equinox generate."""
     generated = name.startswith(("__", "_abc_")) and name != "__call__"
     return not generated and name not in getattr(cls, "__dataclass_fields__", ())
-
-
-def _steps(code: types.CodeType) -> list[Any]:
-    """What code does, apart from its name, file, lines, comments and docstring."""
-    return [
-        (step.opname, None if inspect.iscode(step.argval) else step.argval)
-        for step in _instructions(code)
-    ]
-
-
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    for step in dis.get_instructions(code):
-        if step.opname not in ("NOP", "EXTENDED_ARG"):
-            yield step
-        if inspect.iscode(step.argval):
-            yield from _instructions(step.argval)
-
-
-def _assigns(second: dis.Instruction, third: dis.Instruction) -> bool:
-    """Whether the two steps after loading x assign to x.a or to x[i], by = or by +=."""
-    in_place = [(step.opname, step.arg) for step in (second, third)]
-    return (
-        second.opname == "STORE_ATTR"
-        or third.opname == "STORE_SUBSCR"
-        or in_place[0] == ("COPY", 1)
-        or in_place[1] == ("COPY", 2)
-    )
-
-
-def _content(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return None

@@ -108,12 +108,10 @@ def _flatten(value: Any, name: str) -> dict[str, Any]:
 def _members(value: Any) -> Mapping[Any, Any] | None:
     if isinstance(value, Parametrised):
         return parameters(value)
+    if isinstance(value, Result):
+        return {name: member for name, member in value._shown().items() if _is_summary(member)}
     if dataclasses.is_dataclass(value):
-        fields = [f.name for f in dataclasses.fields(value) if f.repr and f.name[0] != "_"]
-        members = {name: getattr(value, name) for name in fields}
-        if isinstance(value, Result):
-            return {name: member for name, member in members.items() if _is_summary(member)}
-        return members
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
         return value._asdict()
     return value if isinstance(value, Mapping) else None

@@ -26,7 +26,7 @@ Task = tuple[int, np.ndarray]
 Work = Generator[Outcomes, None, None]
 
 # Each task is one saved file, and one message to a worker.
-_MOST_TASKS = 4096
+_MOST_TASKS = 1000
 
 
 def check_executor(executor: Any) -> None:
@@ -111,7 +111,8 @@ def _on_executor(job: Job, pending: np.ndarray, executor: Any) -> Work:
 
 def _gather(submissions: Iterable[futures.Future]) -> Work:
     """Each result when it is ready. An error is raised after the results that are ready with it."""
-    waiting, errors = set(), []
+    waiting: set[futures.Future] = set()
+    errors: list[BaseException] = []
     ready: queue.SimpleQueue[futures.Future] = queue.SimpleQueue()
     try:
         for future in submissions:

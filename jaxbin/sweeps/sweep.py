@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from jaxbin.core import checks
+from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError
 from jaxbin.models._parameters import Parametrised
-from jaxbin.networks._notices import warn
 from jaxbin.sweeps._dataset import as_dataset, record
 from jaxbin.sweeps._job import Job, as_job
 from jaxbin.sweeps._outcomes import Outcomes, merge

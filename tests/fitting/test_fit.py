@@ -78,6 +78,15 @@ def test_errors_match_the_scatter_of_fits_to_simulations(ensemble, runs, words):
     assert abs(np.mean([result.p_value for result in results]) - 0.5) < 3.5 / np.sqrt(12 * 40)
 
 
+def test_a_trajectory_of_unknown_size_takes_the_size_from_its_residuals(ensemble):
+    data = [jb.Observations(TS, row) for row in ensemble.density[:40]]
+    results = [jb.fit(SIS(1.0), NET, one, free=RATES, initial=0.05) for one in data]
+    assert np.mean(["own fluctuations" in result.errors_from for result in results]) > 0.9
+    # The kind of noise is itself a guess here, so the intervals hold less than 95%.
+    held = np.abs([sigmas(result, infection=0.7, recovery=0.8) for result in results]) < 2
+    assert held.mean() > 0.8
+
+
 def test_a_wrong_model_is_called_a_poor_fit(ensemble):
     with pytest.warns(UserWarning, match="misses the data"):
         result = jb.fit(SIS(1.0, spontaneous=0.1), NET, ensemble, free=RATES, initial=0.05)
@@ -98,7 +107,12 @@ def test_without_errors_the_residuals_tell_the_size_and_memory_of_the_noise(memo
     covariance = 1e-5 * (np.exp(-lags / memory) if memory else lags == 0)
     rows = np.random.default_rng(1).multivariate_normal(logistic(1.5, 0.5), covariance, 60)
     results = [fit_logistic(row) for row in rows]
-    assert_standard_normal([sigmas(result, spread=1.5, loss=0.5) for result in results])
+    z = np.array([sigmas(result, spread=1.5, loss=0.5) for result in results])
+    if memory:
+        # Such noise may pass for the model's own, which errs towards larger errors.
+        assert np.all(np.log(np.mean(z**2, axis=0)) < 3.5 * np.sqrt(2 / len(z)))
+    else:
+        assert_standard_normal(z)
     found = np.mean(["correlated" in result.errors_from for result in results])
     assert found > 0.9 if memory else found < 0.1
 
@@ -215,8 +229,8 @@ def test_an_sir_curve_is_fitted_and_its_errors_come_from_exact_epidemics():
     curve = jb.sir.solve(truth, NET, TS, initial=0.05)
     exact = jb.fit(jb.sir.SIR(0.05, 2.4), NET, curve, **options)
     np.testing.assert_allclose([exact.model.beta, exact.model.recovery], [0.15, 0.8], rtol=1e-6)
-    runs = jb.sir.simulate(truth, NET, TS, size=2000, cases=100, runs=200, seed=1).infected
-    fits = [jb.fit(truth, NET, jb.Observations(TS, run), **options) for run in runs[:100]]
+    runs = jb.sir.simulate(truth, NET, TS, size=2000, cases=100, runs=100, seed=1).infected
+    fits = [jb.fit(truth, NET, jb.Observations(TS, run, 0.01), **options) for run in runs]
     single = jb.fit(truth, NET, jb.Observations(TS, runs.mean(0)), size=2000, **options)
     for name, error in single.errors.items():
         scatter = np.std([result.values[name] for result in fits], ddof=1)

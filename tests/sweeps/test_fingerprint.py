@@ -63,6 +63,11 @@ def test_a_log_that_the_function_keeps_does_not_count(start, statement):
     assert fingerprint(function) == before
 
 
+def test_a_long_chain_of_objects_does_not_overflow_the_stack():
+    chain = functools.reduce(lambda inner, _: {"next": inner}, range(5000), {})
+    assert fingerprint([chain, 1]) != fingerprint([chain, 2])
+
+
 def scaled(factor):
     return lambda x: factor * x
 

@@ -37,6 +37,14 @@ def test_theory_matches_the_closed_form_of_each_closure():
     assert json.loads(data.attrs["parameters"]) == {"spontaneous": 0}
 
 
+def test_mean_field_fluctuations_keep_their_corrections():
+    """A birth-death process with rates 4λρ(1 − ρ) and ρ, expanded in 1/N."""
+    over = {"infection": [0.5, 1, 2]}
+    data = jb.sweep(jb.fluctuations, SIS, NET, over=over, initial=0.3, closure="mf")
+    np.testing.assert_allclose(data.susceptibility, 1 / (4 * data.infection), rtol=1e-6)
+    np.testing.assert_allclose(data.density_correction, -1 / (4 * data.infection - 1), rtol=1e-6)
+
+
 def test_a_batch_is_traced_once_for_each_looped_value():
     traces = []
 
