@@ -70,7 +70,11 @@ def _in_new_process(call: str, setup: str, again: bool = False, names: tuple = (
     script = _SCRIPT.format(setup=setup, call=call, again=again, names=names)
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     done = subprocess.run(
-        [sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE, text=True, check=True
+        [sys.executable, "-c", script],
+        env=environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
     )
     return _Run(*json.loads(done.stdout.splitlines()[-1]))
 
@@ -94,12 +98,16 @@ def large_problems() -> list[Figure]:
     small, large = (_in_new_process(call, _SETUP.format(k_max=k), True, names) for k in (315, 1000))
     np.testing.assert_allclose(large.values, [0.39634869, 0.31966654], atol=1e-8)
     threshold = _in_new_process(_THRESHOLD, _SETUP.format(k_max=200))
-    in_time = _in_new_process("jb.fluctuations(sis, net, ts, initial=0.05)", _SETUP.format(k_max=100))
+    in_time = _in_new_process(
+        "jb.fluctuations(sis, net, ts, initial=0.05)", _SETUP.format(k_max=100)
+    )
     return [
         Figure("first `fluctuations`, 10⁶ compartments", large.first, "s", 180),
         Figure("its peak memory", large.gigabytes, "GB", 4),
         Figure("its warm time over that at 10⁵ compartments", large.again / small.again, "×", 15),
-        Figure("its memory over that at 10⁵ compartments", large.gigabytes / small.gigabytes, "×", 15),
+        Figure(
+            "its memory over that at 10⁵ compartments", large.gigabytes / small.gigabytes, "×", 15
+        ),
         Figure("first `critical_point`, degrees 2 to 200", threshold.first, "s", 60),
         Figure("first `fluctuations` at 21 times, degrees 2 to 100", in_time.first, "s"),
         Figure("its peak memory", in_time.gigabytes, "GB", 2),

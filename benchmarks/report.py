@@ -17,7 +17,9 @@ DOCS = Path(__file__).parent.parent / "docs"
 
 
 def _seconds(value: float) -> str:
-    scale, unit = next((s, u) for s, u in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (0, "ns")) if value >= s)
+    scale, unit = next(
+        (s, u) for s, u in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (0, "ns")) if value >= s
+    )
     return f"{value / (scale or 1e-9):.3g} {unit}"
 
 
@@ -39,16 +41,30 @@ def _machine() -> str:
 
 def as_markdown(rows: list[Row], figures: list[Figure], skipped: list[str]) -> str:
     """Both tables, misses marked."""
-    lines = [_machine(), "", "| case | against | jaxbin | peer | peer / jaxbin | target |", "|---|---|--:|--:|--:|--:|"]
+    lines = [
+        _machine(),
+        "",
+        "| case | against | jaxbin | peer | peer / jaxbin | target |",
+        "|---|---|--:|--:|--:|--:|",
+    ]
     for row in rows:
         ratio = row.theirs / row.ours
         target = _times(row.target) + (" **missed**" if ratio < row.target else "")
-        cells = (row.case, row.against, _seconds(row.ours), _seconds(row.theirs), _times(ratio), target)
+        cells = (
+            row.case,
+            row.against,
+            _seconds(row.ours),
+            _seconds(row.theirs),
+            _times(ratio),
+            target,
+        )
         lines.append(f"| {' | '.join(cells)} |")
     lines += ["", "| in a new process | measured | target, at most |", "|---|--:|--:|"]
     for case, value, unit, limit in figures:
         unit = unit if unit == "×" else f" {unit}"
-        target = "" if limit is None else f"{limit:g}{unit}" + (" **missed**" if value > limit else "")
+        target = (
+            "" if limit is None else f"{limit:g}{unit}" + (" **missed**" if value > limit else "")
+        )
         lines.append(f"| {case} | {value:.3g}{unit} | {target} |")
     return "\n".join(lines + [f"\nSkipped: {reason}." for reason in skipped])
 
@@ -57,14 +73,20 @@ def write(rows: list[Row], table: str) -> None:
     """Put the table between its markers in the page, and draw the speed-ups."""
     page = DOCS / "performance.md"
     before, _, after = re.split(r"<!-- /?measured -->", page.read_text(encoding="utf-8"))
-    page.write_text(f"{before}<!-- measured -->\n{table}\n<!-- /measured -->{after}", encoding="utf-8")
+    page.write_text(
+        f"{before}<!-- measured -->\n{table}\n<!-- /measured -->{after}", encoding="utf-8"
+    )
     rows = [row for row in reversed(rows) if row.target > 1]
     canvas = Canvas(figsize=(9, 1 + 0.45 * len(rows)), layout="constrained")
     ax, places = canvas.subplots(), range(len(rows))
     ratios = [row.theirs / row.ours for row in rows]
-    ax.bar_label(ax.barh(places, ratios, color="#56B4E9"), map(_times, ratios), label_type="edge", padding=6)
+    ax.bar_label(
+        ax.barh(places, ratios, color="#56B4E9"), map(_times, ratios), label_type="edge", padding=6
+    )
     ax.plot([row.target for row in rows], places, "|", color="black", markersize=16, label="target")
-    ax.set_yticks(places, [f"{row.case}\nagainst {row.against}".replace("`", "") for row in rows], fontsize=8)
+    ax.set_yticks(
+        places, [f"{row.case}\nagainst {row.against}".replace("`", "") for row in rows], fontsize=8
+    )
     ax.set(xscale="log", xlim=(1, 3 * max(ratios)), xlabel="time of the peer / time of jaxbin")
     ax.legend()
     canvas.savefig(DOCS / "performance.png", dpi=100)

@@ -47,7 +47,9 @@ def stiff_solve() -> Row:
     def run(solver: str) -> jax.Array:
         return jb.solve(jb.models.SIS(0.4), broad(200), TS, initial=0.05, solver=solver).density
 
-    (ours, implicit), (theirs, explicit) = (best_time(lambda s=s: run(s), 2) for s in ("auto", "explicit"))
+    (ours, implicit), (theirs, explicit) = (
+        best_time(lambda s=s: run(s), 2) for s in ("auto", "explicit")
+    )
     np.testing.assert_allclose(implicit, explicit, atol=1e-7)
     return Row("`solve`, degrees 2 to 200", "our explicit Tsit5", ours, theirs, 5)
 
@@ -59,10 +61,14 @@ def fluctuations_against_scipy() -> Row:
     noise = np.asarray(jb.noise_matrix(ENDEMIC, network, result.state))
     # SciPy needs a regular matrix. A shift this small moves the answer by about as much.
     shifted = 1e-7 * np.eye(len(noise)) - jacobian
-    theirs, covariance = best_time(lambda: scipy.linalg.solve_continuous_lyapunov(shifted, noise), 1)
+    theirs, covariance = best_time(
+        lambda: scipy.linalg.solve_continuous_lyapunov(shifted, noise), 1
+    )
     half = len(noise) // 2
     np.testing.assert_allclose(result.susceptibility, covariance[half:, half:].sum(), rtol=1e-5)
-    return Row("`fluctuations`, degrees 2 to 50", "SciPy's Lyapunov solve alone", ours, theirs, 1000)
+    return Row(
+        "`fluctuations`, degrees 2 to 50", "SciPy's Lyapunov solve alone", ours, theirs, 1000
+    )
 
 
 def gradient_in_all_probabilities() -> Row:
@@ -72,11 +78,17 @@ def gradient_in_all_probabilities() -> Row:
         degrees = jb.Degrees(network.degrees, weights)
         return jb.fluctuations(ENDEMIC, degrees, initial=0.3).susceptibility
 
-    weights, value, gradient = network.probabilities, jax.jit(susceptibility), jax.jit(jax.grad(susceptibility))
+    weights, value, gradient = (
+        network.probabilities,
+        jax.jit(susceptibility),
+        jax.jit(jax.grad(susceptibility)),
+    )
     theirs, _ = best_time(lambda: value(weights), 20)
     ours, slopes = best_time(lambda: gradient(weights), 20)
     change = 1e-5 * weights * np.cos(network.degrees)
-    np.testing.assert_allclose(2 * slopes @ change, value(weights + change) - value(weights - change), rtol=1e-4)
+    np.testing.assert_allclose(
+        2 * slopes @ change, value(weights + change) - value(weights - change), rtol=1e-4
+    )
     return Row("gradient of the susceptibility in 49 P_k", "the value alone", ours, theirs, 1 / 5)
 
 
@@ -92,7 +104,13 @@ def langevin_steps() -> Row:
 
     # A cost linear in M makes this ratio 1. A quadratic one would make it 1/15.
     small, large = cost(50), cost(200)
-    return Row("`langevin` step per compartment, M = 40,596", "the same, M = 2,646", large / 2000, small / 2000, 1 / 1.5)
+    return Row(
+        "`langevin` step per compartment, M = 40,596",
+        "the same, M = 2,646",
+        large / 2000,
+        small / 2000,
+        1 / 1.5,
+    )
 
 
 CASES = [

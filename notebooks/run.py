@@ -14,8 +14,7 @@ import nbformat
 def run(path: Path, save: bool) -> str:
     start, notebook = time.perf_counter(), nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        resources = {"metadata": {"path": folder}}
-        nbclient.execute(notebook, resources=resources, record_timing=False, coalesce_streams=True)
+        nbclient.execute(notebook, cwd=folder, record_timing=False, coalesce_streams=True)
     for cell in notebook.cells:
         if cell.cell_type == "code":
             # Progress bars leave carriage returns, and are of no use once they have ended.

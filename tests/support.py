@@ -37,7 +37,9 @@ def name_of(case):
 
 def assert_matches(result, expected, tolerance):
     for name, value in expected.items():
-        np.testing.assert_allclose(getattr(result, name), value, rtol=0, atol=tolerance, err_msg=name)
+        np.testing.assert_allclose(
+            getattr(result, name), value, rtol=0, atol=tolerance, err_msg=name
+        )
 
 
 def jit(function):
@@ -48,9 +50,12 @@ def jit(function):
 def finite_difference(function, x, step=1e-5, side=0):
     """The gradient by second-order differences: central, or one-sided towards `side` = ±1."""
     x = np.asarray(x, float)
-    stencil = {-1: -0.5, 1: 0.5} if side == 0 else {0: -1.5 * side, side: 2 * side, 2 * side: -side / 2}
+    stencil = (
+        {-1: -0.5, 1: 0.5} if side == 0 else {0: -1.5 * side, side: 2 * side, 2 * side: -side / 2}
+    )
     columns = [
-        sum(weight * np.asarray(function(x + n * step * unit)) for n, weight in stencil.items()) / step
+        sum(weight * np.asarray(function(x + n * step * unit)) for n, weight in stencil.items())
+        / step
         for unit in np.eye(x.size).reshape(x.size, *x.shape)
     ]
     return np.stack(columns, -1).reshape(np.shape(columns[0]) + x.shape)

@@ -94,7 +94,9 @@ def _cascade(problem: Problem, ts: Array, initial: Array) -> Cascade:
 
     def error(y0: Array, y1: Array, estimate: Array) -> Array:
         scale = jnp.maximum(y1[:, 0].min(), start.shares.min())
-        return jnp.abs(estimate[y1[:, 0].argmin()]).max() / (checks.by_precision(1e-10, 1e-5) * scale)
+        return jnp.abs(estimate[y1[:, 0].argmin()]).max() / (
+            checks.by_precision(1e-10, 1e-5) * scale
+        )
 
     def density(t: Array, y: Array, _: None) -> Array:
         return hold(start, y[:, :1], y[1, 0], initial, t == 0)

@@ -71,7 +71,8 @@ def mean_stepping(dynamics: Dynamics, start: Start, tolerance: Array, implicit: 
     floor = minority(x)
     # An explicit method leaves noise at the size of the tolerance in the fastest cells, which
     # belong to rare hubs. Weighting rare classes up keeps that noise below their own size.
-    weights = 1.0 if implicit else 1 + dynamics.pattern.spread(_RARE_CLASS / dynamics.totals)
+    # An implicit method damps its errors there, so its estimate is far above its true error.
+    weights = 0.025 if implicit else 1 + dynamics.pattern.spread(_RARE_CLASS / dynamics.totals)
 
     def error(y0: Array, y1: Array, estimate: Array) -> Array:
         # A state that dies away is followed only down to `tolerance` times its share at the start.

@@ -57,7 +57,7 @@ def processes(
 ) -> list[Process]:
     """Everything that can happen in the state phi."""
     ends = cells.ends
-    links = (ends[:, None] * phi).sum(-1)
+    links = [phi @ end for end in ends]
     found = []
     for source, pair in enumerate(rates.pair):
         other = 1 - source
@@ -70,7 +70,7 @@ def processes(
             mean = _bounded(
                 average if len(pair) == 1 else ratio,
                 pair @ neighbours.weights[other],
-                links[source, other],
+                links[source][other],
                 pair.max(),
             )
             if averaged:
@@ -99,7 +99,7 @@ def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
         change += _flip(source) * flux
         if neighbours is None:
             continue
-        moves = (neighbours.counts * flux).sum(-1)
+        moves = neighbours.counts @ flux
         pace = _bounded(average, moves, neighbours.totals, neighbours.fastest)[:, None]
         if cause is not None:
             rates, total = cause.rates, neighbours.totals[1 - source]
@@ -128,8 +128,8 @@ def modes(found: list[Process], v: Float[Array, "2 cells"]) -> Iterator[Mode]:
             totals = jnp.where(largest > 1e3 * neighbours.totals, 0.0, neighbours.totals)
             law = ratio(neighbours.weights, totals[:, None])
             mean = (law * gain).sum(-1, keepdims=True)
-            jump += (neighbours.counts * mean).sum(0)
-            yield Mode((neighbours.counts * flux).sum(-1, keepdims=True) * law, gain - mean)
+            jump += neighbours.counts[0] * mean[0] + neighbours.counts[1] * mean[1]
+            yield Mode((neighbours.counts @ flux)[:, None] * law, gain - mean)
             if cause is not None:
                 weights = cause.rates * law[other]
                 chosen = ratio(weights, weights.sum(-1, keepdims=True))

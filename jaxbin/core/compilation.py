@@ -36,6 +36,8 @@ def compiler_options(quick: bool) -> dict[str, Any]:
         # A few modules in place of one for each kernel: each takes memory mappings, which run out.
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
+        # This library is tuned for large matrices, and is slow on our thin ones.
+        "xla_cpu_experimental_ynn_fusion_type": "",
     } | ({"xla_backend_optimization_level": 0} if quick else {})
     known = {}
     for name, value in wanted.items() if jax.default_backend() == "cpu" else ():

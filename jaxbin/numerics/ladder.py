@@ -32,29 +32,33 @@ class Ladder(Pattern):
         row = cells + (offset - (np.cumsum(sizes) - sizes))[self.group]
         slot = np.ravel_multi_index((row, np.arange(2)[:, None], lane[self.group]), self._shape)
         self._slot = slot.astype(np.int32)
-        self._source = np.full(np.prod(self._shape), slot.size, np.int32)
-        self._source[slot.ravel()] = np.arange(slot.size)
+        self._packed_colour = np.full(self._shape, -1, np.int8)
+        self._packed_colour.flat[slot] = self.colour
 
-    def _pack(self, x: Array, fill: float = 0.0) -> Array:
-        padded = jnp.append(x.ravel(), fill)
-        return padded.at[self._source].get(mode="promise_in_bounds").reshape(self._shape)
+    def _pack(self, x: Array) -> Array:
+        # A gather would be simpler, but XLA would then compute x inside it, one entry at a time.
+        empty = jnp.zeros(np.prod(self._shape), x.dtype)
+        packed = empty.at[self._slot].set(x, unique_indices=True, mode="promise_in_bounds")
+        return packed.reshape(self._shape)
 
     def _unpack(self, packed: Array) -> Array:
         return packed.ravel().at[self._slot].get(mode="promise_in_bounds")
 
-    def factoriser(self, products: Array, anchor: Anchor) -> Callable[[Array], Solver]:
-        def band(step: int) -> Array:
-            return jax.lax.select_n(((self.colour + step) % 4).astype(np.int32), *products)
-
+    def factoriser(
+        self, products: Array, anchor: Anchor, conserving: bool
+    ) -> Callable[[Array], Solver]:
+        packed = jax.vmap(self._pack)(products)
+        diagonal, below, above, across = (
+            jax.lax.select_n((self._packed_colour + step) % 4, *packed) for step in (0, -1, 1, 2)
+        )
         # A rounding error's worth of decay keeps the last pivot of each chain off zero. What it
         # amplifies lies along the chain's stationary state, which the anchor then replaces.
-        decay = 64 * jnp.finfo(products.dtype).eps * (jnp.abs(band(0)) + anchor.rate / 64)
-        diagonal = self._pack(band(0) + decay, 1.0)
-        below, above, across = (self._pack(band(step)) for step in (-1, 1, 2))
+        decay = 64 * jnp.finfo(products.dtype).eps * (jnp.abs(diagonal) + anchor.rate / 64)
+        diagonal += jnp.where(self._packed_colour < 0, 1.0, decay)
         previous_above = jnp.roll(above, 1, 0)
 
         def factorise(shift: Array) -> Solver:
-            blocks = jnp.stack([diagonal + shift, across], 1)
+            blocks = jnp.where(_DIAGONAL, _rows(diagonal + shift), _rows(across))
             pivots = _eliminate(blocks, _rows(below) * _columns(previous_above))
             solve, solve_transposed = _substitution(pivots, below, above)
             return self._anchored(
@@ -62,12 +66,18 @@ class Ladder(Pattern):
                 lambda r: self._unpack(solve_transposed(self._pack(r))),
                 anchor,
                 shift,
+                conserving,
             )
 
         return factorise
 
     def _anchored(
-        self, solve: Callable, solve_transposed: Callable, anchor: Anchor, shift: Array
+        self,
+        solve: Callable,
+        solve_transposed: Callable,
+        anchor: Anchor,
+        shift: Array,
+        conserving: bool,
     ) -> Solver:
         """Sherman–Morrison for each group, arranged so that nothing large cancels at shift 0."""
         rest = solve(anchor.direction)
@@ -75,6 +85,9 @@ class Ladder(Pattern):
         decay = shift + anchor.rate
 
         def forward(r: Array) -> Array:
+            if conserving:
+                y = solve(r)
+                return y - rest * self.spread(self.totals(y))
             totals = self.totals(r) / decay
             y = solve(r - anchor.rate * anchor.direction * self.spread(totals))
             return y + rest * self.spread(totals - self.totals(y))
@@ -108,7 +121,7 @@ def _rows(scale: Array) -> Array:
 
 def _columns(scale: Array) -> Array:
     """What multiplies a block to scale its columns."""
-    return jnp.stack([scale, scale[..., ::-1, :]], -3)
+    return jnp.where(_DIAGONAL, _rows(scale), _rows(scale[..., ::-1, :]))
 
 
 def _transposed(blocks: Array) -> Array:

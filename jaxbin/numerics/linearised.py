@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbin.numerics.averages import Average, Field, averages, ratio, unfold
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
+from jaxbin.numerics.runge_kutta import weighted
 
 
 class Linearised:
@@ -52,10 +53,13 @@ class Linearised:
 
         return Linearised(field, self.x, self.pattern, self.anchor, self._totals)
 
-    def factoriser(self) -> tuple[Callable[[Array], Solver], Float[Array, ""]]:
+    def factoriser(
+        self, conserving: bool = False
+    ) -> tuple[Callable[[Array], Solver], Float[Array, ""]]:
         """shift ↦ solver of B + shift, and the size of B's largest eigenvalues, roughly.
 
-        These solvers carry no derivatives: `differentiable` adds them.
+        These solvers carry no derivatives: `differentiable` adds them. `conserving` promises
+        that the right-hand sides of `solve` change no total, as a drift does not.
         """
         x = jax.lax.stop_gradient(self.x)
         # A full pattern holds the averages too. It must: without them it may be singular.
@@ -68,12 +72,7 @@ class Linearised:
         columns = jax.vmap(lambda ds: push(jnp.zeros_like(x), ds)[0])(unit)
         rows, inner = jax.vmap(pull)(unit)
         local, columns, rows, inner = jax.lax.stop_gradient((local, columns, rows, inner))
-        # Averages over a rare state have huge rows and tiny columns. Balance them before pivoting.
-        size = jnp.abs(columns).sum((1, 2))
-        size = jnp.where(size > 0, size, 1.0)
-        columns, rows = columns / size[:, None, None], rows * size[:, None, None]
-        inner *= size[:, None] / size
-        factorise = self.pattern.factoriser(local, self.anchor)
+        factorise = self.pattern.factoriser(local, self.anchor, conserving)
         fastest = jnp.maximum(jnp.abs(local).sum(0).max(), self.anchor.rate)
         return lambda shift: _woodbury(factorise(shift), columns, rows, inner), fastest
 
@@ -114,15 +113,22 @@ def _woodbury(local: Solver, columns: Array, rows: Array, inner: Array) -> Solve
     if not len(columns):
         return local
     responses = jax.vmap(local.solve)(columns)
-    capacitance = -inner - jnp.tensordot(rows, responses, ((1, 2), (1, 2)))
-    weights = jnp.tensordot(jnp.linalg.inv(capacitance), rows, 1)
+    rows, flat = rows.reshape(len(rows), -1), responses.reshape(len(rows), -1)
+    capacitance = -inner - rows @ flat.T
+    # Averages over a rare state have huge rows and tiny columns. Balance them before pivoting.
+    size = jnp.abs(flat).sum(1)
+    size = jnp.where(size > 0, size, 1.0)
+    capacitance *= size[:, None] / size
+    inverse = jnp.linalg.inv(capacitance) * (size / size[:, None])
 
     def solve(r: Array) -> Array:
         y = local.solve(r)
-        return y + jnp.tensordot(jnp.tensordot(weights, y, 2), responses, 1)
+        return weighted(inverse @ (rows @ y.ravel()), responses, y)
 
     def solve_transposed(r: Array) -> Array:
-        return local.solve_transposed(r + jnp.tensordot(jnp.tensordot(responses, r, 2), weights, 1))
+        return local.solve_transposed(
+            weighted(flat @ r.ravel() @ inverse, rows.reshape(columns.shape), r)
+        )
 
     return Solver(
         solve, solve_transposed, lambda: local.sign() * jnp.linalg.slogdet(capacitance)[0]

@@ -10,18 +10,20 @@ from jaxtyping import Array, Float
 
 from jaxbin.core.checks import by_precision
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.linearised import Linearised
 
 _MAX_SHIFTS = 64
 _USES_OF_A_SHIFT = 2
 _MAX_SQUARINGS = 64
+_DIVERGED = 1e3
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def _verdict(remainder: Array, tolerance: float) -> Array:
     """Each iteration here shrinks stable directions and stretches unstable ones."""
     return first_failure(
-        failure(~(remainder < 1e3), Status.UNSTABLE),
+        failure(~(remainder < _DIVERGED), Status.UNSTABLE),
         failure(remainder > tolerance, Status.NOT_CONVERGED),
     )
 
@@ -38,17 +40,14 @@ def quadratic_forms(
     `slowest` to the largest eigenvalue ever more finely, until nothing is left of the covectors.
     """
     factorise, fastest = operator.factoriser()
-    tolerance = by_precision(1e-6, 1e-3)  # the error is about its square
-    scales = jax.lax.stop_gradient(jnp.abs(covectors).max((1, 2), keepdims=True))
+    tolerance = by_precision(1e-5, 1e-3)  # the error is about its square
+    scales = jax.lax.stop_gradient(jnp.abs(covectors).max((1, 2)))
 
     def remainder(w: Array) -> Array:
-        return jnp.max(jnp.abs(w) / jnp.where(scales > 0, scales, 1.0))
-
-    def unfinished(carry: Any) -> Array:
-        return (tolerance < (left := remainder(carry[1]))) & (left < 1e3)
+        return jax.lax.stop_gradient(ratio(jnp.abs(w).max((1, 2)), scales).max())
 
     def use_shift(carry: Any) -> Any:
-        count, *rest = carry
+        count, _, *rest = carry
         shift = slowest * (fastest / slowest) ** (count * _GOLDEN % 1)
         solve = operator.differentiable(factorise(shift), shift).solve_transposed
 
@@ -56,13 +55,19 @@ def quadratic_forms(
             v = jax.vmap(solve)(pair[0])
             return (pair[0] - 2 * shift * v, pair[1] + 2 * shift * noise(v)), None
 
-        return count + 1, *jax.lax.scan(reduce, tuple(rest), length=_USES_OF_A_SHIFT)[0]
+        w, total = jax.lax.scan(reduce, tuple(rest), length=_USES_OF_A_SHIFT)[0]
+        return count + 1, remainder(w), w, total
 
-    start = (jnp.zeros(()), covectors, jnp.zeros(jax.eval_shape(noise, covectors).shape))
-    _, w, total = eqxi.while_loop(
-        unfinished, use_shift, start, max_steps=_MAX_SHIFTS, kind="bounded", base=_MAX_SHIFTS
+    nothing = jnp.zeros(jax.eval_shape(noise, covectors).shape)
+    _, left, _, total = eqxi.while_loop(
+        lambda carry: (tolerance < carry[1]) & (carry[1] < _DIVERGED),
+        use_shift,
+        (jnp.zeros(()), remainder(covectors), covectors, nothing),
+        max_steps=_MAX_SHIFTS,
+        kind="bounded",
+        base=_MAX_SHIFTS,
     )
-    return total, _verdict(remainder(w), tolerance)
+    return total, _verdict(left, tolerance)
 
 
 def dense_lyapunov(

@@ -54,8 +54,13 @@ class Pattern(abc.ABC):
         return (jnp.arange(self.colours)[:, None, None] == self.colour).astype(float)
 
     @abc.abstractmethod
-    def factoriser(self, products: Array, anchor: Anchor) -> Callable[[Array], Solver]:
-        """shift ↦ solver, for the matrix with these products with `probes()`."""
+    def factoriser(
+        self, products: Array, anchor: Anchor, conserving: bool
+    ) -> Callable[[Array], Solver]:
+        """shift ↦ solver, for the matrix with these products with `probes()`.
+
+        `conserving` promises that no right-hand side of `solve` has a total, which saves work.
+        """
 
 
 class Blocks(Pattern):
@@ -73,7 +78,9 @@ class Blocks(Pattern):
     def _pack(self, x: Array, fill: float = 0) -> Array:
         return jnp.full(self._shape, fill, x.dtype).at[self._block, self.colour].set(x)
 
-    def factoriser(self, products: Array, anchor: Anchor) -> Callable[[Array], Solver]:
+    def factoriser(
+        self, products: Array, anchor: Anchor, conserving: bool
+    ) -> Callable[[Array], Solver]:
         group = self._pack(np.stack([self.group] * 2), -1)  # type: ignore[arg-type]
         together = group[:, :, None] == group[:, None, :]
         matrix = jax.vmap(self._pack, out_axes=2)(products)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.runge_kutta import nonzero_step, weighted
 
@@ -70,15 +71,17 @@ class Step(NamedTuple):
 
 
 def rosenbrock_step(start: Linearised, dt: Array, differentiable: bool = True) -> Step:
-    """Advance dy/dt = residual(y) by dt from the point of linearisation."""
+    """Advance dy/dt = field(y) by dt from the point of linearisation."""
     shift = 1 / (_GAMMA * dt)
-    solver = start.factoriser()[0](jax.lax.stop_gradient(shift))
+    solver = start.factoriser(conserving=True)[0](jax.lax.stop_gradient(shift))
     if differentiable:
         solver = start.differentiable(solver, shift)
 
     def stage(increments: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         position = weighted(row[1][0], increments, start.x)
-        increment = solver.solve(start.residual(position) + weighted(row[1][1] / dt, increments))
+        increment = solver.solve(
+            start.field(position, ratio) + weighted(row[1][1] / dt, increments)
+        )
         return increments.at[row[0]].set(increment), None
 
     rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1))

@@ -49,7 +49,9 @@ def test_bad_arguments_are_named(change, error, message):
 
 def test_under_jit_a_bad_rate_still_raises():
     with pytest.raises(Exception, match="negative"):
-        jax.jit(lambda x: jb.solve(SIS(x), CUBIC, [1.0], initial=0.1, closure="mf"))(-1.0).density.block_until_ready()
+        jax.jit(lambda x: jb.solve(SIS(x), CUBIC, [1.0], initial=0.1, closure="mf"))(
+            -1.0
+        ).density.block_until_ready()
 
 
 @pytest.mark.parametrize("analysis", ["solve", "steady_state", "fluctuations"])

@@ -25,7 +25,9 @@ def test_the_critical_seed_is_resolved():
     spread = 1 - (1 - theta) ** 4 - 4 * theta * (1 - theta) ** 3
     critical = ((theta - spread) / (1 - spread)).max()
     below, above = (
-        jb.cascade(Threshold(count=2), jb.Degrees.regular(5), TS, initial=critical + gap).final_density
+        jb.cascade(
+            Threshold(count=2), jb.Degrees.regular(5), TS, initial=critical + gap
+        ).final_density
         for gap in (-1e-10, 1e-10)
     )
     assert below < 0.2

@@ -25,7 +25,12 @@ def test_reference(case):
 
 def test_majority_vote_on_poisson_graphs():
     # The first value holds for degrees cut at 12. Empty classes let the rest share its compilation.
-    for mean, k_max, noise in [(3, 12, 0.13676), (4, 30, 0.18389), (6, 30, 0.24171), (8, 30, 0.27657)]:
+    for mean, k_max, noise in [
+        (3, 12, 0.13676),
+        (4, 30, 0.18389),
+        (6, 30, 0.24171),
+        (8, 30, 0.27657),
+    ]:
         network = jb.Degrees.poisson(mean, 30)
         weights = network.probabilities * (network.degrees <= k_max)
         network = eqx.tree_at(lambda network: network.probabilities, network, weights)
@@ -84,12 +89,17 @@ def test_no_transition_is_an_error():
     arguments, bracket = (Glauber(3.0), QUARTIC, "temperature"), (4, 9)
     with pytest.raises(jb.SolverError, match="no transition"):
         jb.critical_point(*arguments, bracket=bracket)
-    assert jb.critical_point(*arguments, bracket=bracket, throw=False).status == jb.Status.NO_TRANSITION
+    assert (
+        jb.critical_point(*arguments, bracket=bracket, throw=False).status
+        == jb.Status.NO_TRANSITION
+    )
 
 
 def test_several_transitions_are_listed_and_initial_picks_one():
     arguments, bracket = (Glauber(2.0), QUARTIC, "field"), (-1.5, 1.5)
-    with pytest.raises(jb.SolverError, match=r"saddle-node at field = -0\.323582.*field = 0\.323582"):
+    with pytest.raises(
+        jb.SolverError, match=r"saddle-node at field = -0\.323582.*field = 0\.323582"
+    ):
         jb.critical_point(*arguments, bracket=bracket)
     picked = [jb.critical_point(*arguments, bracket=bracket, initial=m).value for m in (0.99, 0.01)]
     np.testing.assert_allclose(picked, [-0.3235819085, 0.3235819085])

@@ -21,14 +21,18 @@ def test_weak_selection_follows_the_logistic_curve():
     logistic = 0.3 / (0.3 + 0.7 * np.exp(-ts * 0.001 * 0.25 * 8 / 6))
     limit = jb.replicator(DILEMMA, QUARTIC, ts, initial=0.3)
     assert_matches(limit, {"density": logistic, "equilibrium": 1, "stable": True}, 1e-9)
-    assert_matches(jb.solve(DILEMMA, QUARTIC, ts, initial=0.3), {"density": [0.53835, 0.76014]}, 1e-5)
+    assert_matches(
+        jb.solve(DILEMMA, QUARTIC, ts, initial=0.3), {"density": [0.53835, 0.76014]}, 1e-5
+    )
 
 
 def test_the_mixed_equilibrium_is_that_of_the_pair_approximation():
     game = Game([[1, 0.5], [1.3, 0]], 0.001)
     limit = jb.replicator(game, QUARTIC, [0, 1e6], initial=0.6)
     assert_matches(limit, {"density": [0.6, 0.25], "equilibrium": 0.25, "stable": True}, 1e-9)
-    assert_matches(jb.steady_state(game, QUARTIC, initial=0.6, closure="pa"), {"density": 0.25}, 1e-3)
+    assert_matches(
+        jb.steady_state(game, QUARTIC, initial=0.6, closure="pa"), {"density": 0.25}, 1e-3
+    )
 
 
 def test_the_averaged_form():

@@ -30,7 +30,8 @@ def test_totals_are_conserved_even_where_cells_run_empty():
     totals = states.by_degree(0) + states.by_degree(1)
     np.testing.assert_allclose(totals - GAPPY.probabilities, 0, atol=1e-13)
     balance = sum(
-        states.compartments(0, k) @ np.arange(k + 1) - states.compartments(1, k) @ np.arange(k + 1)[::-1]
+        states.compartments(0, k) @ np.arange(k + 1)
+        - states.compartments(1, k) @ np.arange(k + 1)[::-1]
         for k in GAPPY.degrees
     )
     np.testing.assert_allclose(balance, 0, atol=1e-12)
@@ -40,7 +41,9 @@ def test_totals_are_conserved_even_where_cells_run_empty():
 def test_as_many_runs_cascade_as_in_the_exact_process(size):
     arguments = (Threshold(count=2), jb.Degrees.regular(5), [60.0])
     options = {"initial": 0.05, "size": size, "runs": 500, "seed": 0}
-    ours, exact = ((run(*arguments, **options).density > 0.5).mean() for run in (jb.langevin, jb.simulate))
+    ours, exact = (
+        (run(*arguments, **options).density > 0.5).mean() for run in (jb.langevin, jb.simulate)
+    )
     assert abs(ours - exact) < 3 * np.sqrt(2 * exact * (1 - exact) / 500)
 
 

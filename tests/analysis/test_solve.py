@@ -25,14 +25,22 @@ TS = np.array([1.0, 5.0, 20.0])
 @pytest.mark.parametrize("case", reference("binary", "solve"), ids=name_of)
 def test_reference(case):
     result = jb.solve(
-        model_of(case), network_of(case), case["ts"], initial=case["initial"], closure=closure_of(case)
+        model_of(case),
+        network_of(case),
+        case["ts"],
+        initial=case["initial"],
+        closure=closure_of(case),
     )
     assert_matches(result, case["expected"], 1e-8)
 
 
 def test_dimers_follow_their_exact_master_equation():
     infection, recovery, m = 0.7, 1.3, 0.2
-    generator = [[0, recovery, 0], [0, -recovery - infection, 2 * recovery], [0, infection, -2 * recovery]]
+    generator = [
+        [0, recovery, 0],
+        [0, -recovery - infection, 2 * recovery],
+        [0, infection, -2 * recovery],
+    ]
     start = [(1 - m) ** 2, 2 * m * (1 - m), m**2]
     exact = np.array([expm(t * np.array(generator)) @ start for t in TS])
     result = jb.solve(SIS(infection, recovery), jb.Degrees.regular(1), TS, initial=m)
@@ -57,7 +65,9 @@ def density(theta, **options):
     return jb.solve(model, network, TS, initial=theta[2], tolerance=1e-11, **options).density
 
 
-@pytest.mark.parametrize(("closure", "solver"), [("ame", "explicit"), ("ame", "implicit"), ("pa", "auto")])
+@pytest.mark.parametrize(
+    ("closure", "solver"), [("ame", "explicit"), ("ame", "implicit"), ("pa", "auto")]
+)
 def test_gradients_inside_and_on_the_boundary(closure, solver):
     def function(theta):
         return density(theta, closure=closure, solver=solver)[:2].sum()
@@ -88,7 +98,9 @@ def test_response_of_a_state_at_rest():
         options = {"closure": "hmf", "adjoint": diffrax.ForwardMode()}
         return jb.solve(model, CUBIC, 3 * TS, initial=0.5, **options).density
 
-    np.testing.assert_allclose(jit(jax.jacfwd(function))(0.0), finite_difference(function, 0.0, 1e-4), rtol=1e-5)
+    np.testing.assert_allclose(
+        jit(jax.jacfwd(function))(0.0), finite_difference(function, 0.0, 1e-4), rtol=1e-5
+    )
 
 
 def test_implicit_and_explicit_agree():
@@ -127,7 +139,9 @@ def test_degrees_beyond_the_overflow_of_binomials():
 
     value, slope = jit(jax.value_and_grad(lambda m: function(m).active_links[0]))(0.0)
     m = (1 - np.exp(-1.5)) / 3
-    np.testing.assert_allclose([value, slope], [2 * m * (1 - m), (2 - 4 * m) * np.exp(-1.5)], atol=1e-7)
+    np.testing.assert_allclose(
+        [value, slope], [2 * m * (1 - m), (2 - 4 * m) * np.exp(-1.5)], atol=1e-7
+    )
 
 
 def test_going_on_from_a_state():

@@ -26,7 +26,9 @@ def test_reference(case):
 
 
 def test_forty_thousand_compartments():
-    result = jb.fluctuations(SIS(0.4, spontaneous=0.01), jb.Degrees.power_law(2.5, 2, 200), initial=0.3)
+    result = jb.fluctuations(
+        SIS(0.4, spontaneous=0.01), jb.Degrees.power_law(2.5, 2, 200), initial=0.3
+    )
     assert_matches(result, {"density": 0.38130428, "susceptibility": 0.33110573}, 1e-8)
 
 
@@ -56,7 +58,9 @@ def test_an_absorbed_state_does_not_fluctuate():
 
 def test_mean_field_noisy_voter_has_its_closed_form():
     result = jb.fluctuations(NoisyVoter(0.1), QUARTIC, initial=0.2, closure="mf")
-    assert_matches(result, {"density": 0.5, "susceptibility": 1.5, "active_links_correction": -3}, 1e-10)
+    assert_matches(
+        result, {"density": 0.5, "susceptibility": 1.5, "active_links_correction": -3}, 1e-10
+    )
 
 
 def test_the_dense_covariance_agrees_and_solves_its_equation():
@@ -65,7 +69,9 @@ def test_the_dense_covariance_agrees_and_solves_its_equation():
     sparse = jb.fluctuations(model, GAPPY, initial=0.3)
     assert_matches(dense, sparse.quantities(), 1e-9)
     flow = jb.jacobian(model, GAPPY, dense.state) @ dense.covariance
-    np.testing.assert_allclose(flow + flow.T, -jb.noise_matrix(model, GAPPY, dense.state), atol=1e-12)
+    np.testing.assert_allclose(
+        flow + flow.T, -jb.noise_matrix(model, GAPPY, dense.state), atol=1e-12
+    )
     with pytest.raises(AttributeError, match="covariance=True"):
         _ = sparse.covariance
 
@@ -74,7 +80,9 @@ def test_the_dense_covariance_agrees_and_solves_its_equation():
 def test_gradients_in_a_batch_with_an_absorbed_member(closure):
     def total(theta):
         network = jb.Degrees(GAPPY.degrees, theta[3:])
-        result = jb.fluctuations(SIS(theta[0], theta[1]), network, initial=theta[2], closure=closure)
+        result = jb.fluctuations(
+            SIS(theta[0], theta[1]), network, initial=theta[2], closure=closure
+        )
         return result.susceptibility + result.density_correction + result.active_links_variance
 
     thetas = np.array([[0.8, 1.1, 0.3, 0.1, 0.6, 0.3], [0.1, 1.1, 0.3, 0.1, 0.6, 0.3]])

@@ -20,7 +20,9 @@ def bethe_density(temperature, k=4):
 @pytest.mark.parametrize("initial", [1e-3, 1e-40, 1.0])
 def test_any_seed_reaches_the_endemic_state(initial):
     expected = jb.solve(SIS(0.8), CUBIC, [1, 2, 300], initial=0.5).density[-1]
-    np.testing.assert_allclose(jb.steady_state(SIS(0.8), CUBIC, initial=initial).density, expected, atol=1e-8)
+    np.testing.assert_allclose(
+        jb.steady_state(SIS(0.8), CUBIC, initial=initial).density, expected, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(("infection", "initial"), [(0.8, 0), (0.3, 0.5), (0.53, 1), (0, 1)])
@@ -47,7 +49,9 @@ def test_ising_model_picks_the_side_that_it_starts_on(temperature):
 def test_threshold_model_stops_where_the_cascade_does():
     model = Threshold(count=2)
     steady = jit(jax.value_and_grad(lambda m: jb.steady_state(model, QUINTIC, initial=m).density))
-    final = jit(jax.value_and_grad(lambda m: jb.cascade(model, QUINTIC, [1], initial=m).final_density))
+    final = jit(
+        jax.value_and_grad(lambda m: jb.cascade(model, QUINTIC, [1], initial=m).final_density)
+    )
     for initial in (0.0, 0.05, 0.0507, 0.0509, 1.0):
         np.testing.assert_allclose(steady(initial), final(initial), rtol=1e-6, atol=1e-7)
 

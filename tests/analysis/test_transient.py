@@ -22,7 +22,11 @@ TS = np.array([0.0, 0.5, 2.0, 80.0])
 @pytest.mark.parametrize("case", reference("binary", "transient"), ids=name_of)
 def test_reference(case):
     result = jb.fluctuations(
-        model_of(case), network_of(case), case["ts"], initial=case["initial"], closure=case["closure"]
+        model_of(case),
+        network_of(case),
+        case["ts"],
+        initial=case["initial"],
+        closure=case["closure"],
     )
     assert_matches(result, case["expected"], 1e-6)
 
@@ -31,12 +35,16 @@ def test_it_starts_from_the_seeding_and_ends_stationary():
     result = jb.fluctuations(MODEL, GAPPY, TS, initial=0.2)
     spread, (k, k2) = 0.2 * 0.8, (GAPPY.moment(1), GAPPY.moment(2))
     links = 4 * spread * 0.6**2 * k2 / k**2 + 8 * spread**2 / k
-    np.testing.assert_allclose([result.susceptibility[0], result.active_links_variance[0]], [spread, links])
+    np.testing.assert_allclose(
+        [result.susceptibility[0], result.active_links_variance[0]], [spread, links]
+    )
     for name, value in jb.fluctuations(MODEL, GAPPY, initial=0.2).quantities().items():
         np.testing.assert_allclose(getattr(result, name)[-1], value, atol=1e-6, err_msg=name)
 
 
-@pytest.mark.parametrize(("closure", "solver"), [("ame", "explicit"), ("ame", "implicit"), ("pa", "implicit")])
+@pytest.mark.parametrize(
+    ("closure", "solver"), [("ame", "explicit"), ("ame", "implicit"), ("pa", "implicit")]
+)
 def test_the_adjoint_route_agrees_with_the_dense_one(closure, solver):
     options = {"initial": 0.2, "exact_count": True, "closure": closure}
     dense = jb.fluctuations(MODEL, GAPPY, TS, **options)
@@ -50,7 +58,9 @@ def test_the_adjoint_route_agrees_with_the_dense_one(closure, solver):
 def test_independent_nodes_have_an_exponential_autocovariance():
     model = SIS(0.0, 0.8, 0.2)
     result = jb.fluctuations(model, GAPPY, TS, initial=0.2, autocovariance=True, corrections=False)
-    np.testing.assert_allclose(result.autocovariance, 0.16 * np.exp(-abs(TS - TS[:, None])), atol=1e-7)
+    np.testing.assert_allclose(
+        result.autocovariance, 0.16 * np.exp(-abs(TS - TS[:, None])), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("corrections", [True, False])
@@ -74,4 +84,6 @@ def test_gradients_in_a_batch(corrections):
 
 def test_corrections_that_cannot_fit_are_refused():
     with pytest.raises(ValueError, match="corrections=False"):
-        jb.fluctuations(MODEL, jb.Degrees.power_law(2.5, 2, 1000), TS, initial=0.3, corrections=True)
+        jb.fluctuations(
+            MODEL, jb.Degrees.power_law(2.5, 2, 1000), TS, initial=0.3, corrections=True
+        )

@@ -41,7 +41,9 @@ def random_compartments(seed):
 def test_projection_undoes_the_lift(basis, seed, order):
     closure = jb.Moments(order, basis)
     x = closure.project(random_compartments(seed), DEGREES)
-    np.testing.assert_allclose(closure.project(closure.lift(x, DEGREES, ratio), DEGREES), x, atol=1e-10)
+    np.testing.assert_allclose(
+        closure.project(closure.lift(x, DEGREES, ratio), DEGREES), x, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("basis", BASES)
@@ -65,11 +67,15 @@ def test_the_ends_of_the_dial_are_the_pair_approximation_and_the_master_equation
 )
 def test_lifts_of_known_moments(basis, expected):
     closure, phi = jb.Moments(2, basis), np.array([[0.41125, 0.105, 0.3675, 0.105, 0.01125]] * 2)
-    np.testing.assert_allclose(closure.lift(closure.project(phi, (4,)), (4,), ratio)[0], expected, atol=1e-12)
+    np.testing.assert_allclose(
+        closure.lift(closure.project(phi, (4,)), (4,), ratio)[0], expected, atol=1e-12
+    )
 
 
 def test_the_threshold_is_the_root_of_its_cubic():
-    point = jb.critical_point(SIS(0.5), QUARTIC, "infection", bracket=(0.1, 1), closure=jb.Moments(2))
+    point = jb.critical_point(
+        SIS(0.5), QUARTIC, "infection", bracket=(0.1, 1), closure=jb.Moments(2)
+    )
     roots = np.roots([24, -40, 8, 1])
     assert point.value == pytest.approx(roots[roots > 0].min(), abs=1e-8)
 
@@ -85,7 +91,9 @@ def test_fluctuations_approach_those_of_the_master_equation():
 
 def test_only_the_central_basis_treats_the_states_alike():
     central, factorial = (
-        jb.solve(MajorityVote(0.25), jb.Degrees.regular(5), [300], initial=0.5, closure=closure).density[0]
+        jb.solve(
+            MajorityVote(0.25), jb.Degrees.regular(5), [300], initial=0.5, closure=closure
+        ).density[0]
         for closure in (jb.Moments(3), jb.Moments(3, "factorial"))
     )
     assert central == pytest.approx(0.5, abs=1e-10)

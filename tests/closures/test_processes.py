@@ -22,7 +22,12 @@ class Persuasion(jb.PairModel):
         return 1 / k, q_other / k_other
 
 
-MODELS = [Glauber(2.0, field=0.3), ContactProcess(2.0, 1.0, 0.1), Game([[1, 0.2], [1.5, 0]], 2.0), Persuasion()]
+MODELS = [
+    Glauber(2.0, field=0.3),
+    ContactProcess(2.0, 1.0, 0.1),
+    Game([[1, 0.2], [1.5, 0]], 2.0),
+    Persuasion(),
+]
 
 
 def random_state(seed):
@@ -59,7 +64,9 @@ def every_jump(model, phi):
 def test_drift_and_noise_are_the_moments_of_all_jumps(model):
     state = random_state(0)
     rates, jumps = map(np.array, zip(*every_jump(model, state.values), strict=True))
-    np.testing.assert_allclose(jb.drift(model, NETWORK, state).values.ravel(), rates @ jumps, atol=1e-12)
+    np.testing.assert_allclose(
+        jb.drift(model, NETWORK, state).values.ravel(), rates @ jumps, atol=1e-12
+    )
     noise = jb.noise_matrix(model, NETWORK, state)
     np.testing.assert_allclose(noise, (rates * jumps.T) @ jumps, atol=1e-12)
 

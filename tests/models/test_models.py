@@ -47,7 +47,9 @@ def test_a_fraction_that_is_met_exactly_counts(k, data):
 
 
 @pytest.mark.parametrize(
-    "model", [models.Glauber(0), models.Metropolis(0), models.Language(0.4, 0.5), models.QVoter(2)], ids=str
+    "model",
+    [models.Glauber(0), models.Metropolis(0), models.Language(0.4, 0.5), models.QVoter(2)],
+    ids=str,
 )
 def test_gradients_are_finite_at_the_corners(model):
     gradient = jax.grad(lambda model: sum(rate.sum() for rate in model.rates(K, Q)))(model)
