@@ -17,7 +17,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 notebooks: $(VENV)/.installed-dev
-	$(BIN)/python notebooks/run.py $(NOTEBOOK_FLAGS)
+	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py $(NOTEBOOK_FLAGS)
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(BENCH_FLAGS)

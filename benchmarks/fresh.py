@@ -19,13 +19,15 @@ def run():
     return time.perf_counter() - start, result
 first, result = run()
 again = run()[0] if {again} else None
-memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+unit = 2**30 if sys.platform == "darwin" else 2**20
+memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 values = [float(getattr(result, name)) for name in {names}]
 print(json.dumps([first, again, memory, values]))
 """
 _SETUP = """
 import numpy as np, jaxbin as jb
 net, ts = jb.Degrees.power_law(2.5, 2, {k_max}), np.linspace(0, 20, 21)
+rising = 0.16 - 0.11 / (1 + ts)
 sis = jb.models.SIS(0.4, spontaneous=0.01)
 """
 _THRESHOLD = "jb.critical_point(jb.models.SIS(1), net, 'infection', bracket=(0.02, 3))"
@@ -43,7 +45,7 @@ _FIRST_CALLS = [
     ("sweep", "jb.sweep(jb.steady_state, sis, net, over={'infection': ts}, initial=0.3)", None),
     (
         "fit",
-        "jb.fit(sis, net, jb.Observations(ts, 0.16 - 0.11 / (1 + ts)), free='infection', initial=0.05)",
+        "jb.fit(sis, net, jb.Observations(ts, rising), free='infection', initial=0.05)",
         None,
     ),
     ("sir.solve", "jb.sir.solve(jb.sir.SIR(0.4), net, ts, initial=0.01)", None),

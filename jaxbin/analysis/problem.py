@@ -47,9 +47,9 @@ def require_matrices(problem: Problem, count: float, what: str, instead: str) ->
 
 def answer(problem: Problem, result: R, throw: bool) -> R:
     """Deliver a result. If the model was at fault, say which rate, where that can be known."""
-    if throw and not checks.is_traced(status := result.status):  # type: ignore[attr-defined]
-        if np.asarray(status) == Status.INVALID_MODEL:
-            check_rates(problem)
+    status = result.status  # type: ignore[attr-defined]
+    if throw and not checks.is_traced(status) and np.asarray(status) == Status.INVALID_MODEL:
+        check_rates(problem)
     return deliver(result, throw)
 
 

@@ -54,7 +54,7 @@ def replicator(
 
 
 @compiled(lambda *_: 1)
-def _replicator(game: Game, k: int, ts: Array, initial: Array) -> Replicator:
+def _replicator(game: Any, k: int, ts: Array, initial: Array) -> Replicator:
     (a, b), (c, d) = game.payoff
     mixing = a - b - c + d
     at_zero, slope = k * (c - a) + mixing, (k - 2) * mixing

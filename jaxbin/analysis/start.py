@@ -36,8 +36,8 @@ def smallest_seed() -> float:
     return checks.by_precision(1e-60, 1e-9)
 
 
-def as_initial(initial: Any, problem: Problem) -> Array | State:
-    """Check a user's `initial`. A traced probability is checked by `begin`."""
+def as_initial(initial: Any, problem: Problem) -> Any:
+    """A user's `initial` as a number or a state. A traced probability is checked by `begin`."""
     if isinstance(initial, State):
         return _as_state(initial, problem)
     if hasattr(initial, "state") and isinstance(initial.state, State):

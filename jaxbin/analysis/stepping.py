@@ -81,7 +81,7 @@ def mean_stepping(dynamics: Dynamics, start: Start, tolerance: Array, implicit: 
 
     # From a state at rest the error says nothing about the steps, but derivatives still move.
     resting = jnp.abs(dynamics.drift(x)).sum() < 1e-4 * dynamics.pace * floor
-    longest = jnp.inf
+    longest: Any = jnp.inf
     if not implicit:
         radius = spectral_radius(dynamics, x, jnp.where(resting, 24, 0))
         longest = jnp.where(resting, jnp.minimum(1.5 / radius, 0.25 / dynamics.pace), jnp.inf)
@@ -91,7 +91,7 @@ def mean_stepping(dynamics: Dynamics, start: Start, tolerance: Array, implicit: 
 
 def evolve(
     dynamics: Dynamics, start: Start, duration: Array, saveat: diffrax.SaveAt, settings: Settings
-) -> tuple[diffrax.Solution, Array]:
+) -> tuple[Any, Array]:
     """Integrate the mean dynamics. Returns the solution and its status."""
     solution, status = integrate(
         lambda t, x: dynamics.drift(x),

@@ -71,7 +71,7 @@ def transient(
     else:
         found = _dense(*arguments, covariance)
 
-    def held(quantity: Array) -> Array:
+    def held(quantity: Any) -> Array:
         return jax.vmap(lambda x, q: hold(start, x, q, jnp.zeros_like(q)))(found.xs, quantity)
 
     xs = jax.vmap(lambda t, x: hold(start, x, x, start.exact, t == 0))(ts, found.xs)

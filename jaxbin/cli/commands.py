@@ -100,7 +100,7 @@ def sweep(parser: Parser, argv: list[str]) -> None:
     }
     options = words.assignments(given.set)
     varied = {name: values[0] for name, values in over.items() if values}
-    if "parameter" in options and np.ndim(options.get("bracket")) == 1:
+    if "parameter" in options and isinstance(options.get("bracket"), tuple | list):
         varied[options["parameter"]] = options["bracket"][-1]
     model, network = words.model_of(given.model, given.parameters, varied), words.network_of(given)
     print(jb.sweep(analysis, model, network, over=over, path=given.output, **options))

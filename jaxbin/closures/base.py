@@ -22,8 +22,15 @@ Support = tuple[int, ...]
 class Closure(eqx.Module):
     """A choice of variables x, shaped (2, cells), and of the processes that x stands for."""
 
-    name: eqx.AbstractVar[str]
-    signed: eqx.AbstractVar[bool]  # whether the lift can be negative
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What results and plots call it."""
+
+    @property
+    @abc.abstractmethod
+    def signed(self) -> bool:
+        """Whether the lift can be negative."""
 
     @abc.abstractmethod
     def cells(self, degrees: Support) -> Cells:
@@ -65,17 +72,20 @@ class Closure(eqx.Module):
 
 
 class LiftedClosure(Closure):
-    """The AME seen through `order` neighbours of each node. Only the lift is left to choose."""
+    """The AME seen through a few neighbours of each node. Only the lift is left to choose."""
 
-    order: eqx.AbstractVar[int | None]
+    @property
+    @abc.abstractmethod
+    def sampled(self) -> int | None:
+        """How many neighbours describe a node, or None for all of them."""
 
     def cells(self, degrees: Support) -> Cells:
         return (
-            cells_of(degrees) if self.keeps_everything(degrees) else cells_of(degrees, self.order)
+            cells_of(degrees) if self.keeps_everything(degrees) else cells_of(degrees, self.sampled)
         )
 
     def keeps_everything(self, degrees: Support) -> bool:
-        return self.order is None or self.order >= max(degrees[-1], 1)
+        return self.sampled is None or self.sampled >= max(degrees[-1], 1)
 
     def compartments(self, degrees: Support) -> Cells:
         return cells_of(degrees)
@@ -103,7 +113,7 @@ class LiftedClosure(Closure):
     def active_links(self, x: Array, degrees: Support) -> Array:
         cells = self.cells(degrees)
         by_state = x @ cells.k
-        if self.order == 0:
+        if self.sampled == 0:
             return 2 * ratio(by_state, by_state.sum(-1, keepdims=True)).prod(-1)
         mixed = (jnp.abs(cells.link_balance) * x).sum((-2, -1))
         return ratio(mixed, by_state.sum(-1))

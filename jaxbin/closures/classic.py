@@ -1,7 +1,5 @@
 """The approximate master equation, the pair approximation and the heterogeneous mean field."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -15,9 +13,9 @@ from jaxbin.numerics.averages import Average, ratio
 class MasterEquation(LiftedClosure):
     """Every compartment is a variable."""
 
-    name: ClassVar[str] = "ame"
-    signed: ClassVar[bool] = False
-    order: ClassVar[None] = None
+    name = "ame"
+    signed = False
+    sampled = None
 
     def lift(self, x: Array, degrees: Support, average: Average) -> Array:
         return x
@@ -26,9 +24,9 @@ class MasterEquation(LiftedClosure):
 class PairApproximation(LiftedClosure):
     """q is binomial, with one probability for each state and degree."""
 
-    name: ClassVar[str] = "pa"
-    signed: ClassVar[bool] = False
-    order: ClassVar[int] = 1
+    name = "pa"
+    signed = False
+    sampled = 1
 
     def lift(self, x: Array, degrees: Support, average: Average) -> Array:
         return binomial(cells_of(degrees), *mass_and_odds(self.cells(degrees), x))
@@ -37,9 +35,9 @@ class PairApproximation(LiftedClosure):
 class HeterogeneousMeanField(LiftedClosure):
     """q is binomial, with one probability for the whole network."""
 
-    name: ClassVar[str] = "hmf"
-    signed: ClassVar[bool] = False
-    order: ClassVar[int] = 0
+    name = "hmf"
+    signed = False
+    sampled = 0
 
     def lift(self, x: Array, degrees: Support, average: Average) -> Array:
         link_ends = x @ np.array(degrees, float)

@@ -1,7 +1,5 @@
 """The homogeneous mean field."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,8 +16,8 @@ from jaxbin.numerics.averages import Average, ratio
 class MeanField(Closure):
     """The state is (1 − m, m), and a node of degree k sees the fractional q = k·m."""
 
-    name: ClassVar[str] = "mf"
-    signed: ClassVar[bool] = False
+    name = "mf"
+    signed = False
 
     def cells(self, degrees: Support) -> Cells:
         return cells_of((0,))

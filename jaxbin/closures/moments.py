@@ -35,12 +35,16 @@ class Moments(LiftedClosure):
         self.basis = checks.choice("basis", basis, _LIFTS)
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return repr(self)
 
     @property
-    def signed(self) -> bool:  # type: ignore[override]
+    def signed(self) -> bool:
         return self.order > 1
+
+    @property
+    def sampled(self) -> int:
+        return self.order
 
     def __repr__(self) -> str:
         return f"Moments({self.order}, basis={self.basis!r})"
@@ -61,7 +65,7 @@ class Moments(LiftedClosure):
 
 
 def _central(cells: Cells, moments: Scaled, odds: Array) -> Array:
-    """Σ_j C(k, j)·c_j·dʲ Bin(·; k − j, p), with c the central moments and d a backward difference."""
+    """Σ_j C(k, j)·c_j·dʲ Bin(·; k − j, p), for central moments c and the difference d."""
     powers = [jnp.ones_like(odds[1])]
     for _ in moments[1:]:
         powers.append(-odds[1] * powers[-1])

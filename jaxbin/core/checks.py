@@ -83,7 +83,7 @@ def integer(name: str, value: Any, low: int = 0, high: int | None = None) -> int
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value}.")
-    whole = math.floor(value)
+    whole = int(value)  # type: ignore[call-overload]
     if whole < low or (high is not None and whole > high):
         allowed = f"at least {low:,}" if high is None else f"from {low:,} to {high:,}"
         raise ValueError(f"{name} must be {allowed}, not {whole:,}.")

@@ -32,7 +32,7 @@ def frozen(tree: Any) -> Any:
 @functools.cache
 def compiler_options(quick: bool) -> dict[str, Any]:
     """XLA's options on a CPU, less any that this version of it does not know."""
-    wanted = {
+    wanted: dict[str, Any] = {
         # A few modules in place of one for each kernel: each takes memory mappings, which run out.
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
@@ -60,7 +60,7 @@ def compiled(work: Callable[..., float]) -> Callable[[F], F]:
         @functools.cache
         def variant(quick: bool | None) -> Callable[..., Any]:
             options = None if quick is None else compiler_options(quick)
-            return eqx.filter_jit(traced, compiler_options=options)
+            return eqx.filter_jit(traced, compiler_options=options)  # type: ignore[call-overload]
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:

@@ -23,13 +23,13 @@ _ENTRY = re.compile(r"(\w+)\[(\d+(?:(?:, ?|\]\[)\d+)*)\]")
 
 
 class Unknown(NamedTuple):
-    """One number to fit: "initial", a parameter, or the entry of one at `index`."""
+    """One number to fit: "initial", a parameter, or the entry of one at `entry`."""
 
     name: str
-    index: tuple[int, ...] = ()
+    entry: tuple[int, ...] = ()
 
     def __str__(self) -> str:
-        return self.name + "".join(f"[{i}]" for i in self.index)
+        return self.name + "".join(f"[{i}]" for i in self.entry)
 
 
 class Linearisation(NamedTuple):

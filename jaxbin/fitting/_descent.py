@@ -102,7 +102,7 @@ def _advance(objective: Objective, point: Point, update: np.ndarray) -> Point | 
     for _ in range(_HALVINGS):
         if not checks.in_range(np.abs(update).max(), checks.by_precision(1e-12, 1e-7), np.inf):
             break
-        if not (trial := _evaluate(objective, point.coordinates + update)).status:
+        if not (trial := _evaluate(objective, np.add(point.coordinates, update))).status:
             return trial
         update = update / 2
     return None

@@ -22,6 +22,7 @@ class Uncertainty(NamedTuple):
     undetermined: np.ndarray
     p_value: float | None
     assumption: str
+    guessed: bool  # whether the correlation of the data had to be inferred from the residuals
 
 
 class _Estimator(NamedTuple):
@@ -48,13 +49,13 @@ def uncertainty(
         covariance, assumption = _from_scatter(estimator.gain, scatter), scatter.assumption
     if found := _hidden_correlation(objective.curve.ts, estimator, residuals, scatter, shape):
         covariance = found.covariance
-        assumption = f"the residuals, which look {found.kind}; size= or several runs would be surer"
+        assumption = f"the residuals, which look {found.kind}"
     covariance[estimator.blind] = covariance[:, estimator.blind] = math.inf
     imitated = np.linalg.norm(estimator.gain, axis=1) * np.linalg.norm(jacobian, axis=0) * _IMITATED
     confounded = (imitated > 1) & (2 * np.sqrt(np.diag(covariance)) > np.abs(point.values))
     confounded &= np.count_nonzero(confounded) > 1
     p_value = None if scatter is None else _p_value(estimator.basis, residuals, scatter)
-    return Uncertainty(covariance, estimator.blind | confounded, p_value, assumption)
+    return Uncertainty(covariance, estimator.blind | confounded, p_value, assumption, bool(found))
 
 
 def _from_scatter(gain: np.ndarray, scatter: Scatter) -> np.ndarray:

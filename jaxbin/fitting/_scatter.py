@@ -83,7 +83,7 @@ def _runs_differ(data: Data) -> bool:
 def _deviations(runs: np.ndarray) -> np.ndarray:
     """A factor of the sample covariance, with no more columns than points."""
     deviations = (runs - runs.mean(axis=0)) / math.sqrt(len(runs) - 1)
-    return np.linalg.qr(deviations, mode="r").T
+    return np.transpose(np.linalg.qr(deviations, mode="r"))
 
 
 def _intrinsic(curve: Curve, values: np.ndarray, size: int, progress: Any) -> np.ndarray:
@@ -105,7 +105,9 @@ def _among_epidemics(curve: Curve, model: Any, initial: Any, size: int, progress
     # With enough cases the covariance falls as 1/N, so a smaller population serves.
     people = min(size, max(_ENOUGH_PEOPLE, math.ceil(_ENOUGH_CASES / max(share, 1 / size))))
     epidemics = sir.simulate(
-        *(model, curve.network, curve.ts),
+        model,
+        curve.network,
+        np.asarray(curve.ts),
         size=people,
         cases=max(1, round(share * people)),
         runs=_EPIDEMICS,

@@ -52,6 +52,7 @@ class CriticalFit(Result):
         return _ORDERS[self.kind]
 
 
+@checks.spelt
 def fit_critical_point(
     data: Any,
     parameter: str,

@@ -54,6 +54,7 @@ class Fit(Result):
     prediction: Float[np.ndarray, " points"] = eqx.field(repr=False)
 
 
+@checks.spelt
 def fit(
     model: Model | sir.SIR,
     network: Any,
@@ -176,6 +177,11 @@ def _doubts(
         yield (
             f"The data cannot tell {' and '.join(names[confounded])} apart: a change in one can "
             "be undone by the others. Fix one of them, or fit other data."
+        )
+    if spread.guessed:
+        yield (
+            "The residuals are correlated, and one curve cannot show by how much, so the errors "
+            "may be too small. Pass size=, or all the runs in place of their mean."
         )
     if descent.converged and spread.p_value is not None and spread.p_value < _POOR_FIT:
         yield (

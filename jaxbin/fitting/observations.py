@@ -26,7 +26,7 @@ class Observations(Result):
         if checks.is_traced((ts, density, error)):
             raise TypeError("Observations are plain numbers: make them outside jit, vmap and grad.")
         ts = checks.floats("ts", ts)
-        self.ts = checks.times(np.sort(ts) if ts.ndim else ts)
+        self.ts = np.asarray(checks.times(np.sort(ts) if ts.ndim else ts))
         order = np.argsort(ts, kind="stable")
         density = checks.floats("density", density)
         if density.ndim not in (1, 2) or density.shape[-1] != ts.size or not density.size:

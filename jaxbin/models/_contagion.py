@@ -78,7 +78,8 @@ class Threshold(Model):
             slack = 4 * np.finfo(checks.float_dtype()).eps
             margin = jnp.where(k > 0, share(q, k) - self.fraction + slack, -1.0)
         else:
-            margin = q - (_by_degree(self.count, k) if callable(self.count) else self.count)
+            count: Any = _by_degree(self.count, k) if callable(self.count) else self.count
+            margin = q - count
         return jnp.heaviside(margin, 1.0), 0.0
 
 

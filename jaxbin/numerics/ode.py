@@ -97,7 +97,7 @@ class _Tidied(diffrax.AbstractSolver):
 
 
 def integrate(
-    drift: Callable[[Array, PyTree], PyTree],
+    drift: Callable[[Any, PyTree], PyTree],
     y0: PyTree,
     duration: Array,
     saveat: diffrax.SaveAt,
@@ -105,7 +105,7 @@ def integrate(
     max_steps: int,
     solver: diffrax.AbstractSolver | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
-) -> tuple[diffrax.Solution, Array]:
+) -> tuple[Any, Array]:
     """Solve dy/dt = drift(t, y) from time 0, by Tsit5 unless told. Returns a status too."""
     if adjoint is None:
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(y0))

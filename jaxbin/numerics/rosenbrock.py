@@ -77,7 +77,7 @@ def rosenbrock_step(start: Linearised, dt: Array, differentiable: bool = True) -
     if differentiable:
         solver = start.differentiable(solver, shift)
 
-    def stage(increments: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+    def stage(increments: Array, row: Any) -> tuple[Array, None]:
         position = weighted(row[1][0], increments, start.x)
         increment = solver.solve(
             start.field(position, ratio) + weighted(row[1][1] / dt, increments)
@@ -91,8 +91,8 @@ def rosenbrock_step(start: Linearised, dt: Array, differentiable: bool = True) -
 
 
 class _Quartic(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Array
     y1: Array
     bulge: Array

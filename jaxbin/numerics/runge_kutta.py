@@ -43,7 +43,7 @@ def _stages(
     """The increments dt·slope of all stages, and the last slope. `first` is known, or a filler."""
     count = rows.shape[1]
 
-    def stage(carry: Any, row: tuple[Array, Array]) -> tuple[Any, None]:
+    def stage(carry: Any, row: Any) -> tuple[Any, None]:
         index, weights = row
         new = slope(weights.sum(), weighted(weights, carry[0], y0))
         return (jax.tree.map(lambda k, new: k.at[index].set(dt * new), carry[0], new), new), None

@@ -18,7 +18,8 @@ def bifurcation(*diagrams: Any, quantity: str = "density", ax: "Axes | None" = N
     quantity = checks.choice("quantity", quantity, ("density", "active_links"))
     if not diagrams or not all(hasattr(diagram, "branches") for diagram in diagrams):
         raise TypeError("bifurcation needs one or more results of continuation.")
-    ax, marks, any_unstable = axes(ax), {}, False
+    ax, any_unstable = axes(ax), False
+    marks: dict[str, list[tuple[float, float]]] = {}
     for diagram in diagrams:
         style = closure_style(diagram.closure)
         ax.plot([], [], linewidth=2, label=closure_label(diagram.closure), **style)

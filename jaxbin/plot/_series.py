@@ -67,7 +67,7 @@ def paths(
 ) -> "Axes":
     """The first `runs` single runs of `simulate` or `langevin`."""
     quantity = checks.choice("quantity", quantity, _VARIANCES.values())
-    if np.ndim(getattr(result, quantity, None)) != 2:
+    if np.ndim(getattr(result, quantity, ())) != 2:
         raise TypeError(
             f"paths needs a result of simulate or langevin, not {type(result).__name__}."
         )

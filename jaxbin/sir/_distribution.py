@@ -60,6 +60,7 @@ class _Ensemble(NamedTuple):
     uniform: bool
 
 
+@checks.spelt
 def final_size_distribution(
     model: SIR,
     network: Any,

@@ -62,6 +62,7 @@ class DiffusionSizes(np.ndarray):
         return np.asarray(array)[()]
 
 
+@checks.spelt
 def simulate(
     model: SIR,
     network: Any,
@@ -128,6 +129,7 @@ def simulate(
         )
 
 
+@checks.spelt
 def final_sizes(
     model: SIR,
     network: Any,

@@ -36,6 +36,7 @@ class Solution(Result):
     infected_by_degree: Float[Array, "classes times"] | None = eqx.field(repr=False)
 
 
+@checks.spelt
 def solve(
     model: SIR,
     network: Any,

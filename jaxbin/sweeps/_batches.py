@@ -13,6 +13,7 @@ from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiler_options
 from jaxbin.sweeps._job import Job
 from jaxbin.sweeps._outcomes import Outcomes, merge, succeeded
 
@@ -98,7 +99,7 @@ class Program:
             batch = jax.shard_map(
                 batch, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
             )
-        return jax.jit(batch)
+        return jax.jit(batch, compiler_options=compiler_options(quick=False))
 
 
 class Runner:

@@ -120,7 +120,8 @@ model, net = jb.models.SIS(0.4, spontaneous=0.01), jb.Degrees.power_law(2.5, 2, 
 result = jb.fluctuations(model, net, initial=0.3)
 point = jb.critical_point(jb.models.SIS(1), jb.Degrees.regular(3), "infection", bracket=(0.1, 2))
 assert result.density.dtype == "float32"
-print(jb.solve(model, net, [200], initial=0).density[0], result.density, result.susceptibility, point.value)
+late = jb.solve(model, net, [200], initial=0).density[0]
+print(late, result.density, result.susceptibility, point.value)
 """
     found = np.array(run_script(script, JAX_ENABLE_X64="0").split(), float)
     np.testing.assert_allclose(found, [0.163578, 0.163578, 0.513010, 0.530663], rtol=1e-4)

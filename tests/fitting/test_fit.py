@@ -80,7 +80,8 @@ def test_errors_match_the_scatter_of_fits_to_simulations(ensemble, runs, words):
 
 def test_a_trajectory_of_unknown_size_takes_the_size_from_its_residuals(ensemble):
     data = [jb.Observations(TS, row) for row in ensemble.density[:40]]
-    results = [jb.fit(SIS(1.0), NET, one, free=RATES, initial=0.05) for one in data]
+    with pytest.warns(UserWarning, match="errors may be too small"):
+        results = [jb.fit(SIS(1.0), NET, one, free=RATES, initial=0.05) for one in data]
     assert np.mean(["own fluctuations" in result.errors_from for result in results]) > 0.9
     # The kind of noise is itself a guess here, so the intervals hold less than 95%.
     held = np.abs([sigmas(result, infection=0.7, recovery=0.8) for result in results]) < 2

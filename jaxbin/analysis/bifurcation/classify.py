@@ -1,6 +1,6 @@
 """From a step that passed something to a named critical point. This runs on the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ _ORDERS = (3, 5, 7)
 
 
 class Found(NamedTuple):
-    """A critical point, with what is needed to differentiate it or to leave it by another branch."""
+    """A critical point, with what it takes to differentiate it or leave by another branch."""
 
     point: CriticalPoint
     root: Point
@@ -25,7 +25,7 @@ class Found(NamedTuple):
     expansion: Expansion | None = None
 
 
-def vanishes(coefficient: np.ndarray, pace: np.ndarray) -> np.ndarray:
+def vanishes(coefficient: Any, pace: Any) -> Any:
     """Whether a coefficient of the normal form is zero but for rounding."""
     return abs(coefficient) < by_precision(1e-7, 1e-3) * pace
 
@@ -65,7 +65,7 @@ def _name(family: Family, root: Point, event: int) -> Found:
     )
 
 
-def decay_rates(hessenberg: np.ndarray) -> np.ndarray:
+def decay_rates(hessenberg: Any) -> np.ndarray:
     """The eigenvalues of B that Arnoldi's method on B⁻¹ has resolved. Stable ones have Re > 0."""
     hessenberg = np.asarray(hessenberg, float)
     closed = np.flatnonzero(np.diag(hessenberg, -1) == 0)
@@ -75,7 +75,7 @@ def decay_rates(hessenberg: np.ndarray) -> np.ndarray:
     return 1 / values[errors < 1e-4 * np.abs(values)]
 
 
-def oscillation_decay(hessenberg: np.ndarray) -> float:
+def oscillation_decay(hessenberg: Any) -> float:
     """The smallest real part of a complex pair of eigenvalues of B."""
     rates = decay_rates(hessenberg)
     return rates[np.abs(rates.imag) > np.abs(rates.real) / 2].real.min(initial=np.inf)
@@ -84,7 +84,7 @@ def oscillation_decay(hessenberg: np.ndarray) -> float:
 def identify_hopf(family: Family, before: Walker) -> Found:
     """Locate the crossing of a complex pair within the step that `before` has just taken."""
 
-    def reach(step: float) -> tuple[Walker, np.ndarray]:
+    def reach(step: float) -> tuple[Walker, Any]:
         return advance(family, before._replace(step=jnp.asarray(step, float)), True)
 
     step = brentq(

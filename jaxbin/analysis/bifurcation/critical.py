@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from jax.extend.core import take_current_trace
-from jaxtyping import Array
 
 from jaxbin.analysis.bifurcation.classify import Found, vanishes
 from jaxbin.analysis.bifurcation.family import Family, as_family
@@ -15,7 +14,6 @@ from jaxbin.analysis.bifurcation.survey import Survey
 from jaxbin.analysis.bifurcation.walk import ABSORBING, CROSSING, FOLD
 from jaxbin.analysis.start import Initial, as_initial
 from jaxbin.closures.base import Closure
-from jaxbin.closures.state import State
 from jaxbin.core import checks
 from jaxbin.core.compilation import frozen
 from jaxbin.core.result import deliver
@@ -94,9 +92,7 @@ def _refine(family: Family, root: Point, kind: str, order: int, status: Any) -> 
     return from_expansion(family, found, kind, order, status)
 
 
-def _choose(
-    family: Family, initial: Array | State | None, kind: str | None, progress: bool | None
-) -> Found:
+def _choose(family: Family, initial: Any, kind: str | None, progress: bool | None) -> Found:
     defaults = [np.float64(start) for start in DEFAULT_STARTS]
     with Survey(family, progress) as survey:
         survey.explore(defaults if initial is None else [initial])

@@ -19,7 +19,8 @@ from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.analysis.bifurcation.walk import ABSORBING, CROSSING, FOLD, pinned_share
 from jaxbin.closures.dynamics import Dynamics, Variables
 from jaxbin.core.checks import by_precision
-from jaxbin.core.compilation import compiled, frozen
+from jaxbin.core.compilation import compiled
+from jaxbin.numerics.runge_kutta import weighted
 
 Point = tuple[Variables, Array]
 
@@ -50,7 +51,7 @@ class Expansion(NamedTuple):
 class _Frame:
     """The directions that the reduction needs at (x, p)."""
 
-    def __init__(self, family: Family, point: Point, event: Array) -> None:
+    def __init__(self, family: Family, point: Point, event: Any) -> None:
         self.family, self.point, self.event = family, point, event
         x, p = point
         self.dynamics = dynamics = Dynamics(family.at(p))
@@ -106,7 +107,9 @@ def _powers(frame: _Frame, order: int) -> Array:
     for n in range(2, order + 1):
 
         def on_manifold(u: Array, terms: tuple[Array, ...] = tuple(manifold)) -> Array:
-            return frame.dynamics.drift(sum(term * u**j for j, term in enumerate(terms)))
+            return frame.dynamics.drift(
+                weighted([u**j for j in range(len(terms))], jnp.stack(terms))
+            )
 
         function: Callable[[Array], Array] = on_manifold
         for _ in range(n):
@@ -118,7 +121,7 @@ def _powers(frame: _Frame, order: int) -> Array:
 
 
 @compiled(Family.work)
-def expand(family: Family, point: Point, event: Array, order: int) -> Expansion:
+def expand(family: Family, point: Point, event: Any, order: int) -> Expansion:
     """The normal form up to `order`, as if the point were critical."""
     frame, (x, p) = _Frame(family, point, event), point
     dynamics, share = frame.dynamics, x[frame.slow].sum()
@@ -156,7 +159,7 @@ def moved(point: Point, update: Point) -> Point:
     return point[0] + update[0], point[1] + update[1]
 
 
-def converge(family: Family, guess: Point, event: Array) -> Point:
+def converge(family: Family, guess: Point, event: Any) -> Point:
     """Newton's method from `guess`, as a loop that can be traced but not differentiated."""
 
     def improve(carry: Any) -> Any:
@@ -168,13 +171,13 @@ def converge(family: Family, guess: Point, event: Array) -> Point:
 
 
 @compiled(Family.work)
-def expand_at_root(family: Family, root: Point, event: Array, order: int) -> Expansion:
+def expand_at_root(family: Family, root: Point, event: Any, order: int) -> Expansion:
     """The normal form at a critical point, with the derivatives of that point."""
     return expand(family, _as_root(family, root, event), event, order)
 
 
 @eqx.filter_custom_jvp
-def _as_root(family: Family, point: Point, event: Array) -> Point:
+def _as_root(family: Family, point: Point, event: Any) -> Point:
     return point
 
 

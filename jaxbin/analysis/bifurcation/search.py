@@ -10,7 +10,6 @@ from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.analysis.bifurcation.locate import Point, converge
 from jaxbin.analysis.bifurcation.walk import MAX_ATTEMPTS, RESOLUTION, advance, beside, set_out
 from jaxbin.analysis.limit import find_limit
-from jaxbin.closures.state import State
 from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status, failure, first_failure
 
@@ -18,7 +17,7 @@ DEFAULT_STARTS = (0.99, 0.01)
 
 
 @compiled(Family.work)
-def search(family: Family, initial: Array | State | None, event: Array) -> tuple[Point, Array]:
+def search(family: Family, initial: Any, event: Any) -> tuple[Point, Array]:
     """The point where `event` happens, and a status.
 
     It walks in from both ends of the bracket. With `initial` it keeps the point nearest to that in

@@ -46,7 +46,7 @@ class Sample(NamedTuple):
 
 
 @compiled(Family.work)
-def _settle(family: Family, value: Array, initial: Array | State) -> tuple[Limit, Array]:
+def _settle(family: Family, value: Any, initial: Any) -> tuple[Limit, Array]:
     return find_limit(family.at(value), initial), Dynamics(family.problem).absorbing
 
 
@@ -74,7 +74,7 @@ class Survey:
     def __exit__(self, *_: Any) -> None:
         self._bar.close()
 
-    def explore(self, initials: Sequence[Array | State]) -> None:
+    def explore(self, initials: Sequence[Any]) -> None:
         """Follow what these starts reach at the ends of the bracket or, failing that, inside it."""
         for value, headings in ((self.high, (-1,)), (self.low, (1,))):
             for initial in initials:
@@ -120,13 +120,10 @@ class Survey:
 
     def require_steady_states(self) -> None:
         """Explain why nothing could be followed, if that is so."""
-        if (
-            self.branches
-            or any(limit.absorbed for limit in self.limits)
-            and not any(limit.status == 0 and not limit.absorbed for limit in self.limits)
-        ):
+        reached = [limit for limit in self.limits if limit.status == 0]
+        if self.branches or (reached and all(limit.absorbed for limit in reached)):
             return
-        if all(limit.status for limit in self.limits):
+        if not reached:
             raise Status(int(self.limits[0].status)).error()
         raise Status.NO_TRANSITION.error(
             "The steady states here are not isolated: they depend on the start, as in voter and "

@@ -48,6 +48,7 @@ _FOREIGN = {
 _HEAD = 2**20
 
 
+@checks.spelt
 def read_network(
     path: str | os.PathLike[str],
     *,

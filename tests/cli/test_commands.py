@@ -1,0 +1,99 @@
+import json
+import subprocess
+import sys
+
+import matplotlib.image
+import networkx as nx
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxbin as jb
+from jaxbin.cli.main import main
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(capsys, line):
+    status = main(line.split())
+    captured = capsys.readouterr()
+    assert status == 0, captured.err
+    return captured.out
+
+
+def test_compare_on_a_file(capsys):
+    graph = nx.circulant_graph(300, [1, 2])
+    nx.write_edgelist(graph, "$ring_$.txt", data=False)
+    line = "compare NoisyVoter noise=0.5 --network $ring_$.txt --time 2"
+    data = json.loads(run(capsys, f"{line} --json"))
+    assert data["network"]["clustering"] == pytest.approx(nx.transitivity(graph))
+    assert data["network"]["assortativity"] is None
+    # On any regular graph the noisy voter's density relaxes at twice the noise.
+    exact = 0.5 - 0.45 * np.exp(-np.array(data["ts"]))
+    assert list(data["closures"]) == ["ame", "pa", "hmf", "mf"]
+    for found in data["closures"].values():
+        np.testing.assert_allclose(found["density"], exact, atol=1e-4)
+    measured = data["simulation"]
+    assert (abs(measured["density"] - exact) < 4 * np.array(measured["density_error"])).all()
+    assert matplotlib.image.imread(data["picture"]).std() > 0
+    assert "unreliable on this network:\n  - clustering is 0.500" in run(capsys, line)
+
+
+def test_critical(capsys):
+    line = "critical Glauber temperature coupling=2 --bracket 1 20 --degrees regular:4 --closure mf"
+    found = json.loads(run(capsys, f"{line} --json --plot diagram.png"))
+    assert (found["kind"], found["value"]) == ("pitchfork", pytest.approx(8))
+    assert matplotlib.image.imread("diagram.png").std() > 0
+
+
+def test_sweep_and_then_fit_its_file(capsys):
+    network = "--degrees regular:4"
+    options = "--set initial=0.5 --set closure=mf --output sis.nc"
+    run(capsys, f"sweep steady_state SIS recovery=0.8 {network} --over infection=0.5:1:6 {options}")
+    data = xr.load_dataset("sis.nc")
+    np.testing.assert_allclose(data.density, 1 - 0.2 / data.infection, atol=1e-10)
+    options = "--data sis.nc --free recovery --initial 0.5 --set closure=mf --json"
+    found = json.loads(run(capsys, f"fit SIS infection=1 {network} {options}"))
+    assert found["values"]["recovery"] == pytest.approx(0.8)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compre", "Did you mean 'compare'"),
+        ("compare sis infection=1", "Did you mean 'SIS'"),
+        ("compare SIS infecton=1", "Did you mean 'infection'"),
+        ("compare SIS", "needs infection=VALUE"),
+        ("compare SIS 0.4", "Expected name=value"),
+        ("compare SIS infection=1 infection=2", "given twice"),
+        ("compare SIS infection=-1", "at least 0"),
+        ("compare SIS infection=high", "real number"),
+        ("compare --netwrok a", "Did you mean '--network'"),
+        ("compare --network absent.gml", "absent.gml"),
+        ("compare --degrees poisson:a,b,c", "poisson:MEAN"),
+        ("compare --degrees regular:3 --size 101", "101"),
+        ("compare --output no/such/folder.png", "folder that exists"),
+        ("critical SIS infection", "--bracket"),
+        ("fit --data a.csv --critical temperature", "needs --kind"),
+        ("fit SIS infection=1 --data a.csv --free infection --initial 0.1", "--degrees"),
+    ],
+)
+def test_bad_input_is_one_line(capsys, line, message):
+    assert main(line.split()) == 2
+    (error,) = capsys.readouterr().err.splitlines()
+    assert message in error
+
+
+def test_a_header_that_claims_too_much_ends_the_process_cleanly(tmp_path):
+    (tmp_path / "huge.net").write_text("*Vertices 1000000000000\n*Edges\n1 2\n")
+    command = [sys.executable, "-m", "jaxbin", "compare", "--network", "huge.net"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert len(done.stderr.splitlines()) == 1
+
+
+def test_version(capsys):
+    assert run(capsys, "--version") == f"jaxbin {jb.__version__}\n"
