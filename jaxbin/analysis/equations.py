@@ -59,8 +59,8 @@ def matrix_of(apply: Callable[[Array], Array], dynamics: Dynamics) -> Float[Arra
     def column(index: Array) -> Array:
         return apply(jax.nn.one_hot(index, size).reshape(2, -1)).ravel()
 
-    batches = -(-size * dynamics.compartments.count // _BATCH_ENTRIES)
-    width = -(-size // batches)
+    batches = -(-size * dynamics.footprint // _BATCH_ENTRIES)
+    width = -(-size // min(batches, size))
     # Equal batches compile once. The columns past the end are dropped.
     indices = jnp.arange(width * -(-size // width)).reshape(-1, width)
     return jax.lax.map(jax.vmap(column), indices).reshape(-1, size)[:size].T

@@ -84,8 +84,9 @@ def _flow(dynamics: Dynamics, start: Start, careful: Any, max_steps: int, **opti
 
     def at_rest(x: Array) -> Array:
         gross = sum((reach * jnp.abs(process.flux)).sum() for process in dynamics.processes(x))
-        rounding = by_precision(1e-13, 2e-6) * jnp.maximum(gross, 0.1 * dynamics.pace * minority(x))
-        return (jnp.abs(dynamics.drift(x)).sum() <= rounding) | _died_out(dynamics, start, x)
+        balanced = jnp.abs(dynamics.drift(x)).sum() <= by_precision(1e-13, 2e-6) * gross
+        still = gross <= by_precision(1e-10, 1e-5) * dynamics.pace * minority(x)
+        return balanced | still | _died_out(dynamics, start, x)
 
     first = jnp.where(careful, first_step(dynamics, start), 0.03 / dynamics.pace)
     longest = by_precision(1e12, 1e5) / dynamics.pace

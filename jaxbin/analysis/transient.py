@@ -45,7 +45,14 @@ def seeding_noise(dynamics: Dynamics, start: Start, exact_count: bool) -> Noise:
     return dynamics.as_noise(seeding_modes(dynamics.compartments, phi, start.shares, exact_count))
 
 
-@compiled(lambda problem, *_: compartment_count(problem) * variable_count(problem) / 8)
+def _work(problem: Problem, ts: Array, *arguments: Any) -> float:
+    """Columns that are carried along cost far less each than a state of their own."""
+    corrections, covariance = arguments[3:5]
+    columns = variable_count(problem) if corrections or covariance else 2 * len(ts)
+    return compartment_count(problem) * max(1, columns / 24)
+
+
+@compiled(_work)
 def transient(
     problem: Problem,
     ts: Array,

@@ -101,7 +101,8 @@ class LiftedClosure(Closure):
     ) -> list[Process]:
         degrees = network._degrees
         phi = self.lift(x, degrees, average)
-        return processes(rates, getattr(model, "averaged", False), cells_of(degrees), phi, average)
+        averaged = getattr(model, "averaged", False)
+        return processes(rates, averaged, self.signed, cells_of(degrees), phi, average)
 
     def project(self, phi: Array, degrees: Support) -> Array:
         fine, coarse = cells_of(degrees), self.cells(degrees)

@@ -60,6 +60,8 @@ class Dynamics:
         dense = any(pair is not None and min(pair.shape) > 1 for pair in self.rates.pair)
         # Only the AME's own equations are linear once their averages are given.
         self.banded = self.closure.keeps_everything(self.degrees) and not dense
+        # The size of the largest array in one evaluation.
+        self.footprint = self.compartments.count ** (2 if dense else 1)
         self.pattern = _pattern(self.cells, self.banded, dense)
         probes = jnp.stack([self.pure(0), self.pure(1), self.uniform()])
         flips = jax.lax.stop_gradient(jax.vmap(self._flips)(probes))

@@ -23,6 +23,7 @@ class Neighbours(NamedTuple):
     weights: Float[Array, "2 cells"]
     totals: Float[Array, " 2"]
     fastest: Array  # no node flips at a higher rate
+    signed: bool  # whether compartments may be negative by more than an error
 
 
 class Cause(NamedTuple):
@@ -53,7 +54,12 @@ class Mode(NamedTuple):
 
 
 def processes(
-    rates: Rates, averaged: bool, cells: Cells, phi: Float[Array, "2 cells"], average: Average
+    rates: Rates,
+    averaged: bool,
+    signed: bool,
+    cells: Cells,
+    phi: Float[Array, "2 cells"],
+    average: Average,
 ) -> list[Process]:
     """Everything that can happen in the state phi."""
     ends = cells.ends
@@ -62,7 +68,7 @@ def processes(
     for source, pair in enumerate(rates.pair):
         other = 1 - source
         fastest = (rates.own[source] + (0 if pair is None else cells.k * pair.max())).max()
-        neighbours = Neighbours(ends, ends[source] * phi, links[source], fastest)
+        neighbours = Neighbours(ends, ends[source] * phi, links[source], fastest, signed)
         flux, contacts = rates.own[source] * phi[source], ends[other] * phi[source]
         if pair is not None and pair.shape[1] == 1:
             flux += contacts * pair[:, 0]
@@ -82,13 +88,18 @@ def processes(
     return found
 
 
-def _bounded(average: Average, numerator: Array, denominator: Array, bound: Any) -> Array:
-    """An average of rates that are at most `bound`, and 0 where it would be far above that.
+def _bounded(
+    average: Average, numerator: Array, denominator: Array, bound: Any, signed: bool = True
+) -> Array:
+    """An average of rates that are at most `bound`, and 0 where it would be far outside that range.
 
     That happens only once a kind of link has all but gone, and both sums are rounding and solver
-    error. Their ratio would then explode, and make the solver crawl.
+    error. Their ratio would then explode and make the solver crawl, or turn negative and undo
+    the diffusion in q, which is unstable.
     """
     absurd = jnp.abs(numerator) > 4 * bound * denominator
+    if not signed:
+        absurd |= numerator < 0
     return average(numerator, jnp.where(absurd, 0.0, denominator))
 
 
@@ -100,7 +111,9 @@ def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
         if neighbours is None:
             continue
         moves = neighbours.counts @ flux
-        pace = _bounded(average, moves, neighbours.totals, neighbours.fastest)[:, None]
+        pace = _bounded(average, moves, neighbours.totals, neighbours.fastest, neighbours.signed)[
+            :, None
+        ]
         if cause is not None:
             rates, total = cause.rates, neighbours.totals[1 - source]
             if len(rates) == 1:

@@ -18,7 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Below this many values in a step, optimising takes seconds and saves milliseconds.
 SMALL_WORK = 300
 
-with jax.ensure_compile_time_eval():
+with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 _traced_since_check = False

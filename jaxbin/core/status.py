@@ -45,11 +45,11 @@ class Status(enum.IntEnum):
         if self in (Status.INVALID_MODEL, Status.INVALID_ARGUMENT, Status.INVALID_INITIAL):
             return ValueError(message)
         if self in _UNANSWERABLE:
-            return _NoAnswerError(message, self)
+            return NoAnswerError(message, self)
         return SolverError(message, self)
 
 
-class _NoAnswerError(SolverError, ValueError):
+class NoAnswerError(SolverError, ValueError):
     """The solver worked, and found that what the arguments ask for does not exist."""
 
 

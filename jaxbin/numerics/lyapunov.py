@@ -40,11 +40,19 @@ def quadratic_forms(
     `slowest` to the largest eigenvalue ever more finely, until nothing is left of the covectors.
     """
     factorise, fastest = operator.factoriser()
-    tolerance = by_precision(1e-5, 1e-3)  # the error is about its square
-    scales = jax.lax.stop_gradient(jnp.abs(covectors).max((1, 2)))
+    tolerance = by_precision(3e-6, 1e-3)  # the error is about its square
+    # Sizes count each group and each state alike, but not the cells that hold nothing: what is left
+    # in those decays slowly, and never meets the noise.
+    weights = operator.anchor.direction
+    weights = ratio(weights, weights.sum(1, keepdims=True)).ravel()
+
+    def sizes(w: Array) -> Array:
+        return jnp.sqrt(jax.lax.stop_gradient(w).reshape(len(w), -1) ** 2 @ weights)
 
     def remainder(w: Array) -> Array:
-        return jax.lax.stop_gradient(ratio(jnp.abs(w).max((1, 2)), scales).max())
+        return ratio(sizes(w), scales).max()
+
+    scales = sizes(covectors)
 
     def use_shift(carry: Any) -> Any:
         count, _, *rest = carry

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+import jax
 import numpy as np
-from jax.extend.core import take_current_trace
 
 from jaxbin.analysis.bifurcation.classify import Found, vanishes
 from jaxbin.analysis.bifurcation.family import Family, as_family
@@ -66,7 +66,7 @@ def critical_point(
         root, status = search(fixed, start, np.int32(event))
         return deliver(_refine(family, root, kind, order, status), throw)
     try:
-        with take_current_trace():  # the search is the same under grad, so it steps outside
+        with jax.core.eval_context():  # the search is the same under grad, so it steps outside
             found = _choose(fixed, start, kind, progress)
     except SolverError as error:
         if throw:
