@@ -4,6 +4,9 @@ With B = −∂Φ/∂x, the covariance C solves B C + C Bᵀ = G. An observable 
 variance g·C·g, and its mean moves by ½ tr(C·Hessian(o + λ·Φ)), where Bᵀλ = g.
 """
 
+from typing import Any, NamedTuple
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -22,6 +25,15 @@ from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.lyapunov import dense_lyapunov, quadratic_forms
 
 
+class _Point(NamedTuple):
+    """A steady state, whether it fluctuates, and its slowest rate of relaxation."""
+
+    problem: Problem
+    x: Array
+    live: Array
+    slowest: Array
+
+
 @compiled(compartment_count)
 def stationary(
     problem: Problem, initial: Array | State, max_steps: int, corrections: bool, covariance: bool
@@ -37,20 +49,11 @@ def stationary(
     )
     # An absorbed state does not fluctuate. There, and on failure, the right-hand sides are zero.
     live = (status == 0) & ~limit.absorbed
-    operator = linearise_if(live, dynamics, x)
-    slowest = jnp.where(live, limit.slowest, dynamics.pace)
-    gradients = live * jax.jacrev(dynamics.observe)(operator.x)
-    adjoints = jax.vmap(operator.solver().solve_transposed)(gradients) if corrections else None
+    point = _Point(problem, x, live, jnp.where(live, limit.slowest, dynamics.pace))
     if dynamics.banded and not covariance:
-        variances, shifts, solved = _by_adjoint(dynamics, operator, gradients, adjoints, slowest)
-        whole = None
+        whole, (variances, shifts, solved) = None, _by_adjoint(point, corrections=corrections)
     else:
-        b = matrix_of(operator.apply, dynamics)
-        g = live * matrix_of(dynamics.noise(operator.x).apply, dynamics)
-        whole, solved = dense_lyapunov(b, g, slowest)
-        flat = gradients.reshape(2, -1)
-        variances = ((flat @ whole) * flat).sum(1)
-        shifts = None if adjoints is None else _shifts(dynamics, operator.x, adjoints, whole)
+        whole, variances, shifts, solved = _dense(point, corrections)
     density, active_links = dynamics.observe(x)
     return blank_failed(
         Fluctuations(
@@ -69,32 +72,64 @@ def stationary(
     )
 
 
-def _by_adjoint(
-    dynamics: Dynamics,
-    operator: Linearised,
-    gradients: Array,
-    adjoints: Array | None,
-    slowest: Array,
-) -> tuple[Array, Array | None, Array]:
+def _expand(point: _Point) -> tuple[Dynamics, Linearised, Array]:
+    """The dynamics, B, and the gradients of the density and the active links."""
+    dynamics = Dynamics(point.problem)
+    operator = linearise_if(point.live, dynamics, point.x)
+    return dynamics, operator, point.live * jax.jacrev(dynamics.observe)(operator.x)
+
+
+def _adjoint_forms(point: _Point, corrections: bool, apart: bool) -> tuple[Array, Any, Array]:
     """The O(M) route. The AME's observables are linear, and its Hessians have low rank."""
+    dynamics, operator, gradients = _expand(point)
     noise = dynamics.noise(operator.x)
-    if adjoints is None:
-        products, status = quadratic_forms(operator, noise.products, gradients, slowest)
-        return jnp.diag(products), None, status
+
+    def products(covectors: Array) -> tuple[Array, Array]:
+        return quadratic_forms(operator, noise.products, covectors, point.slowest)
+
+    if not corrections:
+        variances, status = products(gradients)
+        return jnp.diag(variances), None, status
+    adjoints = jax.vmap(operator.solver().solve_transposed)(gradients)
     slopes, partners = hessian_factors(dynamics.drift, operator.x, adjoints)
-    rank = len(slopes)
-    covectors = jnp.concatenate([gradients, gradients.any() * slopes, *partners])
-    products, status = quadratic_forms(operator, noise.products, covectors, slowest)
-    mixed = products[2 : 2 + rank, 2 + rank :].reshape(rank, 2, rank)
-    return jnp.diag(products)[:2], jnp.einsum("ioi->o", mixed), status
+    factors, rank = jnp.concatenate([point.live * slopes, *partners]), len(slopes)
+    if apart:
+        (variances, status), (mixed, other) = products(gradients), products(factors)
+        status = first_failure(status, other)
+    else:
+        joint, status = products(jnp.concatenate([gradients, factors]))
+        variances, mixed = joint[:2, :2], joint[2:, 2:]
+    shifts = jnp.einsum("ioi->o", mixed[:rank, rank:].reshape(rank, 2, rank))
+    return jnp.diag(variances), shifts, status
 
 
-def _shifts(dynamics: Dynamics, x: Array, adjoints: Array, covariance: Array) -> Array:
-    def half_trace(adjoint: Array, weights: Array) -> Array:
+@eqx.filter_custom_jvp
+def _by_adjoint(point: _Point, *, corrections: bool) -> tuple[Array, Any, Array]:
+    return _adjoint_forms(point, corrections, apart=False)
+
+
+@_by_adjoint.def_jvp
+def _differentiate_apart(primals: Any, tangents: Any, *, corrections: bool) -> Any:
+    """Values share their factorisations. Apart, a variance's gradient skips the corrections."""
+    return eqx.filter_jvp(
+        lambda point: _adjoint_forms(point, corrections, apart=True), primals, tangents
+    )
+
+
+def _dense(point: _Point, corrections: bool) -> tuple[Array, Array, Any, Array]:
+    dynamics, operator, gradients = _expand(point)
+    noise = point.live * matrix_of(dynamics.noise(operator.x).apply, dynamics)
+    covariance, status = dense_lyapunov(matrix_of(operator.apply, dynamics), noise, point.slowest)
+
+    def shift(gradient: Array, weights: Array) -> Array:
+        adjoint = operator.solver().solve_transposed(gradient)
+
         def scalar(y: Array) -> Array:
             return weights @ dynamics.observe(y) + jnp.vdot(adjoint, dynamics.drift(y))
 
-        hessian = matrix_of(jax.linearize(jax.grad(scalar), x)[1], dynamics)
+        hessian = matrix_of(jax.linearize(jax.grad(scalar), operator.x)[1], dynamics)
         return jnp.vdot(hessian, covariance) / 2
 
-    return jax.vmap(half_trace)(adjoints, jnp.eye(2))
+    flat = gradients.reshape(2, -1)
+    shifts = jax.vmap(shift)(gradients, jnp.eye(2)) if corrections else None
+    return covariance, ((flat @ covariance) * flat).sum(1), shifts, status
