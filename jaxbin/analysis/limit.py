@@ -70,6 +70,12 @@ def _died_out(dynamics: Dynamics, start: Start, x: Variables) -> Array:
     )
 
 
+def _escaped(start: Start, x: Variables) -> Array:
+    """Whether the trace beside an absorbing start has spread, which is all there is to learn."""
+    trace = x[start.shares.argmin()].sum()
+    return start.stuck & (trace > by_precision(1e12, 1e3) * smallest_seed())
+
+
 def _flow(dynamics: Dynamics, start: Start, careful: Any, max_steps: int, **options: Any) -> Flow:
     eps = jnp.finfo(start.x.dtype).eps
     tolerance = jnp.where(careful, by_precision(1e-9, 1e-4), by_precision(1e-4, 1e-3))
@@ -86,7 +92,7 @@ def _flow(dynamics: Dynamics, start: Start, careful: Any, max_steps: int, **opti
         gross = sum((reach * jnp.abs(process.flux)).sum() for process in dynamics.processes(x))
         balanced = jnp.abs(dynamics.drift(x)).sum() <= by_precision(1e-13, 2e-6) * gross
         still = gross <= by_precision(1e-10, 1e-5) * dynamics.pace * minority(x)
-        return balanced | still | _died_out(dynamics, start, x)
+        return balanced | still | _died_out(dynamics, start, x) | _escaped(start, x)
 
     first = jnp.where(careful, first_step(dynamics, start), 0.03 / dynamics.pace)
     longest = by_precision(1e12, 1e5) / dynamics.pace
@@ -101,8 +107,6 @@ def _classify(dynamics: Dynamics, start: Start, flow: Flow) -> Limit:
     winner = flow.x.sum(1).argmax()
     absorbed = start.stuck | _died_out(dynamics, start, flow.x)
     pure = jnp.where(start.stuck, start.exact, dynamics.pure(winner))
-    spread = start.shares.argmax() != winner
-    spread |= minority(flow.x) > by_precision(1e20, 1e3) * smallest_seed()
     status = first_failure(
         start.status,
         range_status(dynamics.observe(flow.x)),
@@ -116,7 +120,7 @@ def _classify(dynamics: Dynamics, start: Start, flow: Flow) -> Limit:
         & (slowest < jnp.inf),
         saddle=solver.sign() < 0,
         absorbed=absorbed,
-        fragile=start.stuck & spread,
+        fragile=_escaped(start, flow.x),
         status=jnp.where(start.stuck, start.status, status),
     )
 

@@ -66,6 +66,7 @@ class Survey:
         self.limits: list[Limit] = []
         self._arrivals: list[list[Walker]] = []
         self._ends: list[tuple[float, np.ndarray]] = []
+        self._absorbing: Any = ()
         self._bar = progress_bar(None, "continuation", progress)
 
     def __enter__(self) -> "Survey":
@@ -96,17 +97,15 @@ class Survey:
 
     def add_absorbing_states(self) -> None:
         """Add the branches on which every node is alike. They change stability where others end."""
-        for state in (0, 1):
+        for state in np.flatnonzero(self._absorbing).tolist():
             ends = [
-                _settle(self.family, np.float64(p), np.float64(state))
+                _settle(self.family, np.float64(p), np.float64(state))[0]
                 for p in (self.low, self.high)
             ]
-            if not ends[0][1][state]:
-                continue
             on_it = [f.point for f in self.found if f.point.kind == "absorbing"]
             turns = sorted(float(point.value) for point in on_it if round(point.density) == state)
-            stable = [not limit.fragile for limit, _ in ends]
-            if stable[1] != stable[0] ^ (len(turns) % 2) and all(end[0].absorbed for end in ends):
+            stable = [not limit.fragile for limit in ends]
+            if stable[1] != stable[0] ^ (len(turns) % 2) and all(end.absorbed for end in ends):
                 raise Status.NEUTRAL.error(
                     f"The absorbing state of density {state} changes stability in the bracket, but "
                     "no branch of isolated steady states meets it there."
@@ -131,7 +130,7 @@ class Survey:
         )
 
     def _start(self, value: float, initial: Array | State, headings: tuple[int, ...]) -> None:
-        limit = _settle(self.family, np.float64(value), initial)[0]
+        limit, self._absorbing = _settle(self.family, np.float64(value), initial)
         self.limits.append(limit)
         x = np.asarray(limit.x)
         if limit.status or not limit.isolated:
