@@ -178,7 +178,7 @@ def _doubts(
             f"The data cannot tell {' and '.join(names[confounded])} apart: a change in one can "
             "be undone by the others. Fix one of them, or fit other data."
         )
-    if spread.guessed:
+    if descent.converged and spread.guessed:
         yield (
             "The residuals are correlated, and one curve cannot show by how much, so the errors "
             "may be too small. Pass size=, or all the runs in place of their mean."
