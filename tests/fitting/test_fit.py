@@ -16,9 +16,16 @@ TS = np.linspace(0, 10, 41)
 RATES = ["infection", "recovery"]
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-with_correlated_residuals = pytest.mark.filterwarnings("ignore:The residuals are correlated")
 
 traces = []
+
+
+@pytest.fixture
+def correlated_residuals():
+    """Some of these data have them by design, so their warning is no error."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The residuals are correlated")
+        yield
 
 
 class Logistic(jb.Model):
@@ -104,7 +111,7 @@ def test_given_errors_give_the_textbook_covariance():
 
 
 @pytest.mark.parametrize("memory", [0, 1.0])
-@with_correlated_residuals
+@pytest.mark.usefixtures("correlated_residuals")
 def test_without_errors_the_residuals_tell_the_size_and_memory_of_the_noise(memory):
     lags = np.abs(TS[:, None] - TS)
     covariance = 1e-5 * (np.exp(-lags / memory) if memory else lags == 0)
@@ -137,7 +144,7 @@ def test_any_optax_optimiser_serves(optimizer):
 
 
 @pytest.mark.parametrize("loss", [0, 1])
-@with_correlated_residuals
+@pytest.mark.usefixtures("correlated_residuals")
 def test_a_users_parameter_stops_where_its_rate_would_turn_negative(loss):
     beyond = logistic(1.5, -0.05)
     result = fit_logistic(beyond, start=(1, loss))
@@ -228,7 +235,7 @@ def test_entries_of_a_games_payoff_are_fitted():
     assert (result.errors["payoff"] > 0).tolist() == [[False, True], [True, False]]
 
 
-@with_correlated_residuals
+@pytest.mark.usefixtures("correlated_residuals")
 def test_an_sir_curve_is_fitted_and_its_errors_come_from_exact_epidemics():
     truth, options = jb.sir.SIR(0.15, 0.8), {"free": ["beta", "recovery"], "initial": 0.05}
     curve = jb.sir.solve(truth, NET, TS, initial=0.05)
