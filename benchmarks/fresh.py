@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 _SCRIPT = """
-import json, resource, sys, time
+import json, re, resource, sys, time
 {setup}
 def run():
     start = time.perf_counter()
@@ -19,8 +19,10 @@ def run():
     return time.perf_counter() - start, result
 first, result = run()
 again = run()[0] if {again} else None
-unit = 2**30 if sys.platform == "darwin" else 2**20
-memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+if sys.platform == "linux":  # where getrusage reports the parent's peak if that is higher
+    memory = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 2**20
+else:
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 values = [float(getattr(result, name)) for name in {names}]
 print(json.dumps([first, again, memory, values]))
 """

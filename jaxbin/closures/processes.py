@@ -98,7 +98,9 @@ def _bounded(
     the diffusion in q, which is unstable.
     """
     absurd = jnp.abs(numerator) > 4 * bound * denominator
-    if not signed:
+    if signed:  # such a lift can average to anything, and a bound would hide its divergence
+        absurd &= jnp.abs(denominator) < 1e-6
+    else:
         absurd |= numerator < 0
     return average(numerator, jnp.where(absurd, 0.0, denominator))
 

@@ -70,7 +70,8 @@ _MESSAGES = {
     Status.INVALID_ARGUMENT: "An argument is outside its allowed range.",
     Status.MAX_STEPS: (
         "The solver reached its step limit before the last time. Raise max_steps or shorten ts; "
-        "if the rates differ by orders of magnitude, jaxbin.solve has solver='implicit'."
+        "if the rates differ by orders of magnitude, jaxbin.solve has solver='implicit'. A moment "
+        "closure may be diverging: try another basis or order."
     ),
     Status.DIVERGED: (
         "The solution diverged: it left the range of densities. With a moment closure, try "
