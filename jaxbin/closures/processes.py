@@ -101,7 +101,8 @@ def _bounded(
     if signed:  # such a lift can average to anything, and a bound would hide its divergence
         absurd &= jnp.abs(denominator) < 1e-6
     else:
-        absurd |= numerator < 0
+        # Not at 0 itself: where a cascade stops the average tends there, and must stay smooth.
+        absurd |= numerator < -1e-3 * bound * denominator
     return average(numerator, jnp.where(absurd, 0.0, denominator))
 
 
@@ -112,19 +113,17 @@ def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
         change += _flip(source) * flux
         if neighbours is None:
             continue
-        moves = neighbours.counts @ flux
-        pace = _bounded(average, moves, neighbours.totals, neighbours.fastest, neighbours.signed)[
-            :, None
-        ]
+        counts, weights, totals, fastest, signed = neighbours
+        pace = _bounded(average, counts @ flux, totals, fastest, signed)[:, None]
         if cause is not None:
-            rates, total = cause.rates, neighbours.totals[1 - source]
+            rates, total = cause.rates, totals[1 - source]
             if len(rates) == 1:
                 caused = rates[0] * _bounded(average, cause.contacts.sum(), total, 1.0)
             else:
                 # An average for each cell is too many to hold fixed, so the Jacobian is dense.
                 caused = _bounded(ratio, cause.contacts @ rates, total, rates.max())
             pace += np.eye(2)[1 - source, :, None] * caused
-        moved = pace * neighbours.weights
+        moved = pace * weights
         change += move(moved, 1 - 2 * source) - moved
     return change
 

@@ -105,9 +105,15 @@ def test_several_transitions_are_listed_and_initial_picks_one():
     np.testing.assert_allclose(picked, [-0.3235819085, 0.3235819085])
 
 
-@pytest.mark.parametrize("bracket", [(0, 3), (0.01, 1000), (2.885, 2.886)])
-def test_awkward_brackets(bracket):
-    point = jb.critical_point(Glauber(0.0), QUARTIC, "temperature", bracket=bracket)
+@pytest.mark.parametrize("bracket", [(0, 3), (0, 5), (0, 10), (0.1, 4), (0.01, 1000)])
+def test_a_bracket_may_reach_down_to_where_the_dynamics_freeze(bracket):
+    with pytest.warns(UserWarning, match=r"could not be followed past temperature = 0\.[0-5]"):
+        point = jb.critical_point(Glauber(0.0), QUARTIC, "temperature", bracket=bracket)
+    assert point.value == pytest.approx(2 / np.log(2), abs=1e-9)
+
+
+def test_a_narrow_bracket():
+    point = jb.critical_point(Glauber(0.0), QUARTIC, "temperature", bracket=(2.885, 2.886))
     assert point.value == pytest.approx(2 / np.log(2), abs=1e-9)
 
 

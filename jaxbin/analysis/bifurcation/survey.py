@@ -28,6 +28,7 @@ from jaxbin.analysis.bifurcation.walk import (
 from jaxbin.analysis.limit import Limit, find_limit
 from jaxbin.closures.dynamics import Dynamics
 from jaxbin.closures.state import State
+from jaxbin.core.checks import by_precision
 from jaxbin.core.compilation import compiled
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
@@ -46,8 +47,9 @@ class Sample(NamedTuple):
 
 
 @compiled(Family.work)
-def _settle(family: Family, value: Any, initial: Any) -> tuple[Limit, Array]:
-    return find_limit(family.at(value), initial), Dynamics(family.problem).absorbing
+def _settle(family: Family, value: Any, initial: Any) -> tuple[Limit, Array, Array]:
+    middle = Dynamics(family.problem)
+    return find_limit(family.at(value), initial), middle.absorbing, middle.pace
 
 
 @compiled(lambda state: state.values.size)
@@ -67,6 +69,7 @@ class Survey:
         self._arrivals: list[list[Walker]] = []
         self._ends: list[tuple[float, np.ndarray]] = []
         self._absorbing: Any = ()
+        self._pace: Any = 1.0
         self._bar = progress_bar(None, "continuation", progress)
 
     def __enter__(self) -> "Survey":
@@ -130,7 +133,7 @@ class Survey:
         )
 
     def _start(self, value: float, initial: Array | State, headings: tuple[int, ...]) -> None:
-        limit, self._absorbing = _settle(self.family, np.float64(value), initial)
+        limit, self._absorbing, self._pace = _settle(self.family, np.float64(value), initial)
         self.limits.append(limit)
         x = np.asarray(limit.x)
         if limit.status or not limit.isolated:
@@ -160,8 +163,13 @@ class Survey:
                     return samples, True
                 if oscillated not in (None, oscillates) and not walker.event:
                     self._meet(identify_hopf(self.family, before), walker, samples)
-                stable = walker.sign > 0 and (decay_rates(hessenberg).real > 0).all()
+                rates = decay_rates(hessenberg)
+                stable = walker.sign > 0 and (rates.real > 0).all()
                 samples.append(self._sample(walker.x, walker.p, bool(stable)))
+                # A critical point has one neutral direction. With more the dynamics are freezing,
+                # as towards zero temperature, and rounding would soon fake a change of sign.
+                if (np.abs(rates) < by_precision(1e-9, 1e-5) * float(self._pace)).sum() > 1:
+                    break
             if walker.finished:
                 break
         x = np.asarray(walker.x)

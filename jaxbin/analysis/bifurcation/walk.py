@@ -122,6 +122,7 @@ def advance(family: Family, walker: Walker, spectrum: bool) -> tuple[Walker, Arr
     moved = (
         newton.converged
         & (newton.x.sum(1).min() > 0)
+        & (middle.closure.signed | (newton.x.min() > -by_precision(1e-6, 1e-3)))
         & (newton.p >= family.bracket[0])
         & (newton.p <= family.bracket[1])
         & (fresh | (jnp.abs(cosine) > 0.95))
