@@ -14,7 +14,7 @@ from jaxbin.closures.state import State
 from jaxbin.core.checks import by_precision
 from jaxbin.core.compilation import frozen
 from jaxbin.core.status import Status, failure, first_failure
-from jaxbin.numerics.linearised import Linearised, generic_vector, implicit
+from jaxbin.numerics.linearised import Linearised, generic_vector
 from jaxbin.numerics.ode import Stepping
 from jaxbin.numerics.settle import Flow, settle
 from jaxbin.numerics.spectrum import power_iteration
@@ -45,7 +45,7 @@ def find_limit(problem: Problem, initial: Array | State, max_steps: int = MAX_ST
     The way to an attractor does not matter. Any other limit depends on the path, and long implicit
     steps can also be drawn into a saddle that the true flow only passes.
     """
-    dynamics = Dynamics(frozen(problem))
+    dynamics = Dynamics(frozen(problem), packed=True)
     start = begin(dynamics, frozen(initial))
 
     def attempt(carry: tuple[Array, Limit]) -> tuple[Array, Limit]:
@@ -59,7 +59,8 @@ def find_limit(problem: Problem, initial: Array | State, max_steps: int = MAX_ST
 
     no = jnp.array(False)
     nothing = Limit(start.x, jnp.zeros(()), no, no, no, no, jnp.int32(0))
-    return jax.lax.while_loop(unsure, attempt, (jnp.int32(0), nothing))[1]
+    limit = jax.lax.while_loop(unsure, attempt, (jnp.int32(0), nothing))[1]
+    return limit._replace(x=dynamics.unpack(limit.x))
 
 
 def _died_out(dynamics: Dynamics, start: Start, x: Variables) -> Array:
@@ -131,18 +132,26 @@ def linearise_if(usable: Array, dynamics: Dynamics, x: Variables) -> Linearised:
     return operator.shifted(jnp.where(usable, 0.0, 1e3 * dynamics.pace))
 
 
-def as_root(dynamics: Dynamics, limit: Limit) -> Variables:
+@eqx.filter_custom_jvp
+def as_root(problem: Problem, limit: Limit) -> Variables:
     """The limit, with derivatives from the implicit function theorem where it is isolated."""
-    usable = limit.isolated & (limit.status == 0)
-    operator = linearise_if(usable, dynamics, limit.x)
-    solver = operator.factoriser()[0](jnp.zeros(()))
-    root = jax.lax.custom_root(
-        lambda x: -operator.residual(x),
-        operator.x,
-        solve=lambda _, x: x,
-        tangent_solve=lambda apply, r: implicit(apply, solver.solve, solver.solve_transposed, r),
-    )
-    return jnp.where(usable, root, limit.x)
+    return limit.x
+
+
+@as_root.def_jvp
+def _differentiate_root(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    problem, limit = primals
+    usable, x = limit.isolated & (limit.status == 0), as_root(problem, limit)
+    dynamics = Dynamics(problem, packed=True)
+    operator = linearise_if(usable, dynamics, dynamics.pack(x))
+
+    def residual(problem: Problem) -> Array:
+        return Dynamics(problem, packed=True).linearise(operator.x).residual(operator.x)
+
+    push = eqx.filter_jvp(residual, (problem,), (tangents[0],))[1]
+    if push is None:
+        return x, jnp.zeros_like(x)
+    return x, jnp.where(usable, dynamics.unpack(operator.solver().solve(push)), 0.0)
 
 
 def along_path(problem: Problem, initial: Array | State, limit: Limit, max_steps: int) -> Variables:
@@ -161,9 +170,10 @@ def _differentiate_path(primals: Any, tangents: Any, *, max_steps: int) -> tuple
     inputs, needed, _ = primals
 
     def end(inputs: Any) -> Array:
-        dynamics = Dynamics(inputs[0])
+        dynamics = Dynamics(inputs[0], packed=True)
         start = begin(dynamics, inputs[1])
-        return _flow(dynamics, start, True, max_steps, skip=~needed, differentiable=True).x
+        flow = _flow(dynamics, start, True, max_steps, skip=~needed, differentiable=True)
+        return dynamics.unpack(flow.x)
 
     change = eqx.filter_jvp(end, (inputs,), (tangents[0],))[1]
     return _path_derivative(*primals, max_steps=max_steps), jnp.where(needed, change, 0.0)

@@ -78,7 +78,7 @@ def solve(
 def _solve(
     problem: Problem, ts: Array, initial: Array | State, settings: Settings, states: bool
 ) -> Solution:
-    dynamics = Dynamics(problem)
+    dynamics = Dynamics(problem, packed=settings.implicit)
     start = begin(dynamics, initial)
 
     def state_at(t: Array, x: Array, _: None) -> Array:
@@ -96,8 +96,8 @@ def _solve(
             ts=ts,
             density=observed[:, 0],
             active_links=observed[:, 1],
-            state=problem.state(final[0]),
-            states=problem.state(path) if states else None,
+            state=problem.state(dynamics.unpack(final[0])),
+            states=problem.state(dynamics.unpack(path)) if states else None,
             status=first_failure(status, range_status(observed)),
             closure=problem.closure.name,
         )

@@ -98,6 +98,7 @@ def _adopt(dynamics: Dynamics, state: State) -> tuple[Variables, Array]:
     x = state.values
     if state._closure != dynamics.closure:
         x = dynamics.project(state._closure.lift(x, state._degrees, ratio))
+    x = dynamics.pack(x)
     totals = dynamics.pattern.totals(x)
     valid = jnp.abs(totals - dynamics.totals).sum() < checks.by_precision(1e-6, 1e-3)
     # This correction is as small as rounding, but it carries the derivatives in P_k.

@@ -41,7 +41,7 @@ def stationary(
     """Fluctuations about the limit of the dynamics."""
     dynamics = Dynamics(problem)
     limit = find_limit(problem, initial, max_steps)
-    x = as_root(dynamics, limit)
+    x = as_root(problem, limit)
     status = first_failure(
         limit.status,
         failure(limit.fragile | (limit.isolated & limit.saddle), Status.UNSTABLE),
@@ -72,16 +72,16 @@ def stationary(
     )
 
 
-def _expand(point: _Point) -> tuple[Dynamics, Linearised, Array]:
+def _expand(point: _Point, packed: bool) -> tuple[Dynamics, Linearised, Array]:
     """The dynamics, B, and the gradients of the density and the active links."""
-    dynamics = Dynamics(point.problem)
-    operator = linearise_if(point.live, dynamics, point.x)
+    dynamics = Dynamics(point.problem, packed)
+    operator = linearise_if(point.live, dynamics, dynamics.pack(point.x))
     return dynamics, operator, point.live * jax.jacrev(dynamics.observe)(operator.x)
 
 
 def _adjoint_forms(point: _Point, corrections: bool, apart: bool) -> tuple[Array, Any, Array]:
     """The O(M) route. The AME's observables are linear, and its Hessians have low rank."""
-    dynamics, operator, gradients = _expand(point)
+    dynamics, operator, gradients = _expand(point, packed=True)
     noise = dynamics.noise(operator.x)
 
     def products(covectors: Array) -> tuple[Array, Array]:
@@ -117,7 +117,7 @@ def _differentiate_apart(primals: Any, tangents: Any, *, corrections: bool) -> A
 
 
 def _dense(point: _Point, corrections: bool) -> tuple[Array, Array, Any, Array]:
-    dynamics, operator, gradients = _expand(point)
+    dynamics, operator, gradients = _expand(point, packed=False)
     noise = point.live * matrix_of(dynamics.noise(operator.x).apply, dynamics)
     covariance, status = dense_lyapunov(matrix_of(operator.apply, dynamics), noise, point.slowest)
 

@@ -9,7 +9,7 @@ from jaxbin.analysis.limit import MAX_STEPS, along_path, as_root, find_limit
 from jaxbin.analysis.problem import answer, compartment_count, pose
 from jaxbin.analysis.start import Initial, as_initial
 from jaxbin.closures.base import Closure
-from jaxbin.closures.dynamics import Dynamics, Problem
+from jaxbin.closures.dynamics import Problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled
@@ -51,10 +51,9 @@ def steady_state(
 
 @compiled(compartment_count)
 def _steady_state(problem: Problem, initial: Array | State, max_steps: int) -> SteadyState:
-    dynamics = Dynamics(problem)
     limit = find_limit(problem, initial, max_steps)
-    x = as_root(dynamics, limit) + along_path(problem, initial, limit, max_steps)
-    density, active_links = dynamics.observe(x)
+    x = as_root(problem, limit) + along_path(problem, initial, limit, max_steps)
+    state = problem.state(x)
     return blank_failed(
-        SteadyState(density, active_links, problem.state(x), limit.status, problem.closure.name)
+        SteadyState(state.density, state.active_links, state, limit.status, problem.closure.name)
     )

@@ -86,7 +86,14 @@ def mean_stepping(dynamics: Dynamics, start: Start, tolerance: Array, implicit: 
         radius = spectral_radius(dynamics, x, jnp.where(resting, 24, 0))
         longest = jnp.where(resting, jnp.minimum(1.5 / radius, 0.25 / dynamics.pace), jnp.inf)
     growth = jnp.where(resting, 1.2, 10.0)
-    return Stepping(error, first_step(dynamics, start), longest, growth, dynamics.symmetriser(x))
+    symmetrise = dynamics.symmetriser(x)
+
+    def tidy(y: Array) -> Array:
+        if implicit:  # a long step magnifies the rounding of the totals
+            y *= dynamics.pattern.spread(dynamics.totals / dynamics.pattern.totals(y))
+        return symmetrise(y)
+
+    return Stepping(error, first_step(dynamics, start), longest, growth, tidy)
 
 
 def evolve(

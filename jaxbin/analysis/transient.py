@@ -64,7 +64,7 @@ def transient(
     autocovariance: bool,
 ) -> Fluctuations:
     """Fluctuations at the times ts. A start from a state is taken as exact: C(0) = 0."""
-    dynamics = Dynamics(problem)
+    dynamics = Dynamics(problem, packed=not (corrections or covariance))
     start = begin(dynamics, initial)
     seeding = None if isinstance(initial, State) else seeding_noise(dynamics, start, exact_count)
     arguments = (dynamics, start, seeding, ts, settings)
@@ -93,7 +93,7 @@ def transient(
             active_links=observed[:, 1],
             active_links_variance=variances[:, 1],
             _active_links_correction=None if shifts is None else shifts[:, 1],
-            state=problem.state(xs[-1]),
+            state=problem.state(dynamics.unpack(xs[-1])),
             status=first_failure(start.status, found.status, range_status(observed)),
             closure=problem.closure.name,
             _covariance=held(found.covariance) if covariance else None,

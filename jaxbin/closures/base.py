@@ -54,9 +54,9 @@ class Closure(eqx.Module):
 
     @abc.abstractmethod
     def processes(
-        self, model: Model, rates: Rates, network: Degrees, x: Array, average: Average
+        self, model: Model, rates: Rates, network: Degrees, cells: Cells, x: Array, average: Average
     ) -> list[Process]:
-        """Everything that can happen in the state x."""
+        """Everything that can happen in the state x, to the compartments `cells`."""
 
     @abc.abstractmethod
     def lift(self, x: Array, degrees: Support, average: Average) -> Float[Array, "2 compartments"]:
@@ -97,12 +97,11 @@ class LiftedClosure(Closure):
         return cells_of(degrees).k, cells_of(degrees).q
 
     def processes(
-        self, model: Model, rates: Rates, network: Degrees, x: Array, average: Average
+        self, model: Model, rates: Rates, network: Degrees, cells: Cells, x: Array, average: Average
     ) -> list[Process]:
-        degrees = network._degrees
-        phi = self.lift(x, degrees, average)
+        phi = self.lift(x, network._degrees, average)
         averaged = getattr(model, "averaged", False)
-        return processes(rates, averaged, self.signed, cells_of(degrees), phi, average)
+        return processes(rates, averaged, self.signed, cells, phi, average)
 
     def project(self, phi: Array, degrees: Support) -> Array:
         fine, coarse = cells_of(degrees), self.cells(degrees)

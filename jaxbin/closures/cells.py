@@ -3,13 +3,13 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import gammaln
 
 from jaxbin.core.limits import MAX_COMPARTMENTS
+from jaxbin.numerics.lanes import Lanes, group_of_cells
 
 
 class Cells:
@@ -30,10 +30,28 @@ class Cells:
                 f"{MAX_COMPARTMENTS:,}. Use fewer or smaller degrees, closure='mf', or simulate."
             )
         self.starts = np.cumsum(self.sizes) - self.sizes
-        self.group = np.repeat(np.arange(len(degrees), dtype=np.int32), self.sizes)
+        self.group = group_of_cells(self.sizes)
         self.k = self.degrees[self.group].astype(float)
         self.n = self.sizes[self.group] - 1.0
         self.q = np.arange(self.count, dtype=float) - self.starts[self.group]
+        self.stride, self.real = 1, np.ones(self.count, bool)
+
+    @functools.cached_property
+    def lanes(self) -> Lanes:
+        """Where the banded solver keeps these cells."""
+        return Lanes(self.sizes)
+
+    @functools.cached_property
+    def packed(self) -> "Cells":
+        """The cells in their lanes, `stride` apart in q. Padding has no links and is not `real`."""
+        cells = object.__new__(Cells)
+        cells.degrees, cells.sizes, cells.lanes = self.degrees, self.sizes, self.lanes
+        cells.group, cells.k, cells.n, cells.q, cells.real = (
+            self.lanes.arranged(values, 0)
+            for values in (self.group, self.k, self.n, self.q, self.real)
+        )
+        cells.count, cells.stride = len(cells.real), self.lanes.width
+        return cells
 
     @functools.cached_property
     def ends(self) -> Float[np.ndarray, "2 cells"]:
@@ -48,11 +66,11 @@ class Cells:
     @functools.cached_property
     def log_choose(self) -> Float[np.ndarray, " cells"]:
         """log C(n, q)."""
-        return log_choose(self.n, self.q)
+        return np.where(self.real, log_choose(self.n, self.q), -np.inf)
 
     def mirrored(self, x: Float[Array, "2 cells"]) -> Float[Array, "2 cells"]:
         """The state with 0 and 1 exchanged everywhere."""
-        opposite = (self.starts[self.group] + self.n - self.q).astype(np.int32)
+        opposite = (np.arange(self.count) + self.stride * (self.n - 2 * self.q)).astype(np.int32)
         return jnp.asarray(x)[::-1].at[:, opposite].get(mode="promise_in_bounds")
 
 
@@ -67,8 +85,3 @@ def log_choose(n: Any, q: Any) -> np.ndarray:
     inside = (q >= 0) & (q <= n)
     n, q = np.where(inside, n, 0), np.where(inside, q, 0)
     return np.where(inside, gammaln(n + 1) - (gammaln(q + 1) + gammaln(n - q + 1)), -np.inf)
-
-
-def move(x: Array, step: int) -> Array:
-    """Move each entry by `step` = ±1 along the cells. What is moved must not leave its degree."""
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(step, -step, 0)])

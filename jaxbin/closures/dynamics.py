@@ -41,9 +41,13 @@ class Problem(eqx.Module):
 
 
 class Dynamics:
-    """The drift, noise and linearisation of a problem. Build it inside the traced function."""
+    """The drift, noise and linearisation of a problem. Build it inside the traced function.
 
-    def __init__(self, problem: Problem) -> None:
+    A loop of many banded solves asks for `packed` variables. They are then laid out as the solver
+    wants them, and `pack` and `unpack` convert.
+    """
+
+    def __init__(self, problem: Problem, packed: bool = False) -> None:
         self.problem, self.closure = problem, problem.closure
         self.degrees = problem.network._degrees
         self.cells = self.closure.cells(self.degrees)
@@ -62,7 +66,12 @@ class Dynamics:
         self.banded = self.closure.keeps_everything(self.degrees) and not dense
         # The size of the largest array in one evaluation.
         self.footprint = self.compartments.count ** (2 if dense else 1)
-        self.pattern = _pattern(self.cells, self.banded, dense)
+        self._packed = packed and self.banded
+        self.pattern = _pattern(self.cells, self.banded, dense, self._packed)
+        if self._packed:
+            lanes, situations = self.cells.lanes, (self.cells.k, self.cells.q)
+            self.rates = tabulate(problem.model, *(lanes.arranged(a, a[0]) for a in situations))
+            self.cells = self.compartments = self.cells.packed
         probes = jnp.stack([self.pure(0), self.pure(1), self.uniform()])
         flips = jax.lax.stop_gradient(jax.vmap(self._flips)(probes))
         # For each state, whether nothing happens once every node is in it.
@@ -75,7 +84,17 @@ class Dynamics:
 
     def processes(self, x: Variables, average: Average = ratio) -> list[processes.Process]:
         """Everything that can happen in the state x."""
-        return self.closure.processes(self.problem.model, self.rates, self.network, x, average)
+        return self.closure.processes(
+            self.problem.model, self.rates, self.network, self.compartments, x, average
+        )
+
+    def pack(self, x: Array) -> Variables:
+        """The values of a `State`, in the layout of these dynamics."""
+        return self.cells.lanes.pack(x) if self._packed else x
+
+    def unpack(self, x: Variables) -> Array:
+        """The inverse of `pack`. x may have leading axes."""
+        return self.cells.lanes.unpack(x) if self._packed else x
 
     def project(self, phi: Array) -> Variables:
         """The closure's variables of a state, or a change of state, of the compartments."""
@@ -95,7 +114,7 @@ class Dynamics:
 
     def observe(self, x: Variables) -> Float[Array, " 2"]:
         """The density and the active links."""
-        return jnp.stack([x[1].sum(), self.closure.active_links(x, self.degrees)])
+        return jnp.stack([x[1].sum(), self.closure.active_links(self.unpack(x), self.degrees)])
 
     def seeded(self, shares: Float[Array, " 2"], cells: Cells | None = None) -> Variables:
         """Nodes placed independently, in state s with probability `shares[s]`."""
@@ -104,11 +123,12 @@ class Dynamics:
 
     def uniform(self) -> Variables:
         """A state that fills all cells of a degree alike."""
-        return jnp.stack([self.pattern.spread(self.totals / (2 * self.cells.sizes))] * 2)
+        share = self.pattern.spread(self.totals / (2 * self.cells.sizes))
+        return jnp.stack([self.cells.real * share] * 2)
 
     def pure(self, state: Any) -> Variables:
         """Every node in `state`."""
-        corner = self.cells.q == state * self.cells.n
+        corner = self.cells.real & (self.cells.q == state * self.cells.n)
         return (jnp.arange(2)[:, None] == state) * corner * self.pattern.spread(self.totals)
 
     def anchor(self, x: Variables) -> tuple[Anchor, Variables]:
@@ -163,5 +183,5 @@ def minority(x: Variables) -> Float[Array, ""]:
 
 
 @functools.lru_cache(maxsize=16)
-def _pattern(cells: Cells, banded: bool, dense: bool) -> Pattern:
-    return Ladder(cells.sizes) if banded else Blocks(cells.sizes, dense)
+def _pattern(cells: Cells, banded: bool, dense: bool, packed: bool) -> Pattern:
+    return Ladder(cells.lanes, packed) if banded else Blocks(cells.sizes, dense)

@@ -36,7 +36,7 @@ class MeanField(Closure):
         return np.repeat(degrees, len(shares)).astype(float), np.outer(degrees, shares).ravel()
 
     def processes(
-        self, model: Model, rates: Rates, network: Degrees, x: Array, average: Average
+        self, model: Model, rates: Rates, network: Degrees, cells: Cells, x: Array, average: Average
     ) -> list[Process]:
         k, weights = network.degrees.astype(float), network.probabilities
         density = jnp.where(x[1, 0] < 0, 0.0, jnp.where(x[1, 0] > 1, 1.0, x[1, 0]))

@@ -10,10 +10,11 @@ from scipy.special import comb, factorial, perm, stirling2
 
 from jaxbin.closures.base import LiftedClosure, Support, sum_by_degree
 from jaxbin.closures.binomial import monomials
-from jaxbin.closures.cells import Cells, cells_of, log_choose, move
+from jaxbin.closures.cells import Cells, cells_of, log_choose
 from jaxbin.closures.classic import mass_and_odds
 from jaxbin.core import checks
 from jaxbin.numerics.averages import Average
+from jaxbin.numerics.lanes import move
 
 # μ_j = Σ_q q(q−1)…(q−j+1) φ[q] / k(k−1)…(k−j+1), which is mass·p^j for a binomial.
 Scaled = Float[Array, "moments 2 classes"]

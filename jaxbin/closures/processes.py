@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbin.closures.cells import Cells, move
+from jaxbin.closures.cells import Cells
 from jaxbin.models._rates import Rates
 from jaxbin.numerics.averages import Average, ratio
+from jaxbin.numerics.lanes import move
 
 
 class Neighbours(NamedTuple):
@@ -24,6 +25,7 @@ class Neighbours(NamedTuple):
     totals: Float[Array, " 2"]
     fastest: Array  # no node flips at a higher rate
     signed: bool  # whether compartments may be negative by more than an error
+    step: int  # how far along the cells a neighbour moves
 
 
 class Cause(NamedTuple):
@@ -68,7 +70,8 @@ def processes(
     for source, pair in enumerate(rates.pair):
         other = 1 - source
         fastest = (rates.own[source] + (0 if pair is None else cells.k * pair.max())).max()
-        neighbours = Neighbours(ends, ends[source] * phi, links[source], fastest, signed)
+        step = (other - source) * cells.stride
+        neighbours = Neighbours(ends, ends[source] * phi, links[source], fastest, signed, step)
         flux, contacts = rates.own[source] * phi[source], ends[other] * phi[source]
         if pair is not None and pair.shape[1] == 1:
             flux += contacts * pair[:, 0]
@@ -113,7 +116,7 @@ def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
         change += _flip(source) * flux
         if neighbours is None:
             continue
-        counts, weights, totals, fastest, signed = neighbours
+        counts, weights, totals, fastest, signed, step = neighbours
         pace = _bounded(average, counts @ flux, totals, fastest, signed)[:, None]
         if cause is not None:
             rates, total = cause.rates, totals[1 - source]
@@ -124,7 +127,7 @@ def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
                 caused = _bounded(ratio, cause.contacts @ rates, total, rates.max())
             pace += np.eye(2)[1 - source, :, None] * caused
         moved = pace * weights
-        change += move(moved, 1 - 2 * source) - moved
+        change += move(moved, step) - moved
     return change
 
 
@@ -137,7 +140,7 @@ def modes(found: list[Process], v: Float[Array, "2 cells"]) -> Iterator[Mode]:
         other = 1 - source
         jump = v[other] - v[source]
         if neighbours is not None:
-            gain = move(v, 2 * source - 1) - v
+            gain = move(v, -neighbours.step) - v
             largest = jnp.abs(neighbours.weights).max(-1)
             totals = jnp.where(largest > 1e3 * neighbours.totals, 0.0, neighbours.totals)
             law = ratio(neighbours.weights, totals[:, None])

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,12 +55,12 @@ class Linearised:
         return Linearised(field, self.x, self.pattern, self.anchor, self._totals)
 
     def factoriser(
-        self, conserving: bool = False
+        self, anchored: bool = True
     ) -> tuple[Callable[[Array], Solver], Float[Array, ""]]:
         """shift ↦ solver of B + shift, and the size of B's largest eigenvalues, roughly.
 
-        These solvers carry no derivatives: `differentiable` adds them. `conserving` promises
-        that the right-hand sides of `solve` change no total, as a drift does not.
+        These solvers carry no derivatives: `differentiable` adds them. If not `anchored` they
+        are right only for vectors that change no total, and amplify rounding by 1/shift.
         """
         x = jax.lax.stop_gradient(self.x)
         # A full pattern holds the averages too. It must: without them it may be singular.
@@ -68,11 +69,11 @@ class Linearised:
         push = jax.linearize(unfold(field), x, s)[1]
         pull = jax.linear_transpose(lambda dx, ds: push(dx, ds)[1], x, s)
         unit = jnp.eye(s.size)
-        local = jax.vmap(lambda dx: -push(dx, jnp.zeros_like(s))[0])(self.pattern.probes())
+        local = _each(lambda dx: -push(dx, jnp.zeros_like(s))[0], self.pattern.probes(), x.size)
         columns = jax.vmap(lambda ds: push(jnp.zeros_like(x), ds)[0])(unit)
-        rows, inner = jax.vmap(pull)(unit)
+        rows, inner = _each(pull, unit, x.size)
         local, columns, rows, inner = jax.lax.stop_gradient((local, columns, rows, inner))
-        factorise = self.pattern.factoriser(local, self.anchor, conserving)
+        factorise = self.pattern.factoriser(local, self.anchor, anchored)
         fastest = jnp.maximum(jnp.abs(local).sum(0).max(), self.anchor.rate)
         return lambda shift: _woodbury(factorise(shift), columns, rows, inner), fastest
 
@@ -90,13 +91,13 @@ class Linearised:
             return shift * v - jax.vjp(self.residual, self.x)[1](v)[0]
 
         return Solver(
-            functools.partial(implicit, apply, solver.solve, solver.solve_transposed),
-            functools.partial(implicit, apply_transposed, solver.solve_transposed, solver.solve),
+            functools.partial(_implicit, apply, solver.solve, solver.solve_transposed),
+            functools.partial(_implicit, apply_transposed, solver.solve_transposed, solver.solve),
             solver.sign,
         )
 
 
-def implicit(apply: Callable, solve: Callable, solve_transposed: Callable, r: Array) -> Array:
+def _implicit(apply: Callable, solve: Callable, solve_transposed: Callable, r: Array) -> Array:
     """solve(r), differentiated through the linear map `apply` that it inverts."""
     return jax.lax.custom_linear_solve(
         apply, r, lambda _, r: solve(r), lambda _, r: solve_transposed(r)
@@ -106,6 +107,12 @@ def implicit(apply: Callable, solve: Callable, solve_transposed: Callable, r: Ar
 def generic_vector(shape: tuple[int, ...]) -> np.ndarray:
     """A fixed vector with no symmetry, to start an iteration from."""
     return np.random.default_rng(0).uniform(-1, 1, shape)
+
+
+def _each(function: Callable, arguments: Array, size: int) -> Any:
+    """`vmap`, but a few large products are faster in turn, since XLA would transpose the batch."""
+    in_turn = size > 2000 and 0 < len(arguments) <= 8
+    return jax.lax.map(function, arguments) if in_turn else jax.vmap(function)(arguments)
 
 
 def _woodbury(local: Solver, columns: Array, rows: Array, inner: Array) -> Solver:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbin.numerics.lanes import group_of_cells
+
 
 class Anchor(NamedTuple):
     """How totals are restored: at `rate`, along `direction`, which sums to 1 in each group."""
@@ -36,14 +38,12 @@ class Pattern(abc.ABC):
     colours: int
     colour: np.ndarray
     full: bool  # whether every entry can be nonzero
-
-    def __init__(self, sizes: np.ndarray) -> None:
-        self.groups = len(sizes)
-        self.group = np.repeat(np.arange(self.groups, dtype=np.int32), sizes)
+    groups: int
+    group: np.ndarray  # of each cell
 
     def totals(self, x: Float[Array, "2 cells"]) -> Float[Array, " groups"]:
         """The sum over each group."""
-        return jax.ops.segment_sum(x[0] + x[1], self.group, self.groups, indices_are_sorted=True)
+        return jax.ops.segment_sum(x[0] + x[1], self.group, self.groups, mode="promise_in_bounds")
 
     def spread(self, values: Float[Array, " groups"]) -> Float[Array, " cells"]:
         """Each group's value on each of its cells."""
@@ -55,11 +55,11 @@ class Pattern(abc.ABC):
 
     @abc.abstractmethod
     def factoriser(
-        self, products: Array, anchor: Anchor, conserving: bool
+        self, products: Array, anchor: Anchor, anchored: bool
     ) -> Callable[[Array], Solver]:
         """shift ↦ solver, for the matrix with these products with `probes()`.
 
-        `conserving` promises that no right-hand side of `solve` has a total, which saves work.
+        If not `anchored`, the anchor is left out. That saves work where the shift is not tiny.
         """
 
 
@@ -67,7 +67,7 @@ class Blocks(Pattern):
     """Each group couples only to itself; or, if `dense`, everything to everything."""
 
     def __init__(self, sizes: np.ndarray, dense: bool = False) -> None:
-        super().__init__(sizes)
+        self.groups, self.group = len(sizes), group_of_cells(sizes)
         lengths = np.array([sizes.sum()]) if dense else sizes
         self._block = np.repeat(np.arange(len(lengths)), lengths)
         place = np.arange(sizes.sum()) - (np.cumsum(lengths) - lengths)[self._block]
@@ -79,12 +79,13 @@ class Blocks(Pattern):
         return jnp.full(self._shape, fill, x.dtype).at[self._block, self.colour].set(x)
 
     def factoriser(
-        self, products: Array, anchor: Anchor, conserving: bool
+        self, products: Array, anchor: Anchor, anchored: bool
     ) -> Callable[[Array], Solver]:
         group = self._pack(np.stack([self.group] * 2), -1)  # type: ignore[arg-type]
         together = group[:, :, None] == group[:, None, :]
         matrix = jax.vmap(self._pack, out_axes=2)(products)
-        matrix += anchor.rate * self._pack(anchor.direction)[:, :, None] * together
+        if anchored:
+            matrix += anchor.rate * self._pack(anchor.direction)[:, :, None] * together
 
         def factorise(shift: Array) -> Solver:
             shifted = matrix + jnp.where(group < 0, 1.0, shift)[:, None] * jnp.eye(self.colours)

@@ -70,10 +70,15 @@ class Step(NamedTuple):
     bulge: Array
 
 
-def rosenbrock_step(start: Linearised, dt: Array, differentiable: bool = True) -> Step:
-    """Advance dy/dt = field(y) by dt from the point of linearisation."""
+def rosenbrock_step(
+    start: Linearised, dt: Array, differentiable: bool = True, anchored: bool = False
+) -> Step:
+    """Advance dy/dt = field(y) by dt from the point of linearisation.
+
+    Steps far longer than any time scale must be `anchored`, or rounding would move the totals.
+    """
     shift = 1 / (_GAMMA * dt)
-    solver = start.factoriser(conserving=True)[0](jax.lax.stop_gradient(shift))
+    solver = start.factoriser(anchored)[0](jax.lax.stop_gradient(shift))
     if differentiable:
         solver = start.differentiable(solver, shift)
 

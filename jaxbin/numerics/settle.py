@@ -40,7 +40,7 @@ def settle(
         return ~flow.settled & (flow.steps < max_steps) & (flow.dt > 1e-20 * stepping.first)
 
     def advance(flow: Flow) -> Flow:
-        step = rosenbrock_step(linearise(flow.x), flow.dt, differentiable)
+        step = rosenbrock_step(linearise(flow.x), flow.dt, differentiable, anchored=True)
         error = jax.lax.stop_gradient(stepping.error(flow.x, step.y, step.error))
         dt = jnp.minimum(flow.dt * step_factor(error, stepping.growth), stepping.longest)
         x = jnp.where(error <= 1, stepping.tidy(step.y), flow.x)

@@ -178,3 +178,13 @@ def test_a_batch_survives_its_bad_points():
 def test_the_step_limit_is_named():
     with pytest.raises(jb.SolverError, match="max_steps"):
         jb.solve(SIS(1.0), CUBIC, [1, 2, 1e7], initial=0.05)
+
+
+@pytest.mark.parametrize("closure", ["ame", "pa"])
+def test_very_long_implicit_steps_keep_the_totals(closure):
+    options = {"initial": 0.3, "closure": closure}
+    state = jb.solve(SIS(0.8), GAPPY, [1, 1e3, 1e9], solver="implicit", **options).state
+    totals = state.by_degree(0) + state.by_degree(1)
+    np.testing.assert_allclose(totals, GAPPY.probabilities, rtol=1e-14)
+    steady = jb.steady_state(SIS(0.8), GAPPY, **options)
+    np.testing.assert_allclose(state.density, steady.density, atol=1e-8)
