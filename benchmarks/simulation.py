@@ -109,7 +109,7 @@ def _peer(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise Skipped(f"{name} is not installed: pip install 'jaxbin[bench]'.") from error
+        raise Skipped(f"{name} is not installed: use make bench.") from error
 
 
 def _fast_sis(eon: Any, model: Any, graph: nx.Graph, initial: float, ts: np.ndarray) -> np.ndarray:

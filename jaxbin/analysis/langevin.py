@@ -98,7 +98,7 @@ def _stiffness(dynamics: Dynamics, start: Start) -> tuple[Array, Array]:
     return radii[0], radii.max()
 
 
-@compiled(lambda problem, ts, runs, *_: runs * compartment_count(problem))
+@compiled(lambda problem, ts, runs, *_: runs * compartment_count(problem), watched=True)
 def _langevin(
     problem: Problem,
     ts: Array,

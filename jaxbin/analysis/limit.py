@@ -14,10 +14,11 @@ from jaxbin.closures.state import State
 from jaxbin.core.checks import by_precision
 from jaxbin.core.compilation import frozen
 from jaxbin.core.status import Status, failure, first_failure
-from jaxbin.numerics.linearised import Linearised, generic_vector
+from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.ode import Stepping
 from jaxbin.numerics.settle import Flow, settle
 from jaxbin.numerics.spectrum import power_iteration
+from jaxbin.numerics.vectors import generic_vector
 
 MAX_STEPS = 4096
 

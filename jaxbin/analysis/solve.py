@@ -74,7 +74,7 @@ def solve(
     )
 
 
-@compiled(compartment_count)
+@compiled(compartment_count, watched=True)
 def _solve(
     problem: Problem, ts: Array, initial: Array | State, settings: Settings, states: bool
 ) -> Solution:

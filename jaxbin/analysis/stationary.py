@@ -34,7 +34,7 @@ class _Point(NamedTuple):
     slowest: Array
 
 
-@compiled(compartment_count)
+@compiled(compartment_count, watched=True)
 def stationary(
     problem: Problem, initial: Array | State, max_steps: int, corrections: bool, covariance: bool
 ) -> Fluctuations:

@@ -49,7 +49,7 @@ def steady_state(
     return answer(problem, _steady_state(problem, as_initial(initial, problem), max_steps), throw)
 
 
-@compiled(compartment_count)
+@compiled(compartment_count, watched=True)
 def _steady_state(problem: Problem, initial: Array | State, max_steps: int) -> SteadyState:
     limit = find_limit(problem, initial, max_steps)
     x = as_root(problem, limit) + along_path(problem, initial, limit, max_steps)

@@ -12,10 +12,10 @@ from jaxbin.analysis.start import Start, first_step
 from jaxbin.closures.dynamics import Dynamics, Problem, Variables, minority
 from jaxbin.core import checks
 from jaxbin.core.status import Status, failure, first_failure
-from jaxbin.numerics.linearised import generic_vector
-from jaxbin.numerics.ode import Stepping, integrate
+from jaxbin.numerics.ode import Stepping, as_adjoint, integrate
 from jaxbin.numerics.rosenbrock import Rosenbrock
 from jaxbin.numerics.spectrum import power_iteration
+from jaxbin.numerics.vectors import generic_vector
 
 _STIFF_DEGREE = 60
 _RARE_CLASS = 1e-3
@@ -46,12 +46,8 @@ def as_settings(
         implicit = bool(largest > _STIFF_DEGREE)
     else:
         implicit = solver == "implicit"
-    if not (adjoint is None or isinstance(adjoint, diffrax.AbstractAdjoint)):
-        raise TypeError(
-            f"adjoint must be a diffrax adjoint, such as ForwardMode(), not {adjoint!r}."
-        )
     max_steps = checks.integer("max_steps", 200_000 if max_steps is None else max_steps, 1)
-    return Settings(as_tolerance(tolerance, 1e-8, 1e-5), implicit, max_steps, adjoint)
+    return Settings(as_tolerance(tolerance, 1e-8, 1e-5), implicit, max_steps, as_adjoint(adjoint))
 
 
 def spectral_radius(dynamics: Dynamics, x: Variables, rounds: Any = 24) -> Array:

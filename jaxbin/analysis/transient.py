@@ -52,7 +52,7 @@ def _work(problem: Problem, ts: Array, *arguments: Any) -> float:
     return compartment_count(problem) * max(1, columns / 24)
 
 
-@compiled(_work)
+@compiled(_work, watched=True)
 def transient(
     problem: Problem,
     ts: Array,

@@ -131,7 +131,7 @@ def fit(parser: Parser, argv: list[str]) -> None:
         )
         output = given.plot and words.output_path(given.plot)
         options = words.assignments(given.set)
-        found = jb.fit_critical_point(_data(given.data), given.critical, kind=given.kind, **options)
+        found = jb.fit_critical_point(given.data, given.critical, kind=given.kind, **options)
         _print(found, given.json)
         if output:
             _save(output, lambda figure: jb.plot.collapse(found, ax=figure.subplots()))
@@ -141,7 +141,7 @@ def fit(parser: Parser, argv: list[str]) -> None:
         raise ValueError("Fitting a model needs the network of the data: --network or --degrees.")
     model, network = words.model_of(given.model, given.parameters), words.network_of(given)
     options = {"free": given.free, "initial": given.initial} | words.assignments(given.set)
-    _print(jb.fit(model, network, _data(given.data), **options), given.json)
+    _print(jb.fit(model, network, given.data, **options), given.json)
 
 
 def _check_use(given: Any, use: str, needed: tuple[str, ...], unused: tuple[str, ...]) -> None:
@@ -149,16 +149,6 @@ def _check_use(given: Any, use: str, needed: tuple[str, ...], unused: tuple[str,
         if (getattr(given, name) is None) == (name in needed):
             word = "MODEL" if name == "model" else f"--{name}"
             raise ValueError(f"{use} {'needs' if name in needed else 'does not take'} {word}.")
-
-
-def _data(path: str) -> Any:
-    """A sweep's dataset if the file is netCDF, and otherwise the path of a table."""
-    with open(path, "rb") as file:
-        if file.read(4) not in (b"\x89HDF", b"CDF\x01", b"CDF\x02"):
-            return path
-    import xarray
-
-    return xarray.load_dataset(path)
 
 
 def _print(result: Result, as_json: bool) -> None:

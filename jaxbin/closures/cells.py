@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import gammaln
 
+from jaxbin.core.checks import float_dtype
 from jaxbin.core.limits import MAX_COMPARTMENTS
 from jaxbin.numerics.lanes import Lanes, group_of_cells
 
@@ -74,9 +75,14 @@ class Cells:
         return jnp.asarray(x)[::-1].at[:, opposite].get(mode="promise_in_bounds")
 
 
-@functools.lru_cache(maxsize=32)
 def cells_of(degrees: tuple[int, ...], order: int | None = None) -> Cells:
     """The cells of these degrees, built once."""
+    return _cells(degrees, order, float_dtype())
+
+
+@functools.lru_cache(maxsize=32)
+def _cells(degrees: tuple[int, ...], order: int | None, dtype: np.dtype) -> Cells:
+    # JAX remembers the precision in which it first met an array, so each precision has its own.
     return Cells(degrees, order)
 
 

@@ -22,8 +22,9 @@ from jaxbin.models._rates import tabulate
 from jaxbin.networks.degrees import Degrees
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.ladder import Ladder
-from jaxbin.numerics.linearised import Linearised, generic_vector
+from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.patterns import Anchor, Blocks, Pattern
+from jaxbin.numerics.vectors import generic_vector
 
 Variables = Float[Array, "2 cells"]
 

@@ -14,7 +14,7 @@ from jaxbin.closures.cells import Cells, cells_of, log_choose
 from jaxbin.closures.classic import mass_and_odds
 from jaxbin.core import checks
 from jaxbin.numerics.averages import Average
-from jaxbin.numerics.lanes import move
+from jaxbin.numerics.vectors import move
 
 # μ_j = Σ_q q(q−1)…(q−j+1) φ[q] / k(k−1)…(k−j+1), which is mass·p^j for a binomial.
 Scaled = Float[Array, "moments 2 classes"]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxbin.closures.cells import Cells
 from jaxbin.models._rates import Rates
 from jaxbin.numerics.averages import Average, ratio
-from jaxbin.numerics.lanes import move
+from jaxbin.numerics.vectors import move
 
 
 class Neighbours(NamedTuple):

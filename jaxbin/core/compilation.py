@@ -11,12 +11,15 @@ import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxbin.core import watch
 from jaxbin.core.checks import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Below this many values in a step, optimising takes seconds and saves milliseconds.
 SMALL_WORK = 300
+# From here a step takes long enough to pay for a word with the host.
+LARGE_WORK = 5000
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -47,18 +50,22 @@ def compiler_options(quick: bool) -> dict[str, Any]:
     return known
 
 
-def compiled(work: Callable[..., float]) -> Callable[[F], F]:
-    """`eqx.filter_jit`, which skips the optimiser where `work(*args)` is small."""
+def compiled(work: Callable[..., float], watched: bool = False) -> Callable[[F], F]:
+    """`eqx.filter_jit`, which skips the optimiser where `work(*args)` is small.
+
+    Where it is large, a function that is `watched` shows its progress and stops at Ctrl-C.
+    """
 
     def decorate(function: F) -> F:
-        @functools.wraps(function)
-        def traced(*args: Any) -> Any:
-            global _traced_since_check
-            _traced_since_check = True
-            return function(*args)
-
         @functools.cache
-        def variant(quick: bool | None) -> Callable[..., Any]:
+        def variant(quick: bool | None, long: bool) -> Callable[..., Any]:
+            @functools.wraps(function)
+            def traced(*args: Any) -> Any:
+                global _traced_since_check
+                _traced_since_check = True
+                with watch.asking(work(*args) if long else None):
+                    return function(*args)
+
             options = None if quick is None else compiler_options(quick)
             return eqx.filter_jit(traced, compiler_options=options)  # type: ignore[call-overload]
 
@@ -66,8 +73,13 @@ def compiled(work: Callable[..., float]) -> Callable[[F], F]:
         def call(*args: Any) -> Any:
             _leave_room()
             # Options are for the outermost program only, and a transformation builds its own.
-            outermost = get_opaque_trace_state() == _UNTRANSFORMED
-            return variant(work(*args) <= SMALL_WORK if outermost else None)(*args)
+            if get_opaque_trace_state() != _UNTRANSFORMED:
+                return variant(None, False)(*args)
+            size = work(*args)
+            if watched and size >= LARGE_WORK and watch.can_watch():
+                name = function.__name__.strip("_")
+                return watch.watch(lambda: variant(False, True)(*args), name)
+            return variant(size <= SMALL_WORK, False)(*args)
 
         return call  # type: ignore[return-value]
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from scipy import optimize, special
 
 from jaxbin.core import checks
-from jaxbin.fitting._gauss_newton import GAUSS_NEWTON
 from jaxbin.fitting.critical_law import CORRECTIONS, POWERS, Ansatz, Constants, Table
+from jaxbin.fitting.gauss_newton import GAUSS_NEWTON
 
 _REWEIGHTINGS = 4
 _MAX_STEPS = 60

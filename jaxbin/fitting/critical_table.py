@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import xarray as xr
 
 from jaxbin.core import checks
 from jaxbin.core.notices import warn
-from jaxbin.fitting._data import _ERROR, _REPEATS, _is_netcdf
+from jaxbin.fitting.sources import ERROR_SPELLINGS, REPEATS, opened, report_failures
 from jaxbin.networks.reading import read_table
 
 _SIZE = ("n", "nodes", "system_size")
@@ -43,7 +42,10 @@ def measurements(
     named = _named(quantities, kind)
     wanted = named or scaling_quantities(kind)
     required = {parameter: (), "size": _SIZE} | {name: _SPELLINGS[name] for name in named}
-    optional = {name: _SPELLINGS[name] for name in wanted} | {"status": (), "error": _ERROR}
+    optional = {name: _SPELLINGS[name] for name in wanted} | {
+        "status": (),
+        "error": ERROR_SPELLINGS,
+    }
     optional |= {f"{name}_error": _error_spellings(name) for name in wanted}
     table = _succeeded(read_table(_source(data, parameter), required, optional))
     found = [name for name in wanted if name in table]
@@ -72,15 +74,14 @@ def _named(quantities: Any, kind: str) -> tuple[str, ...]:
 
 
 def _error_spellings(name: str) -> tuple[str, ...]:
-    return tuple(f"{stem}_{end}" for stem in (name, *_SPELLINGS[name]) for end in _ERROR)
+    return tuple(f"{stem}_{end}" for stem in (name, *_SPELLINGS[name]) for end in ERROR_SPELLINGS)
 
 
 def _source(data: Any, parameter: str) -> Any:
     """What `read_table` should read. Failed points go first, since it refuses their NaN."""
+    data = opened(data)
     if isinstance(data, str | os.PathLike):
-        if not _is_netcdf(Path(data)):
-            return data
-        data = xr.load_dataset(data)
+        return data
     if isinstance(data, xr.Dataset):
         data = _flattened(data, parameter)
     if not isinstance(data, pd.DataFrame):
@@ -95,7 +96,7 @@ def _source(data: Any, parameter: str) -> Any:
 
 def _flattened(sweep: xr.Dataset, parameter: str) -> pd.DataFrame:
     checks.choice("parameter of data", parameter, map(str, sweep.coords or sweep.variables))
-    axes = {*sweep[parameter].dims, *_REPEATS}
+    axes = {*sweep[parameter].dims, *REPEATS}
     for name, length in sweep.sizes.items():
         if "size" in sweep.dims and length > 1 and name not in axes:
             raise ValueError(
@@ -107,12 +108,9 @@ def _flattened(sweep: xr.Dataset, parameter: str) -> pd.DataFrame:
 def _succeeded(table: pd.DataFrame) -> pd.DataFrame:
     if "status" not in table or not pd.api.types.is_numeric_dtype(table["status"]):
         return table
-    failed = table["status"] != 0
-    if failed.all():
-        raise ValueError("Every point of data failed. See its status and message.")
-    if failed.any():
-        warn(f"{failed.sum()} of data's {len(table)} points failed, and are left out.")
-    return table[~failed]
+    usable = (table["status"] == 0).to_numpy()
+    report_failures(usable)
+    return table[usable]
 
 
 def _checked(table: pd.DataFrame) -> pd.DataFrame:

@@ -15,13 +15,13 @@ from jaxbin.closures.catalogue import as_closure
 from jaxbin.core import checks
 from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
-from jaxbin.fitting._curve import Curve, as_unknowns
-from jaxbin.fitting._data import Data, as_data
-from jaxbin.fitting._descent import Descent, Objective, minimise
-from jaxbin.fitting._errors import Uncertainty, uncertainty
-from jaxbin.fitting._gauss_newton import GAUSS_NEWTON
-from jaxbin.fitting._scatter import scatter_of, shape_of, weights_of
-from jaxbin.fitting._space import space_of
+from jaxbin.fitting.curve import Curve, as_unknowns
+from jaxbin.fitting.data import Data, as_data
+from jaxbin.fitting.descent import Descent, Objective, minimise
+from jaxbin.fitting.errors import Uncertainty, uncertainty
+from jaxbin.fitting.gauss_newton import GAUSS_NEWTON
+from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
+from jaxbin.fitting.space import space_of
 from jaxbin.models._base import Model
 from jaxbin.models._parameters import parameters, with_array_leaves
 from jaxbin.models._rates import as_model

@@ -51,6 +51,9 @@ def as_adjacency(graph: Any) -> Adjacency:
         return graph
     if isinstance(graph, nx.Graph):
         edges = _graph_edges(graph)
+    elif sparse.issparse(graph) and _is_simple(graph):
+        indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
+        return Adjacency(indptr, indices, range(graph.shape[0]))
     elif sparse.issparse(graph):
         edges = matrix_edges(graph)
     else:
@@ -150,6 +153,21 @@ def matrix_edges(matrix: Any) -> Edges:
     once = directed | (rows <= columns)
     weighted = bool((entries.data[stored] != 1).any())
     return Edges(rows[once], columns[once], range(size), directed, weighted)
+
+
+def _is_simple(matrix: Any) -> bool:
+    """Whether a sparse matrix already holds the compressed rows of a simple undirected graph."""
+    size = matrix.shape[0]
+    if matrix.format not in ("csr", "csc") or matrix.shape != (size, size):
+        return False
+    if not (0 < size <= MAX_NODES and matrix.has_canonical_format and (matrix.data == 1).all()):
+        return False
+    mirror = matrix.T.asformat(matrix.format)
+    return (
+        np.array_equal(matrix.indptr, mirror.indptr)
+        and np.array_equal(matrix.indices, mirror.indices)
+        and not matrix.diagonal().any()
+    )
 
 
 def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:

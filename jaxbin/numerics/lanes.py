@@ -3,7 +3,6 @@
 import bisect
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -44,11 +43,6 @@ class Lanes:
 def group_of_cells(sizes: np.ndarray) -> np.ndarray:
     """The group of each cell, where groups of these sizes follow one another."""
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-
-
-def move(x: Array, step: int) -> Array:
-    """Move each entry by `step` along the last axis, and fill with zeros."""
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(step, -step, 0)])
 
 
 def _best_fit(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

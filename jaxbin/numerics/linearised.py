@@ -6,12 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbin.numerics.averages import Average, Field, averages, ratio, unfold
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
-from jaxbin.numerics.runge_kutta import weighted
+from jaxbin.numerics.vectors import weighted
 
 
 class Linearised:
@@ -102,11 +101,6 @@ def _implicit(apply: Callable, solve: Callable, solve_transposed: Callable, r: A
     return jax.lax.custom_linear_solve(
         apply, r, lambda _, r: solve(r), lambda _, r: solve_transposed(r)
     )
-
-
-def generic_vector(shape: tuple[int, ...]) -> np.ndarray:
-    """A fixed vector with no symmetry, to start an iteration from."""
-    return np.random.default_rng(0).uniform(-1, 1, shape)
 
 
 def _each(function: Callable, arguments: Array, size: int) -> Any:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbin.core.checks import by_precision
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.core.watch import interrupted
 from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.linearised import Linearised
 
@@ -64,7 +65,7 @@ def quadratic_forms(
             return (pair[0] - 2 * shift * v, pair[1] + 2 * shift * noise(v)), None
 
         w, total = jax.lax.scan(reduce, tuple(rest), length=_USES_OF_A_SHIFT)[0]
-        return count + 1, remainder(w), w, total
+        return count + 1, jnp.where(interrupted(count), jnp.inf, remainder(w)), w, total
 
     nothing = jnp.zeros(jax.eval_shape(noise, covectors).shape)
     _, left, _, total = eqxi.while_loop(

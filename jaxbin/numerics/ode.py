@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.core.watch import interrupted
 from jaxbin.numerics.rosenbrock import ORDER
 from jaxbin.numerics.runge_kutta import Tsit5
 
@@ -24,6 +25,15 @@ class Stepping(NamedTuple):
     longest: Any = jnp.inf
     growth: Any = 10.0
     tidy: Callable[[PyTree], PyTree] = lambda y: y
+
+
+def as_adjoint(adjoint: Any) -> diffrax.AbstractAdjoint | None:
+    """A user's `adjoint`, checked."""
+    if not (adjoint is None or isinstance(adjoint, diffrax.AbstractAdjoint)):
+        raise TypeError(
+            f"adjoint must be a diffrax adjoint, such as ForwardMode(), not {adjoint!r}."
+        )
+    return adjoint
 
 
 def step_factor(error: Array, growth: Any, previous: Any = 1.0) -> Array:
@@ -50,7 +60,8 @@ class _Controller(diffrax.AbstractStepSizeController):
         func: Any,
         error_order: Any,
     ) -> Any:
-        return jax.lax.stop_gradient(t0 + self.stepping().first), jnp.ones((), float)
+        t1 = jax.lax.stop_gradient(t0 + self.stepping().first)
+        return t1, (jnp.ones((), float), jnp.int32(0))
 
     def adapt_step_size(
         self,
@@ -63,17 +74,18 @@ class _Controller(diffrax.AbstractStepSizeController):
         error_order: Any,
         controller_state: Any,
     ) -> Any:
-        stepping = self.stepping()
+        stepping, (previous, count) = self.stepping(), controller_state
         error = jax.lax.stop_gradient(stepping.error(y0, y1_candidate, y_error))
         keep = error <= 1
-        factor = step_factor(error, stepping.growth, controller_state if self.remember else 1.0)
+        factor = step_factor(error, stepping.growth, previous if self.remember else 1.0)
         dt = jax.lax.stop_gradient(jnp.minimum((t1 - t0) * factor, stepping.longest))
         start = jnp.where(keep, t1, t0)
+        onward = jnp.where(interrupted(count), False, start + dt > start)
         result = diffrax.RESULTS.where(
-            start + dt > start, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
+            onward, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
         )
-        memory = jnp.where(keep, jnp.maximum(error, 1e-4), controller_state)
-        return keep, start, start + dt, False, memory, result
+        memory = jnp.where(keep, jnp.maximum(error, 1e-4), previous)
+        return keep, start, start + dt, False, (memory, count + 1), result
 
 
 class _Tidied(diffrax.AbstractSolver):

@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.runge_kutta import nonzero_step, weighted
+from jaxbin.numerics.runge_kutta import nonzero_step
+from jaxbin.numerics.vectors import weighted
 
 ORDER = 5
 

@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxbin.core.checks import float_dtype
+from jaxbin.numerics.vectors import weighted
+
 _TSIT5 = diffrax.Tsit5.tableau
 _TSIT5_ROWS = np.array([np.pad(row, (0, 7 - len(row))) for row in _TSIT5.a_lower])
 
@@ -31,12 +34,6 @@ _SDIRK_WEIGHTS = _SDIRK_ROWS[-1] + _GAMMA * np.eye(5)[-1]
 _SDIRK_ERROR = _SDIRK_WEIGHTS - np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0])
 
 
-def weighted(weights: Any, increments: PyTree, origin: PyTree = None) -> PyTree:
-    """origin + Σ weights[i]·increments[i], written out so that it fuses into one loop."""
-    total = jax.tree.map(lambda k: sum(weights[i] * k[i] for i in range(len(k))), increments)
-    return total if origin is None else jax.tree.map(jnp.add, origin, total)
-
-
 def _stages(
     slope: Callable[[Array, PyTree], PyTree], rows: np.ndarray, y0: PyTree, first: PyTree, dt: Array
 ) -> tuple[PyTree, PyTree]:
@@ -49,7 +46,8 @@ def _stages(
         return (jax.tree.map(lambda k, new: k.at[index].set(dt * new), carry[0], new), new), None
 
     increments = jax.tree.map(lambda k: jnp.broadcast_to(dt * k, (count, *k.shape)), first)
-    return jax.lax.scan(stage, (increments, first), (np.arange(count - len(rows), count), rows))[0]
+    table = np.arange(count - len(rows), count), rows.astype(float_dtype())
+    return jax.lax.scan(stage, (increments, first), table)[0]
 
 
 class Tsit5(diffrax.AbstractAdaptiveSolver):

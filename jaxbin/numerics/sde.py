@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxbin.core.watch import interrupted
+
 Step = Callable[[PyTree, Array, PRNGKeyArray], PyTree]
 
 _CHECKPOINTS = 64
@@ -22,6 +24,7 @@ class _KeyedSteps(diffrax.AbstractSolver):
     """
 
     advance: Callable[[PyTree, Array], PyTree] = eqx.field(static=True)
+    progress: Callable[[Array], Array] = eqx.field(static=True)
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
@@ -32,7 +35,11 @@ class _KeyedSteps(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         y1 = self.advance(y0, solver_state)
-        return y1, None, {"y0": y0, "y1": y1}, solver_state + 1, diffrax.RESULTS.successful
+        stop = jnp.asarray(interrupted(solver_state, self.progress(t0)))
+        result = diffrax.RESULTS.where(
+            stop, diffrax.RESULTS.max_steps_reached, diffrax.RESULTS.successful
+        )
+        return y1, None, {"y0": y0, "y1": y1}, solver_state + 1, result
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
@@ -54,11 +61,12 @@ def euler_maruyama(
     """
     dt = jax.lax.stop_gradient(dt)
     clock = ts / dt
+    end = jnp.floor(jax.lax.stop_gradient(clock[-1])) + 1
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: y),  # diffrax wants a term; the step is the equation
-        _KeyedSteps(lambda y, n: step(y, dt, jax.random.fold_in(key, n))),
+        _KeyedSteps(lambda y, n: step(y, dt, jax.random.fold_in(key, n)), lambda t: t / end),
         t0=0.0,
-        t1=jnp.floor(jax.lax.stop_gradient(clock[-1])) + 1,
+        t1=end,
         dt0=1.0,
         y0=y0,
         saveat=diffrax.SaveAt(ts=clock, fn=lambda t, y, args: observe(y)),

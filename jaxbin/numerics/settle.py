@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxbin.core.watch import interrupted
 from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.ode import Stepping, step_factor
 from jaxbin.numerics.rosenbrock import rosenbrock_step
@@ -20,6 +21,7 @@ class Flow(NamedTuple):
     dt: Array
     steps: Array
     settled: Array
+    stopped: Array
 
 
 def settle(
@@ -37,16 +39,19 @@ def settle(
     """
 
     def moving(flow: Flow) -> Array:
-        return ~flow.settled & (flow.steps < max_steps) & (flow.dt > 1e-20 * stepping.first)
+        stuck = (flow.steps >= max_steps) | ~(flow.dt > 1e-20 * stepping.first)
+        return ~(flow.settled | flow.stopped | stuck)
 
     def advance(flow: Flow) -> Flow:
         step = rosenbrock_step(linearise(flow.x), flow.dt, differentiable, anchored=True)
         error = jax.lax.stop_gradient(stepping.error(flow.x, step.y, step.error))
         dt = jnp.minimum(flow.dt * step_factor(error, stepping.growth), stepping.longest)
         x = jnp.where(error <= 1, stepping.tidy(step.y), flow.x)
-        return Flow(x, dt, flow.steps + 1, at_rest(jax.lax.stop_gradient(flow.x)))
+        settled = at_rest(jax.lax.stop_gradient(flow.x))
+        return Flow(x, dt, flow.steps + 1, settled, flow.stopped | interrupted(flow.steps))
 
-    start = Flow(x, jax.lax.stop_gradient(stepping.first), jnp.int32(0), jnp.asarray(skip))
+    first = jax.lax.stop_gradient(stepping.first)
+    start = Flow(x, first, jnp.int32(0), jnp.asarray(skip), jnp.array(False))
     if differentiable:
         base = max(2, int(max_steps**0.5 + 0.999))
         return eqxi.while_loop(moving, advance, start, max_steps=base**2, kind="bounded", base=base)

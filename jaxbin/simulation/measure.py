@@ -1,17 +1,17 @@
 """Stationary and quasi-stationary averages of the exact process."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
+from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import Result
 from jaxbin.core.seeds import Seed
-from jaxbin.core.status import SolverError, Status
+from jaxbin.core.status import NoAnswerError, Status
 from jaxbin.models._base import Model
 from jaxbin.models._rates import as_model
 from jaxbin.simulation.chains import Chains, stored_states
@@ -56,10 +56,6 @@ class Measurement(Result):
     burn_in: float
     correlation_time: float
     equilibrated: bool
-
-
-class _FrozenError(SolverError, ValueError):
-    """The process comes to a halt, so the averages that were asked for do not exist."""
 
 
 @checks.spelt
@@ -118,7 +114,7 @@ def measure(
             chains.double()
             bar.update()
     if trouble := _trouble(verdict):
-        warnings.warn(f"measure has not equilibrated for {model!r}: {trouble}", stacklevel=2)
+        warn(f"measure has not equilibrated for {model!r}: {trouble}")
     return Measurement(
         **estimates(*_after_burn_in(chains), size),
         size=size,
@@ -187,7 +183,7 @@ def _start(initial: Any, size: int, absorbing: tuple[bool, bool]) -> Start:
 
 
 def _frozen(model: Model, reason: str) -> Exception:
-    return _FrozenError(
+    return NoAnswerError(
         f"{model!r} freezes on this network, and has no stationary state to measure: {reason}. "
         "Follow it in time with simulate.",
         Status.NEUTRAL,

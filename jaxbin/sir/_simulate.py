@@ -17,10 +17,10 @@ from jaxbin.simulation.runs import thread_count
 from jaxbin.sir._diffusions import DIFFUSIONS
 from jaxbin.sir._epidemic import Epidemic
 from jaxbin.sir._exact import exact_final_sizes, exact_paths
-from jaxbin.sir._lanes import Sampler
 from jaxbin.sir._model import LEVELS, SIR, as_sir
 from jaxbin.sir._population import Cases, Population, as_population
 from jaxbin.sir._reduction import MomentTable
+from jaxbin.sir._sampler import Sampler
 
 _STEP = 0.01  # in recovery times
 _LONGEST_STEP = 0.5

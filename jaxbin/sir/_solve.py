@@ -14,6 +14,7 @@ from jaxbin.core.result import Result, blank_failed, deliver
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._parameters import in_domains
 from jaxbin.networks.degrees import as_degrees
+from jaxbin.numerics.ode import as_adjoint
 from jaxbin.sir._epidemic import Epidemic, epidemic_from, valid_start
 from jaxbin.sir._model import SIR, State, as_sir
 from jaxbin.sir._roots import Scalar
@@ -68,11 +69,7 @@ def solve(
     tolerance = checks.by_precision(1e-9, 1e-5) if tolerance is None else tolerance
     tolerance = checks.number("tolerance", tolerance, 0, 1, strict=True)
     max_steps = checks.integer("max_steps", max_steps, 1)
-    adjoint = diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint
-    if not isinstance(adjoint, diffrax.AbstractAdjoint):
-        raise TypeError(
-            f"adjoint must be one of diffrax's, such as ForwardMode(), not {adjoint!r}."
-        )
+    adjoint = as_adjoint(adjoint) or diffrax.RecursiveCheckpointAdjoint()
     return deliver(_solve(epidemic, ts, tolerance, bool(by_degree), max_steps, adjoint), throw)
 
 

@@ -13,11 +13,11 @@ from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError
 from jaxbin.models._parameters import Parametrised
-from jaxbin.sweeps._dataset import as_dataset, record
-from jaxbin.sweeps._job import Job, as_job
-from jaxbin.sweeps._outcomes import Outcomes, merge
-from jaxbin.sweeps._store import Store
-from jaxbin.sweeps._workers import check_executor, work
+from jaxbin.sweeps.dataset import as_dataset, record
+from jaxbin.sweeps.job import Job, as_job
+from jaxbin.sweeps.outcomes import Outcomes, merge
+from jaxbin.sweeps.store import Store
+from jaxbin.sweeps.workers import check_executor, work
 
 
 def sweep(

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import jaxbin as jb
-from jaxbin.fitting._data import as_data
+from jaxbin.fitting.data import as_data
 
 
 def read(data, quantity="density"):

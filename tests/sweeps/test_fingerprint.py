@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import jaxbin as jb
-from jaxbin.sweeps._fingerprint import fingerprint
+from jaxbin.sweeps.fingerprint import fingerprint
 
 MODEL = """
 import jaxbin as jb

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbin as jb
-from jaxbin.sweeps import _batches
+from jaxbin.sweeps import batches
 
 SIS = jb.models.SIS(0.5)
 NET = jb.Degrees.regular(4)
@@ -66,10 +66,10 @@ def test_large_intermediate_arrays_narrow_the_batch(monkeypatch):
         return jnp.sum(model.infection * jnp.ones(10_000))
 
     widths = []
-    evaluate = _batches.Program._evaluate
-    monkeypatch.setattr(_batches, "_BYTES_PER_DEVICE", 3 * 80_000 * _batches._LIVE_ARRAYS)
+    evaluate = batches.Program._evaluate
+    monkeypatch.setattr(batches, "_BYTES_PER_DEVICE", 3 * 80_000 * batches._LIVE_ARRAYS)
     monkeypatch.setattr(
-        _batches.Program, "_evaluate", lambda p, *a: widths.append(p.width) or evaluate(p, *a)
+        batches.Program, "_evaluate", lambda p, *a: widths.append(p.width) or evaluate(p, *a)
     )
     data = jb.sweep(wasteful, SIS, NET, over={"infection": np.arange(100)})
     assert set(widths) == {3}

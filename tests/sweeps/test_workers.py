@@ -57,7 +57,7 @@ net, over = jb.Degrees([2, 3], [1, 1]), {"beta": np.linspace(0.1, 1, 21)}
 model = jb.sir.SIR(0.3)
 jb.sweep(jb.sir.solve, model, net, over=over, ts=[0.0, 1.0, 3.0], initial=0.05, path="a.nc")
 
-from jaxbin.sweeps._batches import Program
+from jaxbin.sweeps.batches import Program
 evaluate = Program._evaluate
 def watched(program, points, step):
     print(len(program._mapped(program._columns(points[:1] * step))[0].devices()))

@@ -20,7 +20,7 @@ from jaxbin.analysis.bifurcation.walk import ABSORBING, CROSSING, FOLD, pinned_s
 from jaxbin.closures.dynamics import Dynamics, Variables
 from jaxbin.core.checks import by_precision
 from jaxbin.core.compilation import compiled
-from jaxbin.numerics.runge_kutta import weighted
+from jaxbin.numerics.vectors import weighted
 
 Point = tuple[Variables, Array]
 

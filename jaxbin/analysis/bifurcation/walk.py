@@ -10,8 +10,8 @@ from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.closures.dynamics import Dynamics, Variables, minority
 from jaxbin.core.checks import by_precision
 from jaxbin.core.compilation import compiled
-from jaxbin.numerics.linearised import generic_vector
 from jaxbin.numerics.spectrum import arnoldi
+from jaxbin.numerics.vectors import generic_vector
 
 # What a step found. A fold turns back with an eigenvalue through zero. Where two branches cross,
 # one of them changes stability, and at a pitchfork the other turns back without doing so.

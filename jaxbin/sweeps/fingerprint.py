@@ -21,9 +21,9 @@ import numpy as np
 from scipy import sparse
 
 from jaxbin.networks.degrees import Degrees
-from jaxbin.sweeps._bytecode import reads, steps
-from jaxbin.sweeps._grid import is_key
-from jaxbin.sweeps._text import function_name
+from jaxbin.sweeps.bytecode import reads, steps
+from jaxbin.sweeps.grid import is_key
+from jaxbin.sweeps.text import function_name
 
 # Machines round np.exp and np.logspace differently in the last digits.
 _MANTISSA_BITS = 40

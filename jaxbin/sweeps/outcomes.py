@@ -12,7 +12,7 @@ from jaxbin.core import checks
 from jaxbin.core.result import Result
 from jaxbin.core.status import Status
 from jaxbin.models._parameters import Parametrised, parameters
-from jaxbin.sweeps._text import storable, variable_name
+from jaxbin.sweeps.text import storable, variable_name
 
 
 class Outcomes(NamedTuple):

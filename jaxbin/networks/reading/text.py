@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxbin.core.limits import MAX_FILE_NODES
-from jaxbin.networks.reading._packing import unpacked
+from jaxbin.networks.reading.packing import unpacked
 
 _BLOCK = 2**20
 _MARKS = {

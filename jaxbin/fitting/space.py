@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbin.core.status import Status
-from jaxbin.fitting._curve import Curve
+from jaxbin.fitting.curve import Curve
 from jaxbin.models._parameters import Domain, domain
 
 Vector = Float[Array, " unknowns"]

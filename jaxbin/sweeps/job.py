@@ -16,9 +16,9 @@ from jaxbin.core.limits import require_memory
 from jaxbin.core.seeds import seed_sequence, seed_words
 from jaxbin.core.status import SolverError, Status
 from jaxbin.models._parameters import Parametrised, parameters
-from jaxbin.sweeps._grid import Axis, Grid, as_grid, is_key
-from jaxbin.sweeps._outcomes import Outcomes, named_values, raised, succeeded
-from jaxbin.sweeps._text import function_name
+from jaxbin.sweeps.grid import Axis, Grid, as_grid, is_key
+from jaxbin.sweeps.outcomes import Outcomes, named_values, raised, succeeded
+from jaxbin.sweeps.text import function_name
 
 # These are faults of the code and not of the point, so carrying on would only waste the grid.
 _MISTAKES = (TypeError, NameError, AttributeError, ImportError)

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from jaxbin.core.limits import MAX_NESTING
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading._labels import DeclaredGraph, is_weight
-from jaxbin.networks.reading._text import Text
+from jaxbin.networks.reading.labels import DeclaredGraph, is_weight
+from jaxbin.networks.reading.text import Text
 
 # Some writers escape a quote with a backslash; for the others a backslash may end a string.
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\"(?=[^"\n]*")(?!\s+\w+\s+")|\\)*+"|#.*|[^\s\[\]"]+|[\[\]"]')

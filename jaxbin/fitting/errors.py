@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from jaxbin.core import checks
-from jaxbin.fitting._descent import Objective, Point
-from jaxbin.fitting._residuals import Correlated, Shape, correlated_noise
-from jaxbin.fitting._scatter import Scatter
+from jaxbin.fitting.descent import Objective, Point
+from jaxbin.fitting.residuals import Correlated, Shape, correlated_noise
+from jaxbin.fitting.scatter import Scatter
 
 # An unknown is confounded if the others can imitate all but this share of its effect.
 _IMITATED = 0.03

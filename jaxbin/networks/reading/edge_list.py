@@ -10,12 +10,12 @@ from itertools import count
 import numpy as np
 
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading._claims import apply_claims, read_claims
-from jaxbin.networks.reading._labels import INTEGER, is_weight, split_ends, tidy, typed
-from jaxbin.networks.reading._layout import Layout
-from jaxbin.networks.reading._names import is_weight_name
-from jaxbin.networks.reading._rows import SPACES, SPREADSHEET_ERROR, Rows, bare_name
-from jaxbin.networks.reading._text import Text
+from jaxbin.networks.reading.claims import apply_claims, read_claims
+from jaxbin.networks.reading.labels import INTEGER, is_weight, split_ends, tidy, typed
+from jaxbin.networks.reading.layout import Layout
+from jaxbin.networks.reading.names import is_weight_name
+from jaxbin.networks.reading.rows import SPACES, SPREADSHEET_ERROR, Rows, bare_name
+from jaxbin.networks.reading.text import Text
 
 LABEL_TYPES = ("text", "integer")
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple, TypeVar
 
-from jaxbin.networks.reading._text import Text
+from jaxbin.networks.reading.text import Text
 
 SPACES = " "
 ATTRIBUTES = "{...}"

@@ -10,8 +10,8 @@ from jaxbin import sir
 from jaxbin.analysis.fluctuations import fluctuations
 from jaxbin.core.notices import warn
 from jaxbin.core.status import SolverError
-from jaxbin.fitting._curve import Curve
-from jaxbin.fitting._data import Data
+from jaxbin.fitting.curve import Curve
+from jaxbin.fitting.data import Data
 
 # With fewer runs their scatter is a poorer guide than the theory.
 _ENOUGH_RUNS = 10

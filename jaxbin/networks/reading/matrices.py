@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from jaxbin.networks.adjacency import Edges, matrix_edges
-from jaxbin.networks.reading._labels import is_weight, is_zero, tidy, typed
-from jaxbin.networks.reading._numbers import to_number
-from jaxbin.networks.reading._rows import NUMBER, Header, Row, Rows, usual_width
-from jaxbin.networks.reading._text import Text
+from jaxbin.networks.reading.labels import is_weight, is_zero, tidy, typed
+from jaxbin.networks.reading.numerals import to_number
+from jaxbin.networks.reading.rows import NUMBER, Header, Row, Rows, usual_width
+from jaxbin.networks.reading.text import Text
 
 # No edge list has this many columns that all hold numbers.
 _WIDE = 20

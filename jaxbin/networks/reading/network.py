@@ -11,16 +11,16 @@ from jaxbin.core.limits import MAX_FILE_NODES
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.networks.adjacency import Edges, as_simple_graph, simplify
-from jaxbin.networks.reading import _doubts, _matrices
-from jaxbin.networks.reading._edge_list import LABEL_TYPES, read_edge_list
-from jaxbin.networks.reading._gml import read_gml
-from jaxbin.networks.reading._layout import Columns, find_layout
-from jaxbin.networks.reading._matrix_market import BANNER, read_matrix_market
-from jaxbin.networks.reading._names import named_ends
-from jaxbin.networks.reading._pajek import read_pajek
-from jaxbin.networks.reading._rows import Rows
-from jaxbin.networks.reading._text import Text, read_text
-from jaxbin.networks.reading._xml import read_xml
+from jaxbin.networks.reading import doubts, matrices
+from jaxbin.networks.reading.edge_list import LABEL_TYPES, read_edge_list
+from jaxbin.networks.reading.gml import read_gml
+from jaxbin.networks.reading.layout import Columns, find_layout
+from jaxbin.networks.reading.matrix_market import BANNER, read_matrix_market
+from jaxbin.networks.reading.names import named_ends
+from jaxbin.networks.reading.pajek import read_pajek
+from jaxbin.networks.reading.rows import Rows
+from jaxbin.networks.reading.text import Text, read_text
+from jaxbin.networks.reading.xml_graphs import read_xml
 
 _READERS = {
     "mtx": read_matrix_market,
@@ -143,10 +143,10 @@ def _read(text: Text, format: str | None, options: dict[str, Any]) -> Edges:
         )
     undecided = format is None and "columns" not in options
     undecided &= not any(named_ends(cells) for _, cells in sample[:3])
-    if format == "adjacency" or (undecided and _matrices.matrix_header(sample)):
+    if format == "adjacency" or (undecided and matrices.matrix_header(sample)):
         _refuse_unused(text, options, "an adjacency matrix")
-        return _matrices.read_matrix(rows)
-    if undecided and _matrices.may_be_matrix(sample):
+        return matrices.read_matrix(rows)
+    if undecided and matrices.may_be_matrix(sample):
         raise text.error(
             None,
             "may be an adjacency matrix or an edge list with further columns. Pass "
@@ -155,11 +155,11 @@ def _read(text: Text, format: str | None, options: dict[str, Any]) -> Edges:
     layout = find_layout(rows, sample, options.get("header"), options.get("columns"))
     edges = read_edge_list(rows, layout, options.get("labels"))
     if comments is None:
-        _doubts.refuse_hidden_edges(rows, layout, edges)
+        doubts.refuse_hidden_edges(rows, layout, edges)
     if "header" not in options:
-        _doubts.doubt_first_row(rows, layout, edges)
+        doubts.doubt_first_row(rows, layout, edges)
     if "labels" not in options:
-        _doubts.doubt_labels(rows, edges)
+        doubts.doubt_labels(rows, edges)
     return edges
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading._text import Text
+from jaxbin.networks.reading.text import Text
 
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 

@@ -17,9 +17,9 @@ import jax
 import numpy as np
 
 from jaxbin.simulation.runs import thread_count
-from jaxbin.sweeps._batches import Runner
-from jaxbin.sweeps._job import Job
-from jaxbin.sweeps._outcomes import Outcomes
+from jaxbin.sweeps.batches import Runner
+from jaxbin.sweeps.job import Job
+from jaxbin.sweeps.outcomes import Outcomes
 
 # The first point of a row of `Grid.groups`, and some points of that row.
 Task = tuple[int, np.ndarray]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
-from jaxbin.sweeps._text import describe, storable
+from jaxbin.sweeps.text import describe, storable
 
 _BYTES_PER_POINT = 200
 

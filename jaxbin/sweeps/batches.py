@@ -14,8 +14,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiler_options
-from jaxbin.sweeps._job import Job
-from jaxbin.sweeps._outcomes import Outcomes, merge, succeeded
+from jaxbin.sweeps.job import Job
+from jaxbin.sweeps.outcomes import Outcomes, merge, succeeded
 
 # On a CPU a wider batch leaves the cache, and is slower for each point. An accelerator needs width.
 _WIDEST = {"cpu": 8}

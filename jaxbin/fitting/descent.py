@@ -13,8 +13,8 @@ from scipy.optimize import lsq_linear
 from jaxbin.core import checks
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import Status
-from jaxbin.fitting._curve import Curve
-from jaxbin.fitting._space import Space, Vector
+from jaxbin.fitting.curve import Curve
+from jaxbin.fitting.space import Space, Vector
 
 _HALVINGS = 30
 _PATIENCE = 3

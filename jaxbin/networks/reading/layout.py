@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from jaxbin.core import checks
 from jaxbin.core.notices import counted
-from jaxbin.networks.reading._names import is_usual_name, is_weight_name, named_ends, twin_names
-from jaxbin.networks.reading._rows import (
+from jaxbin.networks.reading.names import is_usual_name, is_weight_name, named_ends, twin_names
+from jaxbin.networks.reading.rows import (
     ATTRIBUTES,
     NUMBER,
     SPACES,

@@ -11,10 +11,10 @@ import jaxbin
 from jaxbin.core import checks
 from jaxbin.core.seeds import seed_words
 from jaxbin.core.status import Status
-from jaxbin.sweeps._fingerprint import fingerprint
-from jaxbin.sweeps._job import Job
-from jaxbin.sweeps._outcomes import Outcomes
-from jaxbin.sweeps._text import describe, function_name, storable
+from jaxbin.sweeps.fingerprint import fingerprint
+from jaxbin.sweeps.job import Job
+from jaxbin.sweeps.outcomes import Outcomes
+from jaxbin.sweeps.text import describe, function_name, storable
 
 FORMAT_VERSION = 1
 

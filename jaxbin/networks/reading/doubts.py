@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading._labels import INTEGER
-from jaxbin.networks.reading._layout import Layout
-from jaxbin.networks.reading._rows import SPACES, Rows
+from jaxbin.networks.reading.labels import INTEGER
+from jaxbin.networks.reading.layout import Layout
+from jaxbin.networks.reading.rows import SPACES, Rows
 
 _TIGHT_COMMENT = re.compile(r"^[ \t]*[#%]\w.*", re.M)
 # With marks between thousands, or in the digits of another script.

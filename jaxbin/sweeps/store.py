@@ -8,7 +8,6 @@ import io
 import json
 import os
 import uuid
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxbin.sweeps._outcomes import Outcomes
+from jaxbin.core.notices import warn
+from jaxbin.sweeps.outcomes import Outcomes
 
 _RECORD = "sweep.json"
 _PARTS, _UNFINISHED = "points-*.npz", "*.unfinished"
@@ -135,7 +135,7 @@ def _read_part(file: Path) -> Outcomes | None:
         with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
             points, status, errors, names, *values = arrays.values()
     except (EOFError, ValueError, zipfile.BadZipFile):
-        warnings.warn(f"{file} is damaged, so its points are computed again.", stacklevel=2)
+        warn(f"{file} is damaged, so its points are computed again.")
         return None
     return Outcomes(points, status, errors, dict(zip(names.tolist(), values, strict=True)))
 

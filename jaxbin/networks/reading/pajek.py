@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from itertools import groupby
 
 from jaxbin.networks.adjacency import Edges, require_graph_memory
-from jaxbin.networks.reading._labels import is_weight, is_zero, shown_labels, split_ends
-from jaxbin.networks.reading._rows import NUMBER
-from jaxbin.networks.reading._text import Text
+from jaxbin.networks.reading.labels import is_weight, is_zero, shown_labels, split_ends
+from jaxbin.networks.reading.rows import NUMBER
+from jaxbin.networks.reading.text import Text
 
 _VERTEX = re.compile(r'(\S++)\s*(?:"((?:\\"(?=.*")|[^"])*+)"|([^\s"]\S*)|$)')
 _LINKS = ("edges", "arcs", "edgeslist", "arcslist", "matrix")

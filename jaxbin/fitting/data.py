@@ -1,7 +1,6 @@
 """Every kind of `data` that `fit` takes, in one form."""
 
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from jaxbin.core import checks
-from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.fitting.observations import Observations, shares, standard_errors
+from jaxbin.fitting.sources import ERROR_SPELLINGS, REPEATS, opened, report_failures
 from jaxbin.models._parameters import Parametrised, parameters
 from jaxbin.networks.reading import read_table
 
 _TIME = ("t", "time", "times", "day", "days")
-_ERROR = ("error", "err", "standard_error", "stderr", "se", "sem", "sigma", "uncertainty")
 _SPELLINGS = {"density": ("rho", "prevalence", "infected"), "infected": ("prevalence", "density")}
-# Along these a sweep repeats a measurement of the same stationary value.
-_REPEATS = ("size", "seed", "runs", "effort")
-_NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
 
 class Data(NamedTuple):
@@ -57,8 +52,7 @@ def _read(data: Any, model: Parametrised, quantity: str) -> Data:
         checks.choice("quantity of data", quantity, data.quantities())
         observations = Observations(data.ts, getattr(data, quantity))  # type: ignore[attr-defined]
         return _series(observations)._replace(size=getattr(data, "size", None))
-    if isinstance(data, str | os.PathLike) and _is_netcdf(Path(data)):
-        data = xr.load_dataset(data)
+    data = opened(data)
     if isinstance(data, xr.Dataset):
         return _from_sweep(data, model, quantity)
     if isinstance(data, str | os.PathLike | pd.DataFrame):
@@ -71,13 +65,6 @@ def _read(data: Any, model: Parametrised, quantity: str) -> Data:
 
 def _series(observations: Observations) -> Data:
     return Data(np.atleast_2d(observations.density), observations.error, observations.ts, {})
-
-
-def _is_netcdf(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(4) in _NETCDF_MARKS
 
 
 def _scalars(model: Parametrised) -> list[str]:
@@ -93,7 +80,7 @@ def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
             f"of its points pass Observations(point.ts, point.{quantity})."
         )
     for name, length in measured.sizes.items():
-        if length > 1 and name not in (*scalars, *_REPEATS):
+        if length > 1 and name not in (*scalars, *REPEATS):
             raise ValueError(
                 f"data varies along {name!r}, which is not a parameter of {type(model).__name__}. "
                 f"Pick one value with data.sel({name}=...)."
@@ -103,12 +90,7 @@ def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
         return sweep[name].broadcast_like(measured).transpose(*measured.dims).values.ravel()
 
     usable = np.isfinite(column(quantity)) & (column("status") == 0 if "status" in sweep else True)
-    if not usable.any():
-        raise ValueError("Every point of data failed. See its status and message.")
-    if not usable.all():
-        warn(
-            f"{np.count_nonzero(~usable)} of data's {usable.size} points failed, and are left out."
-        )
+    report_failures(usable)
     settings = {name: column(name)[usable] for name in scalars if name in measured.coords}
     error = column(f"{quantity}_error")[usable] if f"{quantity}_error" in sweep else None
     return _stationary(model, quantity, column(quantity)[usable], error, settings)
@@ -116,7 +98,7 @@ def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
 
 def _from_table(source: Any, model: Parametrised, quantity: str) -> Data:
     scalars = _scalars(model)
-    optional = {"ts": _TIME, f"{quantity}_error": _ERROR, **dict.fromkeys(scalars, ())}
+    optional = {"ts": _TIME, f"{quantity}_error": ERROR_SPELLINGS, **dict.fromkeys(scalars, ())}
     required = {quantity: _SPELLINGS.get(quantity, ())}
     table = read_table(source, required, optional, unnamed=["ts", quantity, f"{quantity}_error"])
     if "ts" not in table and not any(name in table for name in scalars):

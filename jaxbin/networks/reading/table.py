@@ -11,8 +11,8 @@ import pandas as pd
 from jaxbin.core.limits import MAX_DEGREE, require_memory
 from jaxbin.core.notices import warn
 from jaxbin.networks.degrees import Degrees
-from jaxbin.networks.reading._numbers import decimal_mark, to_number
-from jaxbin.networks.reading._rows import (
+from jaxbin.networks.reading.numerals import decimal_mark, to_number
+from jaxbin.networks.reading.rows import (
     NUMBER,
     SPACES,
     Header,
@@ -23,7 +23,7 @@ from jaxbin.networks.reading._rows import (
     header_at,
     usual_width,
 )
-from jaxbin.networks.reading._text import read_text
+from jaxbin.networks.reading.text import read_text
 
 Columns = Mapping[str, Sequence[str]]
 Rule = tuple[Callable[[float], bool], str]
