@@ -64,9 +64,10 @@ def find_limit(problem: Problem, initial: Array | State, max_steps: int = MAX_ST
     return limit._replace(x=dynamics.unpack(limit.x))
 
 
-def _died_out(dynamics: Dynamics, start: Start, x: Variables) -> Array:
-    winner = x.sum(1).argmax()
-    negligible = by_precision(1e-12, 1e-5) * jax.lax.stop_gradient(start.shares)[1 - winner]
+def _died_out(dynamics: Dynamics, start: Start, x: Variables, derivatives: bool = False) -> Array:
+    """Whether the rarer state is gone. Near a threshold its derivatives outlast it by decades."""
+    winner, fall = x.sum(1).argmax(), by_precision(1e-18 if derivatives else 1e-12, 1e-5)
+    negligible = fall * jax.lax.stop_gradient(start.shares)[1 - winner]
     return minority(x) < jnp.where(
         dynamics.absorbing[winner], negligible, by_precision(1e-120, 1e-16)
     )
@@ -78,7 +79,14 @@ def _escaped(start: Start, x: Variables) -> Array:
     return start.stuck & (trace > by_precision(1e12, 1e3) * smallest_seed())
 
 
-def _flow(dynamics: Dynamics, start: Start, careful: Any, max_steps: int, **options: Any) -> Flow:
+def _flow(
+    dynamics: Dynamics,
+    start: Start,
+    careful: Any,
+    max_steps: int,
+    skip: Array,
+    differentiable: bool = False,
+) -> Flow:
     eps = jnp.finfo(start.x.dtype).eps
     tolerance = jnp.where(careful, by_precision(1e-9, 1e-4), by_precision(1e-4, 1e-3))
     reach = 1 + dynamics.compartments.k
@@ -94,12 +102,12 @@ def _flow(dynamics: Dynamics, start: Start, careful: Any, max_steps: int, **opti
         gross = sum((reach * jnp.abs(process.flux)).sum() for process in dynamics.processes(x))
         balanced = jnp.abs(dynamics.drift(x)).sum() <= by_precision(1e-13, 2e-6) * gross
         still = gross <= by_precision(1e-10, 1e-5) * dynamics.pace * minority(x)
-        return balanced | still | _died_out(dynamics, start, x) | _escaped(start, x)
+        return balanced | still | _died_out(dynamics, start, x, differentiable) | _escaped(start, x)
 
     first = jnp.where(careful, first_step(dynamics, start), 0.03 / dynamics.pace)
     longest = by_precision(1e12, 1e5) / dynamics.pace
     stepping = Stepping(error, first, longest, 10.0, dynamics.symmetriser(start.x))
-    return settle(dynamics.linearise, start.x, stepping, at_rest, max_steps, **options)
+    return settle(dynamics.linearise, start.x, stepping, at_rest, max_steps, skip, differentiable)
 
 
 def _classify(dynamics: Dynamics, start: Start, flow: Flow) -> Limit:

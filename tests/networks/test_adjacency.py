@@ -81,6 +81,18 @@ def test_sparse_formats(form):
         assert degree_sequence(matrix).tolist() == [1, 1, 0]
 
 
+@pytest.mark.filterwarnings("ignore:The network was made simple")
+@pytest.mark.parametrize("form", ["csr", "csc"])
+@given(pairs=PAIRS, symmetric=st.booleans())
+def test_compressed_matrices_give_the_same_graph_as_others(form, pairs, symmetric):
+    matrix = np.zeros((8, 8))
+    for i, j in pairs:
+        matrix[i, j] = 1
+        matrix[j, i] = max(matrix[j, i], symmetric)
+    matrix = sparse.coo_array(matrix)
+    assert plain(as_adjacency(matrix.asformat(form))) == plain(as_adjacency(matrix))
+
+
 def test_stored_and_cancelling_zeros_are_no_edges():
     matrix = sparse.coo_array(([0, 1, -1], ([0, 1, 1], [1, 2, 2])), shape=(3, 3))
     assert degree_sequence(matrix).tolist() == [0, 0, 0]
