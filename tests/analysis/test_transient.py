@@ -7,7 +7,6 @@ from jaxbin.models import SIS
 from tests.support import (
     GAPPY,
     assert_matches,
-    finite_difference,
     jit,
     model_of,
     name_of,
@@ -71,14 +70,14 @@ def test_gradients_in_a_batch(corrections):
         return jb.fluctuations(SIS(theta[0]), network, TS[:3], **options).susceptibility.sum()
 
     both = jit(jax.vmap(jax.value_and_grad(total)))
-
-    def value(theta):
-        return both(np.stack([theta] * 2))[0][0]
-
     thetas = np.array([[0.8, 0.3, 0.1, 0.6, 0.3], [0.8, 0.0, 0.1, 0.6, 0.3]])
-    gradients = both(thetas)[1]
-    np.testing.assert_allclose(gradients[0], finite_difference(value, thetas[0]), atol=1e-5)
-    one_sided = finite_difference(lambda m: value(thetas[1] + [0, m, 0, 0, 0]), 0.0, 1e-6, 1)
+    values, gradients = both(thetas)
+    # Each evaluation is slow, so both places in the batch serve the differences.
+    signs, steps = np.array([[1], [-1]]), 1e-5 * np.eye(5)
+    central = [signs[:, 0] @ both(thetas[0] + signs * step)[0] / 2e-5 for step in steps]
+    np.testing.assert_allclose(gradients[0], central, atol=1e-5)
+    near, far = both(thetas[1] + np.outer([1e-6, 2e-6], [0, 1, 0, 0, 0]))[0]
+    one_sided = (4 * near - far - 3 * values[1]) / 2e-6
     np.testing.assert_allclose(gradients[1], [0, one_sided, 0, 0, 0], rtol=1e-5, atol=1e-12)
 
 
