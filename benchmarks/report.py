@@ -80,9 +80,9 @@ def write(rows: list[Row], table: str) -> None:
     canvas = Canvas(figsize=(9, 1 + 0.45 * len(rows)), layout="constrained")
     ax, places = canvas.subplots(), range(len(rows))
     ratios = [row.theirs / row.ours for row in rows]
-    ax.bar_label(
-        ax.barh(places, ratios, color="#56B4E9"), map(_times, ratios), label_type="edge", padding=6
-    )
+    ax.barh(places, ratios, color="#56B4E9")
+    for place, row, ratio in zip(places, rows, ratios, strict=True):
+        ax.text(1.15 * max(ratio, row.target), place, _times(ratio), va="center")
     ax.plot([row.target for row in rows], places, "|", color="black", markersize=16, label="target")
     ax.set_yticks(
         places, [f"{row.case}\nagainst {row.against}".replace("`", "") for row in rows], fontsize=8

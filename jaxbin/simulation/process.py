@@ -149,6 +149,9 @@ def _grouped_epoch(
                 break
         group = _group_at(table, nodes, total * uniform(rng))
         node = nodes.members[group, below(rng, nodes.sizes[group])]
+        prefetch(nodes.codes, node)
+        prefetch(nodes.places, node)
+        prefetch(graph.indices, graph.indptr[node])
         if _succeeds(table, graph, nodes, node, table.bounds[group] * uniform(rng), rng):
             flip(table, graph, nodes, node, True)
     return time, sample
