@@ -96,6 +96,15 @@ def first_results() -> list[Figure]:
     ]
 
 
+def large_sweep() -> list[Figure]:
+    """Stationary fluctuations over both rates of infection, compilation included."""
+    over = "{'infection': np.linspace(0.05, 1.5, 100), 'spontaneous': np.linspace(0.001, 0.1, 100)}"
+    call = f"jb.sweep(jb.fluctuations, sis, net, over={over}, initial=0.3).status.any()"
+    run = _in_new_process(call, _SETUP.format(k_max=10), names=("values",))
+    np.testing.assert_equal(run.values, [0], "Some points failed.")
+    return [Figure("`sweep` of `fluctuations`, 100 × 100, degrees 2 to 10", run.first, "s", 60)]
+
+
 def large_problems() -> list[Figure]:
     """Stationary fluctuations from 10⁵ to 10⁶ compartments, and two analyses with hubs."""
     call, names = "jb.fluctuations(sis, net, initial=0.3)", ("density", "susceptibility")
@@ -118,4 +127,4 @@ def large_problems() -> list[Figure]:
     ]
 
 
-CASES = [first_results, large_problems]
+CASES = [first_results, large_sweep, large_problems]

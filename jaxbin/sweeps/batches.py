@@ -49,9 +49,18 @@ class Program:
         It does not depend on the number of devices, so neither does the rounding of any result.
         """
         points = self._job.grid.groups(self._job.batched).shape[1]
-        affordable = _BYTES_PER_DEVICE // (_LIVE_ARRAYS * _largest_array(self._jaxpr.jaxpr))
         widest = _WIDEST.get(jax.default_backend(), _WIDEST_ELSEWHERE)
-        return max(1, min(affordable, widest, math.ceil(points / _FEWEST_BATCHES)))
+        return max(1, min(self._affordable, widest, math.ceil(points / _FEWEST_BATCHES)))
+
+    @property
+    def at_once(self) -> int:
+        """How many batches may run side by side: a lone CPU device gives each about one core."""
+        alone = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+        return max(1, self._affordable // self.width) if alone else 1
+
+    @functools.cached_property
+    def _affordable(self) -> int:
+        return _BYTES_PER_DEVICE // (_LIVE_ARRAYS * _largest_array(self._jaxpr.jaxpr))
 
     def run(self, points: np.ndarray) -> Outcomes:
         """The outcomes of points of this program's row."""

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import dataclasses
 import functools
+import itertools
 import math
 import queue
 import threading
@@ -49,10 +50,24 @@ def work(job: Job, pending: np.ndarray, executor: Any) -> Work:
     if executor is not None:
         return _on_executor(job, pending, executor)
     if "threads" in job.keywords:
-        return _on_threads(job, pending)
-    # A user's function need not be safe in threads: it may seed a global generator.
-    runner = Runner(job)
-    return (runner.run(*task) for task in _tasks(runner, pending))
+        # Such an analysis releases the GIL, so its points can share the cores.
+        cores = thread_count(job.options.get("threads"))
+        workers = min(cores, int(pending.sum()))
+        runner = Runner(_with_threads(job, math.ceil(cores / workers)))
+        return _on_threads(runner, _tasks(runner, pending), workers)
+    return _row_by_row(Runner(job), pending)
+
+
+def _row_by_row(runner: Runner, pending: np.ndarray) -> Work:
+    """Only compiled batches share the cores. A user's function need not be safe in threads."""
+    for row, (first, *tasks) in itertools.groupby(_tasks(runner, pending), lambda task: task[0]):
+        yield runner.run(*first)  # which compiles, once
+        program = runner.program(row)
+        workers = min(thread_count(None), program.at_once) if program else 1
+        if workers > 1:
+            yield from _on_threads(runner, tasks, workers)
+        else:
+            yield from (runner.run(*task) for task in tasks)
 
 
 def _tasks(runner: Runner, pending: np.ndarray) -> Iterator[Task]:
@@ -68,11 +83,7 @@ def _tasks(runner: Runner, pending: np.ndarray) -> Iterator[Task]:
             yield first, points[start : start + step]
 
 
-def _on_threads(job: Job, pending: np.ndarray) -> Work:
-    """An analysis that takes `threads` releases the GIL, so its points can share the cores."""
-    cores = thread_count(job.options.get("threads"))
-    workers = min(cores, int(pending.sum()))
-    runner = Runner(_with_threads(job, math.ceil(cores / workers)))
+def _on_threads(runner: Runner, tasks: Iterable[Task], workers: int) -> Work:
     parcel, busy, stopping = _Parcel(runner), set(), threading.Event()
 
     def run(task: Task) -> Outcomes:
@@ -86,7 +97,7 @@ def _on_threads(job: Job, pending: np.ndarray) -> Work:
 
     with futures.ThreadPoolExecutor(workers) as pool:
         try:
-            yield from _gather(pool.submit(run, task) for task in _tasks(runner, pending))
+            yield from _gather(pool.submit(run, task) for task in tasks)
         finally:
             stopping.set()
             # Only the main thread hears Ctrl-C, and a point may have hours left to run.

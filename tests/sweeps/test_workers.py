@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 
 import jaxbin as jb
+from jaxbin.sweeps.batches import Program
 
 NET = jb.Degrees([2, 3], [1, 1])
 THEORY = {"over": {"beta": np.linspace(0.1, 1, 21)}, "ts": [0.0, 1.0, 3.0], "initial": 0.05}
@@ -84,6 +85,20 @@ def test_threads_share_one_trace():
         data = jb.sweep(square, jb.models.SIS(1), NET, over=over, executor=pool)
     np.testing.assert_array_equal(data.value, np.arange(40) ** 2)
     assert len(traces) == 1
+
+
+def test_batches_that_share_the_cores_give_the_result_of_one(alone, monkeypatch):
+    evaluate, threads = Program._evaluate, set()
+
+    def watched(*arguments):
+        threads.add(threading.current_thread())
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(Program, "_evaluate", watched)
+    for cores in (1, 3):
+        monkeypatch.setattr("jaxbin.sweeps.workers.thread_count", lambda _, cores=cores: cores)
+        xr.testing.assert_identical(theory(), alone)
+        assert (len(threads) > 1) == (cores > 1)
 
 
 def test_dask_gives_the_same_results_and_outlives_a_worker(alone, tmp_path):
