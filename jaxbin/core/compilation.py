@@ -20,6 +20,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 SMALL_WORK = 300
 # From here a step takes long enough to pay for a word with the host.
 LARGE_WORK = 5000
+# From here a kernel gains more from several threads than it costs to wake them.
+PARALLEL_WORK = 100_000
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -33,7 +35,7 @@ def frozen(tree: Any) -> Any:
 
 
 @functools.cache
-def compiler_options(quick: bool) -> dict[str, Any]:
+def compiler_options(quick: bool, parallel: bool = False) -> dict[str, Any]:
     """XLA's options on a CPU, less any that this version of it does not know."""
     wanted: dict[str, Any] = {
         # A few modules in place of one for each kernel: each takes memory mappings, which run out.
@@ -41,7 +43,11 @@ def compiler_options(quick: bool) -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
         # This library is tuned for large matrices, and is slow on our thin ones.
         "xla_cpu_experimental_ynn_fusion_type": "",
-    } | ({"xla_backend_optimization_level": 0} if quick else {})
+    }
+    if quick:
+        wanted["xla_backend_optimization_level"] = 0
+    if not parallel:
+        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     known = {}
     for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -58,7 +64,7 @@ def compiled(work: Callable[..., float], watched: bool = False) -> Callable[[F],
 
     def decorate(function: F) -> F:
         @functools.cache
-        def variant(quick: bool | None, long: bool) -> Callable[..., Any]:
+        def variant(quick: bool | None, parallel: bool, long: bool) -> Callable[..., Any]:
             @functools.wraps(function)
             def traced(*args: Any) -> Any:
                 global _traced_since_check
@@ -66,7 +72,7 @@ def compiled(work: Callable[..., float], watched: bool = False) -> Callable[[F],
                 with watch.asking(work(*args) if long else None):
                     return function(*args)
 
-            options = None if quick is None else compiler_options(quick)
+            options = None if quick is None else compiler_options(quick, parallel)
             return eqx.filter_jit(traced, compiler_options=options)  # type: ignore[call-overload]
 
         @functools.wraps(function)
@@ -74,12 +80,13 @@ def compiled(work: Callable[..., float], watched: bool = False) -> Callable[[F],
             _leave_room()
             # Options are for the outermost program only, and a transformation builds its own.
             if get_opaque_trace_state() != _UNTRANSFORMED:
-                return variant(None, False)(*args)
+                return variant(None, False, False)(*args)
             size = work(*args)
-            if watched and size >= LARGE_WORK and watch.can_watch():
-                name = function.__name__.strip("_")
-                return watch.watch(lambda: variant(False, True)(*args), name)
-            return variant(size <= SMALL_WORK, False)(*args)
+            long = watched and size >= LARGE_WORK and watch.can_watch()
+            program = variant(size <= SMALL_WORK, size >= PARALLEL_WORK, long)
+            if long:
+                return watch.watch(lambda: program(*args), function.__name__.strip("_"))
+            return program(*args)
 
         return call  # type: ignore[return-value]
 
