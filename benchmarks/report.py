@@ -87,6 +87,6 @@ def write(rows: list[Row], table: str) -> None:
     ax.set_yticks(
         places, [f"{row.case}\nagainst {row.against}".replace("`", "") for row in rows], fontsize=8
     )
-    ax.set(xscale="log", xlim=(1, 3 * max(ratios)), xlabel="time of the peer / time of jaxbin")
+    ax.set(xscale="log", xlim=(1, 4 * max(ratios)), xlabel="time of the peer / time of jaxbin")
     ax.legend()
     canvas.savefig(DOCS / "performance.png", dpi=100)
