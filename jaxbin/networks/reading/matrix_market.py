@@ -39,7 +39,7 @@ def read_matrix_market(text: Text) -> Edges:
     kind = f"array {field} {symmetry}" if dense else f"coordinate {field} general"
     header = f"%%MatrixMarket matrix {kind}\n{size} {size} {'' if dense else declared}\n"
     try:
-        matrix = sparse.coo_array(mmread(io.BytesIO((header + body).encode())))
+        matrix = sparse.coo_array(mmread(io.BytesIO((header + body).encode()), spmatrix=False))
         edges = matrix_edges(matrix)
     except (ValueError, OverflowError) as error:
         where = re.match(r"Line (\d+): (.*)", str(error))
