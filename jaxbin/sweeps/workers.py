@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from jaxbin.simulation.runs import thread_count
+from jaxbin.sweeps import pickling
 from jaxbin.sweeps.batches import Runner
 from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.outcomes import Outcomes
@@ -157,7 +158,7 @@ class _Parcel:
 
     def __getstate__(self) -> dict[str, Any]:
         if self._runner and not self._pickled:
-            self._pickled = cloudpickle.dumps(self._runner.job)
+            self._pickled = pickling.dumps(self._runner.job)
         return vars(self) | {"_runner": None}
 
     def open(self) -> Runner:

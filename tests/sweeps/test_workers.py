@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import warnings
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
@@ -49,6 +50,101 @@ def analysis(model, network, *, seed):
     analysis = as_in_a_notebook(source, folder=folder, fatal=int(signal.SIGKILL))
     over = {"infection": [1, 2, 3, 4]}
     return lambda **where: jb.sweep(analysis, jb.models.SIS(1), None, over=over, seed=5, **where)
+
+
+SCRIPT = """
+import dataclasses
+import equinox as eqx, jax
+
+GAIN = 1.0
+
+class Defaults(jb.Model):
+    strength: float = 0.5
+    def rates(self, k, q):
+        return GAIN * self.strength, 1.0
+
+class Required(jb.Model):
+    strength: float
+    def rates(self, k, q):
+        return self.strength, 1.0
+
+class Curve(eqx.Module):
+    slope: float
+    form: str = eqx.field(static=True, default="line")
+
+@dataclasses.dataclass(frozen=True)
+class Plain:
+    factor: float
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Registered:
+    factor: float
+
+class Heir(Defaults):
+    decay: float = jb.models.parameter(0, default=1.0)
+    power: int = eqx.field(static=True, default=1)
+    parts: tuple = ()
+    def rates(self, k, q):
+        curve, plain, registered = self.parts
+        up, _ = super().rates(k, q)
+        return up * curve.slope * plain.factor * registered.factor, self.decay**self.power
+
+class OwnInit(jb.models.SIS):
+    def __init__(self, rate):
+        self.infection, self.recovery, self.spontaneous = 0.0, 1.0, rate
+
+class InheritedInit(OwnInit):
+    pass
+
+class Pairs(jb.PairModel):
+    strength: float = 0.5
+    def rates(self, k, q):
+        return 0.0, 1.0
+    def pair_rates(self, k, q, k_other, q_other):
+        return self.strength, 0.0
+
+heir = Heir(0.25, decay=2.0, power=3, parts=(Curve(2.0, "arc"), Plain(3.0), Registered(5.0)))
+
+def analysis(model, network, *, other, nested, throw):
+    def doubled(tree):
+        return jax.tree.map(lambda x: 2 * x if isinstance(x, float | jax.Array) else x, tree)
+    return {
+        "model": doubled(model),
+        "rate": model.rates(1.0, 1.0)[0],
+        "other": doubled(other).strength,
+        "nested": dict(zip(("up", "down"), doubled(nested["heir"]).rates(1.0, 1.0))),
+        "form": doubled(nested["heir"]).parts[0].form,
+        "made": InheritedInit(7.0).spontaneous,
+    }
+"""
+
+
+def check_models_from_a_script(executor):
+    script = {"__name__": "__main__", "jb": jb}
+    with warnings.catch_warnings(action="ignore"):  # Equinox warns of any own __init__
+        exec(SCRIPT, script)
+    strength = np.array([0.1, 1.0, 2.0])
+    others = [script["Required"](3.0), script["Pairs"](4.0, averaged=True), script["heir"]]
+    # The same workers and classes twice, so that nothing compiled may outlive its sweep.
+    for script["GAIN"] in (1.0, 3.0):
+        data = jb.sweep(
+            *(script["analysis"], script["Defaults"](), NET),
+            over={"strength": strength, "other": others},
+            nested={"heir": script["heir"]},
+            executor=executor,
+        )
+        np.testing.assert_allclose(data.model_strength.T, [2 * strength] * 3)
+        np.testing.assert_allclose(data.rate.T, [script["GAIN"] * strength] * 3)
+        np.testing.assert_allclose(data.other_result, [[6, 8, 0.5]] * 3)
+        np.testing.assert_allclose(data.nested_up, script["GAIN"] * 0.5 * 4 * 3 * 10)
+        np.testing.assert_allclose(data.nested_down, 4**3)
+        assert (data.form == "arc").all()
+        assert (data.made == 7).all()
+    options = {"initial": 0.3, "closure": "mf", "executor": executor}
+    model = script["Required"](9.0)
+    data = jb.sweep(jb.steady_state, model, NET, over={"strength": strength}, **options)
+    np.testing.assert_allclose(data.density, strength / (1 + strength), rtol=1e-8)
 
 
 def test_several_devices_give_the_result_of_one(alone, tmp_path):
@@ -120,17 +216,19 @@ def test_dask_gives_the_same_results_and_outlives_a_worker(alone, tmp_path):
     with cluster, distributed.Client(cluster) as client:
         xr.testing.assert_identical(theory(client), alone)
         xr.testing.assert_identical(simulation(client), simulation())
+        check_models_from_a_script(client)
         run = dying_once(tmp_path)
         data = run(executor=client)
     assert (tmp_path / "died").exists()
     xr.testing.assert_identical(data, run())
 
 
-def test_a_killed_worker_loses_nothing_that_was_saved(tmp_path):
+def test_a_pool_runs_a_scripts_models_and_a_killed_worker_loses_nothing_saved(tmp_path):
     run = dying_once(tmp_path)
-    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-    with pool, pytest.raises(BrokenExecutor):
-        run(executor=pool, path=tmp_path / "a.nc")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        check_models_from_a_script(pool)
+        with pytest.raises(BrokenExecutor):
+            run(executor=pool, path=tmp_path / "a.nc")
     data = run(path=tmp_path / "a.nc")
     assert (tmp_path / "calls").read_text().split() == ["1", "2", "3", "3", "4"]
     xr.testing.assert_identical(data, run())
