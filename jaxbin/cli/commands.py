@@ -92,6 +92,9 @@ def sweep(parser: Parser, argv: list[str]) -> None:
         "--set", default=[], help="an option of the analysis: initial=0.3", **repeated
     )
     parser.add_argument("--output", required=True, metavar="FILE", help="the netCDF file")
+    parser.add_argument(
+        "--force-resume", action="store_true", help="use FILE's results even if an input changed"
+    )
     given = parser.read(argv)
     analysis = getattr(jb, checks.choice("analysis", given.analysis, _ANALYSES))
     over = {
@@ -103,7 +106,8 @@ def sweep(parser: Parser, argv: list[str]) -> None:
     if "parameter" in options and isinstance(options.get("bracket"), tuple | list):
         varied[options["parameter"]] = options["bracket"][-1]
     model, network = words.model_of(given.model, given.parameters, varied), words.network_of(given)
-    print(jb.sweep(analysis, model, network, over=over, path=given.output, **options))
+    saving = {"path": given.output, "force_resume": given.force_resume}
+    print(jb.sweep(analysis, model, network, over=over, **saving, **options))
 
 
 def fit(parser: Parser, argv: list[str]) -> None:

@@ -1,6 +1,5 @@
 """A sweep as an `xarray.Dataset`, with the record of what made it."""
 
-import dataclasses
 import json
 from typing import Any
 
@@ -8,33 +7,29 @@ import numpy as np
 import xarray as xr
 
 import jaxbin
-from jaxbin.core import checks
-from jaxbin.core.seeds import seed_words
 from jaxbin.core.status import Status
-from jaxbin.sweeps.fingerprint import fingerprint
 from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.outcomes import Outcomes
 from jaxbin.sweeps.text import describe, function_name, storable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LONGEST_LIST = 10_000
 
 
-def record(job: Job) -> dict[str, Any]:
+def attributes_of(job: Job, identity: dict[str, str]) -> dict[str, Any]:
     """The dataset's attributes: words for people, and an `identity` that decides on resuming."""
-    options = {name: value for name, value in sorted(job.options.items()) if name != "threads"}
-    seed = {} if job.seed is None else {"seed": _whole_seed(job.seed)}
+    seed = {} if job.whole_seed is None else {"seed": np.uint64(job.whole_seed)}
     return {
         "format_version": FORMAT_VERSION,
         "jaxbin_version": jaxbin.__version__,
         "analysis": storable(function_name(job.analysis)),
         "model": describe(job.model),
-        "parameters": _json(_fixed_fields(job)),
+        "parameters": _json(job.fixed_fields),
         "network": describe(job.network),
-        "options": _json(options),
+        "options": _json(job.recorded_options),
         **seed,
-        "identity": json.dumps(_identity(job, options)),
+        "identity": json.dumps(identity),
     }
 
 
@@ -74,40 +69,6 @@ def messages(outcomes: Outcomes) -> np.ndarray:
         for code, error in zip(outcomes.status.tolist(), outcomes.errors, strict=True)
     ]
     return np.array(texts, object)
-
-
-def _identity(job: Job, options: dict[str, Any]) -> dict[str, str]:
-    own = function_name(type(job.model)).startswith("jaxbin.")
-    defaults = {field.name: field.default for field in dataclasses.fields(job.model) if own}
-    parts = {
-        "analysis": job.analysis,
-        "model": [type(job.model), _changed(_fixed_fields(job), defaults)],
-        "network": job.network,
-        "options": _changed(options, job.keywords),
-        "grid": [(axis.name, axis.values, axis.labels.tolist()) for axis in job.grid.axes],
-        "seed": None if job.seed is None else int(_whole_seed(job.seed)),
-        "precision": checks.float_dtype().name,
-    }
-    return {name: fingerprint(part, [job.analysis, job.model]) for name, part in parts.items()}
-
-
-def _changed(values: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """Defaults are left out, so that a new option or parameter leaves old files valid."""
-    return {
-        name: value
-        for name, value in values.items()
-        if name not in defaults or fingerprint(value) != fingerprint(defaults[name])
-    }
-
-
-def _fixed_fields(job: Job) -> dict[str, Any]:
-    names = [field.name for field in dataclasses.fields(job.model)]
-    return {name: getattr(job.model, name) for name in names if name not in job.fields}
-
-
-def _whole_seed(seed: Any) -> np.uint64:
-    high, low = np.asarray(seed_words(seed))[-2:].tolist()
-    return np.uint64(high * 2**32 + low)
 
 
 def _json(values: dict[str, Any]) -> str:

@@ -3,6 +3,7 @@
 Saved sweeps hold these digests. To change one is to change the file format.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -12,7 +13,7 @@ import site
 import sys
 import sysconfig
 import types
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from typing import Any
 
 import jax
@@ -21,7 +22,6 @@ import numpy as np
 from scipy import sparse
 
 from jaxbin.networks.degrees import Degrees
-from jaxbin.sweeps.bytecode import reads, steps
 from jaxbin.sweeps.grid import is_key
 from jaxbin.sweeps.text import function_name
 
@@ -29,20 +29,29 @@ from jaxbin.sweeps.text import function_name
 _MANTISSA_BITS = 40
 # A function may mention a figure or a client, which leads to more objects than the stack holds.
 _DEEPEST = 100
+# Each of SciPy's distributions holds this.
+_GLOBAL_GENERATOR = np.random.random.__self__  # type: ignore[attr-defined]
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 
 
-def fingerprint(value: Any, owners: Iterable[Any] = ()) -> str:
-    """The digest of a value. A function counts by its code and by the values that it reads.
+def fingerprint(value: Any) -> str:
+    """The digest of a value, in which all of a user's functions and classes look alike."""
+    return Digester().digest(value)
 
-    Code in an installed package counts by name only, unless the package defines one of `owners`.
+
+class Digester:
+    """Digests values. Code in an installed package counts by its name.
+
+    Other code is the user's, as is that of a package that defines one of `owners`. It adds to a
+    digest what `read_code` returns for it, and sets `met_code`.
     """
-    return _Digester({_package(owner) for owner in owners} - {"jaxbin"}).digest(value)
 
-
-class _Digester:
-    def __init__(self, packages: set[str]) -> None:
-        self._packages = packages
+    def __init__(
+        self, owners: Iterable[Any] = (), read_code: Callable[[Any], list[Any]] | None = None
+    ) -> None:
+        self.met_code = False
+        self._packages = {"__main__", *(_package(inspect.unwrap(o)) for o in owners)} - {"jaxbin"}
+        self._read_code = read_code
         # Each value is kept with its digest, or a later one could take over its id.
         self._seen: dict[int, tuple[Any, str]] = {}
         self._depth = 0
@@ -69,7 +78,7 @@ class _Digester:
         if is_key(value):
             return ["key", jax.random.key_data(value)]
         if isinstance(value, np.ndarray):
-            return ["array", value.astype(str).tolist()]
+            return ["array", (value if self._read_code else value.astype(str)).tolist()]
         if isinstance(value, Degrees):
             return ["degrees", value.degrees, value.probabilities]
         if isinstance(value, nx.Graph):
@@ -78,40 +87,40 @@ class _Digester:
             matrix = sparse.csr_array(value, copy=True)
             matrix.sum_duplicates()
             return ["matrix", matrix.shape, matrix.indptr, matrix.indices, 1.0 * matrix.data]
-        return self._code(value) if callable(value) else self._object(value)
+        is_code = callable(value) or inspect.ismodule(value)
+        return self._code(value) if is_code else self._object(value)
 
     def _code(self, value: Any) -> Iterable[Any]:
         if isinstance(value, functools.partial):
             return ["partial", value.func, value.args, value.keywords]
         if isinstance(value, types.MethodType):
             return ["method", value.__func__, value.__self__]
+        if isinstance(value, type | types.FunctionType | types.ModuleType) and self.is_users(value):
+            self.met_code = True
+            return ["code", *(self._read_code(value) if self._read_code else [])]
         if isinstance(value, type):
-            return self._class(value)
-        if isinstance(value, types.FunctionType) and self._is_users(value):
-            defaults = [value.__defaults__, value.__kwdefaults__]
-            return ["function", steps(value.__code__), *defaults, reads(value, self._is_users)]
+            return ["class", function_name(value)]
+        if inspect.ismodule(value):
+            return ["module", value.__name__]
         # One of jaxbin's own functions keeps its identity when it gains or loses a decorator.
-        if hasattr(value, "__wrapped__") and _package(value) != "jaxbin":
+        if function_name(value).startswith("jaxbin.") and hasattr(value, "__name__"):
+            return ["name", function_name(value)]
+        # A library's function that was made on request, as by optax.sgd(0.1), holds that request.
+        if self._read_code and inspect.isfunction(value) and not _is_importable(value):
+            return ["closure", value.__code__.co_qualname, list(closure_of(value).values())]
+        if hasattr(value, "__wrapped__"):
             return ["wrapper", value.__wrapped__]
         return ["name", function_name(value)] if hasattr(value, "__name__") else self._object(value)
 
-    def _class(self, cls: type) -> list[Any]:
-        members = [
-            {name: member for name, member in vars(base).items() if _is_behaviour(base, name)}
-            for base in cls.__mro__
-            if self._is_users(base)
-        ]
-        return ["class", function_name(cls), *members]
-
     def _object(self, value: Any) -> list[Any]:
-        if isinstance(value, types.ModuleType):
-            return ["module", value.__name__]
         if isinstance(value, property | functools.cached_property | classmethod):
             return ["accessor", *(getattr(value, a, None) for a in ("fget", "func", "__func__"))]
         if dataclasses.is_dataclass(value):
             names = [field.name for field in dataclasses.fields(value)]
             return ["fields", type(value), {name: getattr(value, name, None) for name in names}]
-        if isinstance(value, Iterator):
+        # A generator that the code names may be seeded anew in each process.
+        generator = self._read_code and isinstance(value, np.random.Generator)
+        if generator or value is _GLOBAL_GENERATOR or isinstance(value, Iterator):
             return ["opaque", type(value)]
         try:
             recipe = value.__reduce_ex__(4)
@@ -123,13 +132,30 @@ class _Digester:
         content = [list(part) if isinstance(part, Iterator) else part for part in recipe[1:]]
         return ["object", type(value), *content]
 
-    def _is_users(self, value: Any) -> bool:
+    def is_users(self, value: Any) -> bool:
+        """Whether the user wrote this function, class or module."""
         package = _package(value)
         if package in self._packages:
             return True
         if package == "jaxbin" or package in sys.stdlib_module_names:
             return False
         return not str(getattr(sys.modules.get(package), "__file__", "")).startswith(_INSTALLED)
+
+
+def closure_of(function: types.FunctionType) -> dict[str, Any]:
+    """The variables that a function takes from the functions around it."""
+    found = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # not yet assigned
+            found[name] = cell.cell_contents
+    return found
+
+
+def _is_importable(function: types.FunctionType) -> bool:
+    """Whether a library offers it by name. A user's decorated function does not count."""
+    module = sys.modules.get(function.__module__)
+    offered = getattr(module, function.__name__, None) is function
+    return offered and _package(module) == _package(function)
 
 
 def _hash(*parts: str | bytes) -> str:
@@ -187,11 +213,8 @@ def _graph(graph: nx.Graph) -> list[Any]:
 def _package(value: Any) -> str:
     if isinstance(value, functools.partial):
         return _package(value.func)
+    if inspect.isfunction(value):
+        # A wrapper, such as jax.grad(f), copies the __module__ of what it wraps.
+        return str(value.__globals__.get("__name__")).partition(".")[0]
     name = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
     return str(name).partition(".")[0]
-
-
-def _is_behaviour(cls: type, name: str) -> bool:
-    """Methods and constants, without what Python, dataclasses and Equinox generate."""
-    generated = name.startswith(("__", "_abc_")) and name != "__call__"
-    return not generated and name not in getattr(cls, "__dataclass_fields__", ())

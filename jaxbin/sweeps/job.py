@@ -56,6 +56,24 @@ class Job:
         """The keys of the grid that belong to the model."""
         return [name for name in self.grid.names if name in _fields(self.model)]
 
+    @property
+    def fixed_fields(self) -> dict[str, Any]:
+        """The model's fields that are not swept."""
+        return {n: getattr(self.model, n) for n in _fields(self.model) if n not in self.fields}
+
+    @property
+    def recorded_options(self) -> dict[str, Any]:
+        """The options that can change a result."""
+        return {name: self.options[name] for name in sorted(self.options) if name != "threads"}
+
+    @property
+    def whole_seed(self) -> int | None:
+        """The seed as one number, even if it was given as a key."""
+        if self.seed is None:
+            return None
+        high, low = np.asarray(seed_words(self.seed))[-2:].tolist()
+        return high * 2**32 + low
+
     @functools.cached_property
     def batched(self) -> list[str]:
         """The keys that `vmap` may run over: none, unless the analysis reports failure as data."""

@@ -12,49 +12,64 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
 from jaxbin.core.notices import warn
+from jaxbin.sweeps.dataset import FORMAT_VERSION
+from jaxbin.sweeps.identity import Identity
 from jaxbin.sweeps.outcomes import Outcomes
 
-_RECORD = "sweep.json"
+_RECORD, _GROUP = "sweep.json", "jaxbin_evidence"
+_FORCE = "force_resume=True (--force-resume)"
 _PARTS, _UNFINISHED = "points-*.npz", "*.unfinished"
 
 
 class Store:
-    """The files of the sweep whose dataset has these `attributes`."""
+    """The files of one sweep. Opening it refuses those of another sweep, unless `force`.
 
-    def __init__(self, path: Any, attributes: dict[str, Any]) -> None:
+    A record is a dataset's attributes and the `evidence` of `Identity`. A folder holds it as JSON.
+    A file holds the evidence in a group, so that the dataset is that of a sweep without a path.
+    """
+
+    def __init__(
+        self, path: Any, identity: Identity, attributes: dict[str, Any], force: bool
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"path must be the name of a file, not {path!r:.80}.")
         self._path = Path(path).expanduser().resolve()
         if self._path.is_dir():
             raise ValueError(f"path must name a file, but {self._path} is a folder.")
         self._folder = self._path.with_name(self._path.name + ".parts")
-        self._record = {name: attributes[name] for name in ("format_version", "identity")}
+        self._identity, self._attributes = identity, attributes
+        place = self._path if self._path.exists() else self._folder
+        self._saved = _read_record(place)
+        old = self._saved["evidence"] if self._saved else {}
+        self._evidence = new = identity.evidence(old)
+        if self._saved:
+            self._check(place, self._saved, force)
+            # Old and new results will be mixed, so only what holds for both can be vouched for.
+            self._evidence = {
+                name: new[name] if new[name] == old.get(name) else None for name in new
+            }
 
     def finished(self) -> xr.Dataset | None:
         """The dataset, if this sweep has already ended."""
         if not self._path.exists():
             return None
-        try:
-            dataset = xr.load_dataset(self._path, engine="netcdf4")
-        except (OSError, ValueError) as error:
-            raise self._refusal(self._path, "cannot be read as a sweep") from error
-        self._require_same(self._path, dataset.attrs)
+        dataset = xr.load_dataset(self._path, engine="netcdf4")
         # The run that wrote the file may have been killed before it could tidy up.
         with contextlib.suppress(OSError, ValueError):
-            self._require_own_folder()
-            self._remove_folder()
+            left = _read_record(self._folder)
+            if not left or left["identity"] == dataset.attrs["identity"]:
+                self._remove_folder()
         return dataset
 
     def resume(self) -> list[Outcomes]:
         """Claim the folder, and read what earlier runs saved in it."""
-        self._require_own_folder()
         self._folder.mkdir(parents=True, exist_ok=True)
-        if not (self._folder / _RECORD).exists():
-            self._write(self._folder / _RECORD, json.dumps(self._record).encode())
+        self._write_record()
         return [part for file in sorted(self._folder.glob(_PARTS)) if (part := _read_part(file))]
 
     def save(self, part: Outcomes) -> None:
@@ -66,15 +81,51 @@ class Store:
 
     def finish(self, dataset: xr.Dataset) -> None:
         """Replace the parts by the dataset."""
+        self._forget_logs()
+        evidence = xr.Dataset(attrs={"digests": json.dumps(self._evidence)})
+        tree = xr.DataTree.from_dict({"/": dataset, _GROUP: evidence})
         # Built in memory, because HDF5 does not survive a full disk.
-        self._write(self._path, dataset.to_netcdf(engine="netcdf4"))
+        self._write(self._path, tree.to_netcdf(engine="netcdf4"))
         self._remove_folder()
 
     def release(self) -> None:
-        """Give up the folder if nothing was saved, so that a corrected call may use the path."""
+        """Stop early. If nothing was saved, a corrected call may use the path."""
         with contextlib.suppress(OSError):
-            if not any(self._folder.glob(_PARTS)):
+            if any(self._folder.glob(_PARTS)):
+                self._forget_logs()
+                self._write_record()
+            else:
                 self._remove_folder()
+
+    def _check(self, place: Path, saved: dict[str, Any], force: bool) -> None:
+        differences = self._identity.differences(
+            saved, self._attributes | {"evidence": self._evidence}
+        )
+        reason = f"is from a different sweep: it differs in {' and '.join(differences)}"
+        if {"grid", "seed"} & set(differences):
+            raise _refusal(place, reason)
+        if differences and not force:
+            raise _refusal(place, reason, f" To use its results all the same, pass {_FORCE}.")
+        if differences:
+            warn(f"{place} {reason}. Its results are used all the same, as you asked.")
+        elif not force and (doubts := self._identity.doubts(saved["evidence"], self._evidence)):
+            warn(
+                f"The results in {place} are reused, but may be stale: {', and '.join(doubts)}. If "
+                f"anything has changed, delete it. If not, {_FORCE} silences this warning."
+            )
+
+    def _forget_logs(self) -> None:
+        """A variable that changed while the sweep ran is a log, a cache or a random generator."""
+        for name, digest in self._identity.variables(self._evidence).items():
+            if self._evidence.setdefault(name, digest) != digest:
+                self._evidence[name] = None
+
+    def _write_record(self) -> None:
+        record = {name: self._attributes[name] for name in ("format_version", "identity")}
+        record["evidence"] = dict(self._evidence)
+        if record != self._saved:
+            self._write(self._folder / _RECORD, json.dumps(record).encode())
+            self._saved = record
 
     def _write(self, target: Path, content: Any) -> None:
         unfinished = self._folder / _UNFINISHED.replace("*", uuid.uuid4().hex)
@@ -91,36 +142,6 @@ class Store:
             raise
         _sync_folder(target.parent)
 
-    def _require_own_folder(self) -> None:
-        if not self._folder.exists():
-            return
-        if self._folder.is_dir() and all(f.match(_UNFINISHED) for f in self._folder.iterdir()):
-            return
-        try:
-            found = dict(json.loads((self._folder / _RECORD).read_bytes()))
-        except (OSError, TypeError, ValueError) as error:
-            raise self._refusal(self._folder, "cannot be read as a sweep") from error
-        self._require_same(self._folder, found)
-
-    def _require_same(self, place: Path, found: dict[Any, Any]) -> None:
-        try:
-            version = int(found["format_version"])
-        except (KeyError, TypeError, ValueError):
-            raise self._refusal(place, "is not a sweep of jaxbin's") from None
-        if version != self._record["format_version"]:
-            raise self._refusal(place, f"has format version {version}, which needs a newer jaxbin")
-        try:
-            theirs = dict(json.loads(found["identity"]))
-        except (KeyError, TypeError, ValueError):
-            raise self._refusal(place, "is not a sweep of jaxbin's") from None
-        ours = json.loads(self._record["identity"])
-        if differences := [name for name in ours if ours[name] != theirs.get(name)]:
-            listed = " and ".join(differences)
-            raise self._refusal(place, f"is from a different sweep: it differs in {listed}")
-
-    def _refusal(self, place: Path, reason: str) -> ValueError:
-        return ValueError(f"{place} {reason}. It is untouched. Choose another path, or delete it.")
-
     def _remove_folder(self) -> None:
         # The record goes last: parts without it could not be told from another sweep's.
         for pattern in (_PARTS, _UNFINISHED, _RECORD):
@@ -128,6 +149,36 @@ class Store:
                 file.unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             self._folder.rmdir()
+
+
+def _read_record(place: Path) -> dict[str, Any] | None:
+    """The record in a sweep's file or folder, or None if nothing is there."""
+    if not place.exists() or (
+        place.is_dir() and all(f.match(_UNFINISHED) for f in place.iterdir())
+    ):
+        return None
+    try:
+        if place.is_dir():
+            record = dict(json.loads((place / _RECORD).read_bytes()))
+        else:
+            with netCDF4.Dataset(place) as file:
+                digests = file[_GROUP].digests if _GROUP in file.groups else "{}"
+                record = file.__dict__ | {"evidence": json.loads(digests)}
+    except (AttributeError, OSError, TypeError, ValueError) as error:
+        raise _refusal(place, "cannot be read as a sweep") from error
+    try:
+        if (version := int(record["format_version"])) <= FORMAT_VERSION:
+            dict(json.loads(record["identity"]).items())
+            return record | {"evidence": dict(record.get("evidence", {}))}
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise _refusal(place, "is not a sweep of jaxbin's") from None
+    raise _refusal(place, f"has format version {version}, which needs a newer jaxbin")
+
+
+def _refusal(place: Path, reason: str, more: str = "") -> ValueError:
+    return ValueError(
+        f"{place} {reason}. It is untouched. Choose another path, or delete it.{more}"
+    )
 
 
 def _read_part(file: Path) -> Outcomes | None:

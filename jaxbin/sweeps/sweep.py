@@ -13,7 +13,8 @@ from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError
 from jaxbin.models._parameters import Parametrised
-from jaxbin.sweeps.dataset import as_dataset, record
+from jaxbin.sweeps.dataset import as_dataset, attributes_of
+from jaxbin.sweeps.identity import Identity
 from jaxbin.sweeps.job import Job, as_job
 from jaxbin.sweeps.outcomes import Outcomes, merge
 from jaxbin.sweeps.store import Store
@@ -27,6 +28,7 @@ def sweep(
     *,
     over: Mapping[str, Any],
     path: str | os.PathLike | None = None,
+    force_resume: bool = False,
     executor: Any = None,
     progress: bool | None = None,
     **options: Any,
@@ -39,7 +41,10 @@ def sweep(
             all devices. Otherwise it runs point by point.
         over: the values of each parameter of the model, keyword of the analysis, or "network".
             Values are a list, or a dict of label: value.
-        path: a netCDF file. Work is saved as it goes, and the same call resumes from it.
+        path: a netCDF file. Work is saved as it goes, and the same call resumes from it. A file
+            from another call is refused, and one that may be stale is used with a warning.
+        force_resume: use the results at `path` whatever has changed, but for the grid or the seed.
+            Only a change that is certain then gives a warning.
         executor: a `concurrent.futures.Executor` or a Dask client, to do the work.
         progress: whether to show a bar; by default, if someone is watching.
         **options: passed on. From `seed`, each point gets a seed of its own.
@@ -52,8 +57,11 @@ def sweep(
     check_executor(executor)
     if progress is not None:
         checks.flag("progress", progress)
-    attributes = record(job)
-    store = None if path is None else Store(path, attributes)
+    if checks.flag("force_resume", force_resume) and path is None:
+        raise ValueError("force_resume needs path=, the file to resume from.")
+    identity = Identity(job)
+    attributes = attributes_of(job, identity.parts)
+    store = None if path is None else Store(path, identity, attributes, force_resume)
     dataset = store.finished() if store else None
     if dataset is None:
         dataset = as_dataset(job, _outcomes(job, store, executor, progress), attributes)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import jaxbin as jb
-from jaxbin.sweeps.fingerprint import fingerprint
+from jaxbin.sweeps.user_code import code_digests
 
 MODEL = """
 import jaxbin as jb
@@ -25,6 +25,10 @@ class Complex(jb.Model):
         return self.strength * shape(q), 1.0
 value = Complex(0.5)
 """
+
+
+def fingerprint(value):
+    return str(code_digests({"value": value}, []))
 
 
 def defined(source):
@@ -45,22 +49,6 @@ def test_a_users_model_counts_by_its_rates_and_all_that_they_read(old, new):
 def test_comments_docstrings_and_line_numbers_do_not_count():
     edited = "\n# A note.\n" + MODEL.replace("q):\n    return", 'q):\n    "Words."\n    return')
     assert fingerprint(defined(MODEL)) == fingerprint(defined(edited))
-
-
-@pytest.mark.parametrize(
-    ("start", "statement"),
-    [
-        ("[]", "log.append(1)"),
-        ("0", "global log; log += 1"),
-        ("{'n': 0}", "log['n'] += 1"),
-        ("{}", "key = 1; log[key] = 2"),
-    ],
-)
-def test_a_log_that_the_function_keeps_does_not_count(start, statement):
-    function = defined(f"log = {start}\ndef value():\n    {statement}")
-    before = fingerprint(function)
-    function()
-    assert fingerprint(function) == before
 
 
 def test_a_long_chain_of_objects_does_not_overflow_the_stack():

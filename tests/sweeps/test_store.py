@@ -17,6 +17,8 @@ SIS = jb.models.SIS(0.5)
 NET = jb.Degrees.regular(4)
 VERSION_1 = Path(__file__).parent / "version-1.nc"
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*may be stale")
+
 calls = []
 
 
@@ -72,9 +74,11 @@ def test_a_full_disk_or_ctrl_c_at_any_write_loses_nothing(tmp_path, monkeypatch,
 
 # One process imports jaxbin and forks, before JAX has any threads, a child for each moment.
 KILLED = """
-import itertools, os, signal, sys
+import itertools, os, signal, sys, warnings
 import jaxbin.sweeps.sweep, netCDF4
 from jaxbin import models, sweep
+
+warnings.filterwarnings("ignore", ".*may be stale")
 
 def analysis(model, network):
     with open("calls", "a") as log:
@@ -177,7 +181,7 @@ def test_other_files_are_refused_and_untouched(tmp_path):
     (tmp_path / "folder.nc.parts").mkdir()
     (tmp_path / "folder.nc.parts" / "notes").write_text("my notes")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc")
-    run(None).assign_attrs(format_version=2).to_netcdf(tmp_path / "newer.nc")
+    run(None).assign_attrs(format_version=3).to_netcdf(tmp_path / "newer.nc")
     before = contents(tmp_path)
     reasons = {"notes": "be read", "folder": "be read", "other": "not a sweep", "newer": "newer"}
     for name, words in reasons.items():

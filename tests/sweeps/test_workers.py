@@ -229,7 +229,8 @@ def test_a_pool_runs_a_scripts_models_and_a_killed_worker_loses_nothing_saved(tm
         check_models_from_a_script(pool)
         with pytest.raises(BrokenExecutor):
             run(executor=pool, path=tmp_path / "a.nc")
-    data = run(path=tmp_path / "a.nc")
+    with pytest.warns(UserWarning, match="may be stale"):
+        data = run(path=tmp_path / "a.nc")
     assert (tmp_path / "calls").read_text().split() == ["1", "2", "3", "3", "4"]
     xr.testing.assert_identical(data, run())
 

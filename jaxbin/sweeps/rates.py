@@ -1,0 +1,76 @@
+"""A digest of a model's rates, evaluated afresh at the points and on the networks of a sweep."""
+
+import hashlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbin.models._rates import as_model, tabulate
+from jaxbin.networks.degrees import as_degrees
+from jaxbin.sweeps.fingerprint import fingerprint
+from jaxbin.sweeps.grid import Grid
+from jaxbin.sweeps.job import Job
+
+_MOST_CELLS = 5_000_000
+_MOST_RATES = 2_000_000_000
+_SHARES = np.linspace(0, 1, 34)[1:-1]
+_VALUES_IN_BRACKET = 7
+
+
+def rates_digest(job: Job) -> str | None:
+    """None if the rates cannot be evaluated, or are too many."""
+    axes = [*job.fields, "network", "parameter", "bracket"]
+    grid = Grid(tuple(axis for axis in job.grid.axes if axis.name in axes))
+    digest, cells, count = hashlib.sha256(), {}, 0
+    try:
+        for point in range(grid.size):
+            values = {"network": job.network} | job.options | grid.values(point)
+            if (key := id(values["network"])) not in cells:
+                cells[key] = _cells(values["network"], _uses_mean_field(job))
+            for model in _models(job, values):
+                tables = jax.tree.leaves(tabulate(as_model(model), *cells[key]))
+                count += sum(table.size for table in tables)
+                digest.update(fingerprint(tables).encode())
+            if count / (point + 1) * grid.size > _MOST_RATES:
+                return None
+    except Exception:
+        # The analysis will report a fault of the model's, and resuming will warn.
+        return None
+    return digest.hexdigest()[:32]
+
+
+def rates_are_sampled(job: Job) -> bool:
+    """Whether the analysis reads rates between those in the digest, at any q or any parameter."""
+    return _uses_mean_field(job) or bool({"parameter", "free"} & set(job.keywords))
+
+
+def _uses_mean_field(job: Job) -> bool:
+    swept = [value for axis in job.grid.axes if axis.name == "closure" for value in axis.values]
+    return "mf" in [*swept, (job.keywords | job.options).get("closure")]
+
+
+def _models(job: Job, values: dict[str, Any]) -> Iterator[Any]:
+    try:
+        yield (model := job.model_at(values))
+        if "bracket" in values and isinstance(name := values.get("parameter"), str):
+            low, high = values["bracket"]
+            for value in np.linspace(low, high, _VALUES_IN_BRACKET + 2)[1:-1]:
+                yield model.replace(**{name: value})
+    except ValueError:
+        return  # a point that the model refuses has no rates
+
+
+def _cells(network: Any, fractional: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each degree k with each whole q up to k, and with some q between those if `fractional`."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            degrees = as_degrees(network).degrees
+    except (TypeError, ValueError):
+        degrees = np.arange(1, 13)  # the analysis makes its own network
+    if (degrees + 1).sum() > _MOST_CELLS:
+        raise MemoryError
+    qs = [np.append(np.arange(k + 1.0), k * _SHARES if fractional else []) for k in degrees]
+    return np.repeat(1.0 * degrees, [q.size for q in qs]), np.concatenate(qs)
