@@ -1,12 +1,34 @@
 """Independent long runs whose length can be doubled again and again, in constant memory."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxbin.simulation.graphs import Graphs, draw_graph
-from jaxbin.simulation.process import Record, evolve
-from jaxbin.simulation.runs import spread
-from jaxbin.simulation.states import Start, draw_states, word_count
+from jaxbin.simulation.graphs import Graph
+from jaxbin.simulation.process import Record, run_events
+from jaxbin.simulation.runs import share_runs
+from jaxbin.simulation.states import InitialStates, random_start
 from jaxbin.simulation.table import Table
+
+LONGEST = 1e300
+# After this many doublings, a stretch lies well within the first quarter of the run.
+_DOUBLINGS_TO_FORGET = 3
+
+
+class Process(NamedTuple):
+    """What to run, on any graph. `absorbing[s]` says that nothing happens with all in state s."""
+
+    table: Table
+    absorbing: tuple[bool, bool]
+    initial: float
+    threads: int | None
+
+    def start(self, size: int) -> InitialStates:
+        """The share `initial` of the nodes, but at least one node away from an absorbing state."""
+        start = random_start(self.initial, size, exact_count=True)
+        seeds = min(max(start.seeds, int(self.absorbing[0])), size - self.absorbing[1])
+        return start._replace(seeds=seeds)
 
 
 def stored_states(size: int) -> int:
@@ -17,57 +39,74 @@ def stored_states(size: int) -> int:
 class Chains:
     """Runs from time 0 to `duration`, sampled evenly into arrays shaped (runs, samples).
 
-    With `restart`, a run that is absorbed goes on from one of its own earlier states.
+    A run that is absorbed goes on from one of its own earlier states. `restarts` counts how often
+    each did so in the last stretch, whose length is `leg`.
+
+    The stored states are a population, in which those that live longer leave more copies. If few
+    restarts renew it, it soon descends from one ancestor, and may lose a part of the graph for
+    good. So until a run has done the work `warm_up`, such a store is reset to the first state.
+    Later it is renewed as often as the restarts allow, since each renewal is a step of selection.
     """
 
     def __init__(
         self,
-        table: Table,
-        graphs: Graphs,
-        start: Start,
+        process: Process,
+        graphs: list[Graph],
+        words: np.ndarray,
         rngs: np.ndarray,
         samples: int,
-        restart: bool,
-        threads: int | None,
+        warm_up: float = 0.0,
     ) -> None:
-        runs, size = len(rngs), graphs.ensemble.size
-        self._table, self._threads = table, threads
-        self._rngs = rngs
-        self._graphs = [graphs.graph] * runs
-        self._words = np.empty((runs, word_count(size)), np.int64)
-        self.density, self.active_links = np.empty((2, runs, samples))
-        self.work, self.frozen = np.zeros(runs, np.int64), np.zeros(runs, bool)
-
-        def prepare(first: int, last: int, signal: np.ndarray) -> None:
-            for run in range(first, last):
-                self._graphs[run] = draw_graph(graphs, rngs[run], signal)
-                self._words[run] = draw_states(start, run, size, rngs[run])
-
-        spread(prepare, runs, threads=threads, progress=False)
-        self._past = np.repeat(self._words[:, None], stored_states(size) if restart else 0, axis=1)
-        self.duration = 1 / float(table.peak.max() or 1)
+        self.process, self.words, self._graphs, self._rngs = process, words, graphs, rngs
+        self.density, self.active_links = np.empty((2, len(rngs), samples))
+        self.work, self.restarts, self.frozen = np.zeros((3, len(rngs)), np.int64)
+        stored = min(stored_states(graphs[0].size), samples // 4) * any(process.absorbing)
+        self._first, self._warm_up, self._last_reset = words.copy(), warm_up, 0.0
+        self._past = np.repeat(words[:, None], stored, axis=1)
+        self.duration = 1 / float(process.table.peak.max() or 1)
         self._advance(0)
+
+    @property
+    def warm(self) -> bool:
+        """Whether the last reset of the store is long past."""
+        return self.duration >= self._last_reset * 2**_DOUBLINGS_TO_FORGET
 
     def double(self) -> None:
         """Run for as long again, and keep every second sample."""
+        if 0 < self.restarts.mean() < self._past.shape[1] and self.work.mean() < self._warm_up:
+            self._past[:], self._last_reset = self._first[:, None], self.duration
         half = self.density.shape[1] // 2
         for series in (self.density, self.active_links):
             series[:, :half] = series[:, 1::2]
         self._advance(half)
         self.duration *= 2
 
+    def run_until(self, work: float) -> None:
+        """Double until a run has done this much work on average, or one has frozen."""
+        while self.work.mean() < work and not self.frozen.any() and self.duration < LONGEST:
+            self.double()
+
     def _advance(self, sample: int) -> None:
         """Run for `duration`, and write from `sample` on. The process has no memory of clocks."""
-        ts = np.linspace(0, self.duration, self.density.shape[1] - sample + 1)[1:]
+        self.leg, count = self.duration, self.density.shape[1] - sample
+        # Each piece renews the store twice, and its samples are thinned to make room for the rest.
+        renewals = int(self.restarts.mean()) // max(self._past.shape[1], 1)
+        pieces = math.gcd(1 << (renewals // 2).bit_length(), count)
+        ts = np.linspace(0, self.leg / pieces, count + 1)[1:]
+        self.restarts[:] = 0
 
         def work(first: int, last: int, signal: np.ndarray) -> None:
             for run in range(first, last):
-                series = self.density[run, sample:], self.active_links[run, sample:]
-                record, rng = Record(ts, *series, self._past[run]), self._rngs[run].copy()
-                spent, self.frozen[run] = evolve(
-                    self._table, self._graphs[run], self._words[run], record, rng, signal
-                )
-                self.work[run] += spent
+                record = Record(ts, np.empty(count), np.empty(count), self._past[run])
+                graph, rng = self._graphs[run], self._rngs[run].copy()
+                for kept in np.arange(sample, sample + count).reshape(pieces, -1):
+                    spent, restarts, self.frozen[run] = run_events(
+                        self.process.table, graph, self.words[run], record, rng, signal
+                    )
+                    self.density[run, kept] = record.density[pieces - 1 :: pieces]
+                    self.active_links[run, kept] = record.active_links[pieces - 1 :: pieces]
+                    self.work[run] += spent
+                    self.restarts[run] += restarts
                 self._rngs[run] = rng
 
-        spread(work, len(self._rngs), threads=self._threads, progress=False)
+        share_runs(work, len(self._rngs), threads=self.process.threads, progress=False)

@@ -8,15 +8,15 @@ from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.table import Table
 
-ONES, LINKS, FLIPS, WORK = range(4)
+ONES, LINKS, FLIPS, WORK, RESTARTS = range(5)
 
 
 class Configuration(NamedTuple):
     """`words` holds the states, 64 to a word, and `codes` the row of each node in the `Table`.
 
     While nodes are kept in groups, group g > 0 is `members[g, :sizes[g]]`, and node i is at
-    `places[i]` in its group. `tally` counts nodes in state 1, active links, flips and work.
-    These are all integers, so nothing drifts.
+    `places[i]` in its group. `tally` counts nodes in state 1, active links, flips, work and
+    restarts. These are all integers, so nothing drifts.
     """
 
     words: np.ndarray
@@ -31,7 +31,7 @@ class Configuration(NamedTuple):
 def configure(table: Table, graph: Graph, words: np.ndarray) -> Configuration:
     """The configuration with these states. It updates `words` in place."""
     size, groups = graph.indptr.size - 1, table.bounds.size
-    codes, tally = np.empty(size, np.uint32), np.zeros(4, np.int64)
+    codes, tally = np.empty(size, np.uint32), np.zeros(5, np.int64)
     for node in range(size):
         k, q = graph.indptr[node + 1] - graph.indptr[node], 0
         for slot in range(graph.indptr[node], graph.indptr[node + 1]):

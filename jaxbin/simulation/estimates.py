@@ -20,8 +20,11 @@ class Mixing(NamedTuple):
     apart: bool
 
 
-def mixing(series: np.ndarray) -> Mixing:
-    """Judge a series by the means of its batches. One that never changes shows nothing wrong."""
+def mixing(series: np.ndarray, alike: bool = False) -> Mixing:
+    """Judge a series by the means of its batches. One that never changes shows nothing wrong.
+
+    The means of runs that should be `alike` may differ no more than their batches do.
+    """
     runs, samples = series.shape
     if not np.ptp(series, axis=1).any():
         return Mixing(2.0 * samples, False, bool(np.ptp(series)))
@@ -35,7 +38,7 @@ def mixing(series: np.ndarray) -> Mixing:
     return Mixing(
         float(2 * BATCHES * within / scatter),
         bool(drift**2 > _DRIFT_IN_ERRORS**2 * drift_variance),
-        bool(series.mean(axis=1).var(ddof=1) > within),
+        bool(series.mean(axis=1).var(ddof=1) > (min(within, scatter) if alike else within)),
     )
 
 

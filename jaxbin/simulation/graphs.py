@@ -10,6 +10,7 @@ from jaxbin.networks.adjacency import as_adjacency
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.random_graphs import Ensemble, as_ensemble
 from jaxbin.simulation.jit import kernel
+from jaxbin.simulation.runs import share_runs
 from jaxbin.simulation.sequences import draw_degrees
 from jaxbin.simulation.wiring import wire
 
@@ -19,6 +20,10 @@ class Graph(NamedTuple):
 
     indptr: np.ndarray
     indices: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.indptr.size - 1
 
 
 class Graphs(NamedTuple):
@@ -47,6 +52,18 @@ def as_graphs(network: Any, size: Any) -> tuple[Graphs, Sequence[Hashable] | Non
     degrees = np.flatnonzero(counts)
     ensemble = Ensemble(nodes, degrees, counts[degrees].astype(float), np.empty((0, 2), np.int64))
     return Graphs(Graph(indptr.astype(np.int64), indices.astype(np.uint32)), ensemble), labels
+
+
+def graphs_of_runs(graphs: Graphs, rngs: np.ndarray, threads: int | None) -> list[Graph]:
+    """A graph for each generator: one and the same object, if the graph is fixed."""
+    drawn = [graphs.graph] * len(rngs)
+
+    def draw(first: int, last: int, signal: np.ndarray) -> None:
+        drawn[first:last] = [draw_graph(graphs, rng, signal) for rng in rngs[first:last]]
+
+    if not graphs.graph.indptr.size:
+        share_runs(draw, len(rngs), threads=threads, progress=False)
+    return drawn
 
 
 @kernel

@@ -14,12 +14,13 @@ from jaxbin.core.seeds import Seed
 from jaxbin.core.status import NoAnswerError, Status
 from jaxbin.models._base import Model
 from jaxbin.models._rates import as_model
-from jaxbin.simulation.chains import Chains, stored_states
+from jaxbin.simulation.chains import LONGEST, Chains, Process, stored_states
+from jaxbin.simulation.components import start_on_survivor
 from jaxbin.simulation.estimates import Mixing, estimates, mixing
-from jaxbin.simulation.graphs import Graphs, as_graphs
+from jaxbin.simulation.graphs import Graphs, as_graphs, graphs_of_runs
 from jaxbin.simulation.jit import require_concrete
 from jaxbin.simulation.rng import generators
-from jaxbin.simulation.states import Start, random_start
+from jaxbin.simulation.states import draw_states, random_start
 from jaxbin.simulation.table import Table, tabulate
 
 _SAMPLES = 2**14
@@ -27,7 +28,6 @@ _BURN_IN = 1 / 4
 # For one run at effort 1. Spans are correlation times, and work is that of `process`.
 _FEWEST_SPANS, _MOST_SPANS = 50, 5000
 _LEAST_WORK, _MOST_WORK, _MOST_WORK_PER_NODE = 2e7, 2e8, 4000
-_LONGEST = 1e300
 
 
 class Measurement(Result):
@@ -96,24 +96,28 @@ def measure(
     _require_room(graphs, runs, samples)
     table = tabulate(model, degrees)
     absorbing = _absorbing_states(table, degrees)
-    start = _start(initial, size, absorbing)
+    process = Process(table, absorbing, _checked_initial(initial, absorbing), threads)
     if not (table.rate[0::2].any() and table.rate[1::2].any()):
         raise _frozen(model, "its nodes flip in one direction only")
 
     # Runs from the middle of a symmetric model may each pick a side, and still be fair samples.
-    folded = start.probability == 0.5 and _is_symmetric(table, degrees)
+    folded = process.initial == 0.5 and _is_symmetric(table, degrees)
+    # With one graph and one absorbing state, runs differ only if their stores have not mixed.
+    alike = bool(graphs.graph.indptr.size) and sum(absorbing) == 1
     with progress_bar(None, "measure: doublings", progress) as bar:
-        chains = Chains(
-            table, graphs, start, generators(seed, runs), samples, any(absorbing), threads
-        )
+        rngs = generators(seed, runs)
+        drawn = graphs_of_runs(graphs, rngs, threads)
+        words = np.array([draw_states(process.start(size), 0, size, rng) for rng in rngs])
+        doubt = start_on_survivor(process, drawn, words, rngs, effort) if any(absorbing) else ""
+        chains = Chains(process, drawn, words, rngs, samples, effort * _LEAST_WORK / 16)
         while True:
             if chains.frozen.any():
                 raise _frozen(model, "a run stopped in a state in which no node can flip")
-            if verdict := _verdict(chains, folded, effort, size):
+            if verdict := _verdict(chains, folded, alike, effort, size):
                 break
             chains.double()
             bar.update()
-    if trouble := _trouble(verdict):
+    if trouble := doubt or _trouble(verdict):
         warn(f"measure has not equilibrated for {model!r}: {trouble}")
     return Measurement(
         **estimates(*_after_burn_in(chains), size),
@@ -125,20 +129,24 @@ def measure(
     )
 
 
-def _verdict(chains: Chains, folded: bool, effort: float, size: int) -> Mixing | None:
+def _verdict(chains: Chains, folded: bool, alike: bool, effort: float, size: int) -> Mixing | None:
     """How well the runs have mixed, if it is time to stop."""
     density, active_links = _after_burn_in(chains)
     spans, drifting, apart = zip(
-        mixing(abs(2 * density - 1) if folded else density), mixing(active_links), strict=True
+        mixing(abs(2 * density - 1) if folded else density, alike),
+        mixing(active_links, alike),
+        strict=True,
     )
     moved = np.ptp(density, axis=1).any()
     worst = Mixing(min(spans) if moved else 1.0, any(drifting), any(apart))
     work = chains.work.mean() / effort
-    if work > max(_MOST_WORK, _MOST_WORK_PER_NODE * size) or chains.duration > _LONGEST:
+    if work > max(_MOST_WORK, _MOST_WORK_PER_NODE * size) or chains.duration > LONGEST:
         return worst
-    if worst.drifting or worst.spans < _FEWEST_SPANS * max(effort, 1):
+    if not chains.warm or worst.drifting or worst.spans < _FEWEST_SPANS * max(effort, 1):
         return None
-    return worst if work > _LEAST_WORK or worst.spans > _MOST_SPANS * effort else None
+    # A store of states relaxes far more slowly than the correlation time suggests.
+    ample = worst.spans > _MOST_SPANS * effort and not chains.restarts.any()
+    return worst if work > _LEAST_WORK or ample else None
 
 
 def _trouble(verdict: Mixing) -> str:
@@ -148,8 +156,8 @@ def _trouble(verdict: Mixing) -> str:
         return f"each run spans fewer than {_FEWEST_SPANS} correlation times. Raise effort."
     if verdict.apart:
         return (
-            "the runs settled at different levels, so the variances are mostly those between runs. "
-            "Pick a branch with initial=, or fix one graph if random graphs differ this much."
+            "the runs settled at different levels. Pick a branch with initial=, fix one graph if "
+            "random graphs differ this much, or raise effort if activity keeps to a few nodes."
         )
     return ""
 
@@ -172,14 +180,14 @@ def _is_symmetric(table: Table, degrees: np.ndarray) -> bool:
     return bool(np.allclose(table.rate, table.rate[mirror], rtol=1e-6, atol=0))
 
 
-def _start(initial: Any, size: int, absorbing: tuple[bool, bool]) -> Start:
-    start = random_start(initial, size, exact_count=True)
-    if start.probability in (0, 1) and absorbing[int(start.probability)]:
+def _checked_initial(initial: Any, absorbing: tuple[bool, bool]) -> float:
+    share = random_start(initial, 1, exact_count=False).probability
+    if share in (0, 1) and absorbing[int(share)]:
         raise ValueError(
-            f"initial={start.probability:g} is an absorbing state of this model, and nothing "
-            "happens there. Start inside (0, 1)."
+            f"initial={share:g} is an absorbing state of this model, and nothing happens there. "
+            "Start inside (0, 1)."
         )
-    return start._replace(seeds=min(max(start.seeds, int(absorbing[0])), size - absorbing[1]))
+    return share
 
 
 def _frozen(model: Model, reason: str) -> Exception:

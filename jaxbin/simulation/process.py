@@ -17,6 +17,7 @@ from jaxbin.simulation.configuration import (
     FLIPS,
     LINKS,
     ONES,
+    RESTARTS,
     WORK,
     Configuration,
     configure,
@@ -51,17 +52,17 @@ class Record(NamedTuple):
 
 
 @kernel
-def evolve(
+def run_events(
     table: Table,
     graph: Graph,
     words: np.ndarray,
     record: Record,
     rng: np.ndarray,
     signal: np.ndarray,
-) -> tuple[int, bool]:
+) -> tuple[int, int, bool]:
     """Advance the states in `words` from time 0 to the last of the record.
 
-    Returns the work that it took, and whether the run froze. No decision depends on `record.ts`.
+    Returns the work, the restarts, and whether the run froze. No decision depends on `record.ts`.
     """
     nodes = configure(table, graph, words)
     size, tally = nodes.codes.size, nodes.tally
@@ -86,7 +87,7 @@ def evolve(
         grouped, listed = attempts_per_flip > _break_even(graph) or tally[LINKS] == 0, grouped
     _write(graph, nodes, record, sample, math.inf)
     report(signal, 1 - done)
-    return tally[WORK], time == math.inf
+    return tally[WORK], tally[RESTARTS], time == math.inf
 
 
 @inlined
@@ -216,6 +217,7 @@ def _write(graph: Graph, nodes: Configuration, record: Record, sample: int, time
 @inlined
 def _restore(table: Table, graph: Graph, nodes: Configuration, words: np.ndarray) -> None:
     nodes.tally[WORK] += words.size // 4
+    nodes.tally[RESTARTS] += 1
     for word in range(words.size):
         node = 64 * word
         while words[word] != nodes.words[word]:

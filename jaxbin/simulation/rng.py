@@ -19,6 +19,13 @@ def generators(seed: Seed, runs: int, *stream: int) -> np.ndarray:
     return np.random.PCG64(seed_sequence(seed, *stream)).random_raw((runs, 4))
 
 
+def spawn(rng: np.ndarray, runs: int) -> np.ndarray:
+    """Generators for side runs. They are independent of `rng`, which moves on."""
+    children = np.random.PCG64(rng).random_raw((runs + 1, 4))
+    rng[:] = children[0]
+    return children[1:]
+
+
 @inlined
 def bits(rng: np.ndarray) -> np.uint64:
     """64 random bits."""

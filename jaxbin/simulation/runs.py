@@ -28,7 +28,7 @@ def thread_count(threads: int | None) -> int:
     return os.cpu_count() or 1
 
 
-def spread(
+def share_runs(
     work: Work,
     runs: int,
     *,
@@ -69,7 +69,7 @@ def spread(
 
 
 def new_signal() -> np.ndarray:
-    """A signal for a kernel that is called outside `spread`."""
+    """A signal for a kernel that is called outside `share_runs`."""
     return np.zeros(_SIGNAL_LENGTH)
 
 

@@ -16,10 +16,10 @@ from jaxbin.models._rates import as_model
 from jaxbin.simulation import states
 from jaxbin.simulation.graphs import Graphs, as_graphs, draw_graph
 from jaxbin.simulation.jit import kernel, require_concrete
-from jaxbin.simulation.process import Record, evolve
+from jaxbin.simulation.process import Record, run_events
 from jaxbin.simulation.rng import generators
-from jaxbin.simulation.runs import interrupted, spread
-from jaxbin.simulation.states import NodeStates, Start, draw_states
+from jaxbin.simulation.runs import interrupted, share_runs
+from jaxbin.simulation.states import InitialStates, NodeStates, draw_states
 from jaxbin.simulation.table import Table, tabulate
 
 
@@ -85,7 +85,7 @@ def simulate(
     final = np.empty((runs, states.word_count(size) if final_states else 0), np.int64)
     rngs = generators(seed, runs, legs)
     work = functools.partial(_run, table, graphs, start, rngs, ts, density, active_links, final)
-    spread(work, runs, threads=threads, progress=progress, description="simulate")
+    share_runs(work, runs, threads=threads, progress=progress, description="simulate")
     if labels is None or not final_states:
         return Simulation(ts, density, active_links, size)
     state = NodeStates(labels, states.unpack(final, size), legs + 1)
@@ -99,7 +99,7 @@ def _start(
     labels: Sequence[Hashable] | None,
     size: int,
     runs: int,
-) -> Start:
+) -> InitialStates:
     checks.flag("exact_count", exact_count)
     if (initial is None) == (initial_nodes is None):
         raise TypeError("simulate takes exactly one of initial= and initial_nodes=.")
@@ -125,7 +125,7 @@ def _needs_graph(argument: str) -> str:
 def _run(
     table: Table,
     graphs: Graphs,
-    start: Start,
+    start: InitialStates,
     rngs: np.ndarray,
     ts: np.ndarray,
     density: np.ndarray,
@@ -143,6 +143,6 @@ def _run(
         graph = draw_graph(graphs, rng, signal)
         words = draw_states(start, run, graphs.ensemble.size, rng)
         record = Record(ts, density[run], active_links[run], no_past)
-        evolve(table, graph, words, record, rng, signal)
+        run_events(table, graph, words, record, rng, signal)
         for word in range(final.shape[1]):
             final[run, word] = words[word]

@@ -45,7 +45,7 @@ class NodeStates(Mapping[Hashable, np.ndarray]):
         return f"NodeStates(runs={len(self.array):,}, nodes={len(self):,})"
 
 
-class Start(NamedTuple):
+class InitialStates(NamedTuple):
     """Packed states, in one row for all runs or one for each. Without rows, nodes are drawn:
     `seeds` of them or, if that is negative, each node with `probability`."""
 
@@ -54,7 +54,7 @@ class Start(NamedTuple):
     seeds: int = -1
 
 
-def random_start(initial: Any, size: int, exact_count: bool) -> Start:
+def random_start(initial: Any, size: int, exact_count: bool) -> InitialStates:
     """Seeds placed at random, given the probability `initial`."""
     if type(initial).__name__ == "State":
         raise TypeError(
@@ -63,10 +63,10 @@ def random_start(initial: Any, size: int, exact_count: bool) -> Start:
         )
     probability = float(checks.number("initial", initial, 0, 1))
     count = round(probability * size) if exact_count else -1
-    return Start(np.empty((0, 0), np.int64), probability, count)
+    return InitialStates(np.empty((0, 0), np.int64), probability, count)
 
 
-def start_from_nodes(nodes: Any, labels: Sequence[Hashable]) -> Start:
+def start_from_nodes(nodes: Any, labels: Sequence[Hashable]) -> InitialStates:
     """The listed nodes in state 1, and all others in state 0."""
     if isinstance(nodes, str | bytes | Mapping) or not isinstance(nodes, Iterable):
         raise TypeError(f"initial_nodes must be a list of node labels, not {nodes!r:.80}.")
@@ -80,10 +80,10 @@ def start_from_nodes(nodes: Any, labels: Sequence[Hashable]) -> Start:
         if states[0, positions[node]]:
             raise ValueError(f"initial_nodes lists {node!r} more than once.")
         states[0, positions[node]] = 1
-    return Start(pack(states))
+    return InitialStates(pack(states))
 
 
-def start_from_states(states: Mapping, labels: Sequence[Hashable], runs: int) -> Start:
+def start_from_states(states: Mapping, labels: Sequence[Hashable], runs: int) -> InitialStates:
     """The `state` of an earlier simulation, or any mapping from each label to 0 or 1."""
     if len(states) != len(labels) or not all(label in states for label in labels):
         raise ValueError(
@@ -101,7 +101,7 @@ def start_from_states(states: Mapping, labels: Sequence[Hashable], runs: int) ->
             f"initial holds the states of {len(array):,} runs, but runs is {runs:,}. "
             f"Pass runs={len(array)} to continue them all."
         )
-    return Start(pack(array))
+    return InitialStates(pack(array))
 
 
 def legs_behind(initial: Any) -> int:
@@ -127,7 +127,7 @@ def unpack(words: np.ndarray, size: int) -> np.ndarray:
 
 
 @kernel
-def draw_states(start: Start, run: int, size: int, rng: np.ndarray) -> np.ndarray:
+def draw_states(start: InitialStates, run: int, size: int, rng: np.ndarray) -> np.ndarray:
     """The packed states at the start of a run."""
     if len(start.words):
         return start.words[run % len(start.words)].copy()

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxbin.core.seeds import Seed, seed_sequence
 from jaxbin.simulation.rng import generators
-from jaxbin.simulation.runs import spread
+from jaxbin.simulation.runs import share_runs
 from jaxbin.sir import _kernels
 from jaxbin.sir._model import SIR
 from jaxbin.sir._population import Population
@@ -93,4 +93,4 @@ def _in_blocks(
             susceptible, infected = (c[: runs - start] for c in population.draw(generator, length))
             block(slice(start, start + length), generator, susceptible, infected, signal)
 
-    spread(work, runs, threads=threads, progress=progress, description="epidemics")
+    share_runs(work, runs, threads=threads, progress=progress, description="epidemics")

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxbin as jb
 from jaxbin.simulation.jit import kernel
 from jaxbin.simulation.rng import bits, exponential, generators
-from jaxbin.simulation.runs import spread
+from jaxbin.simulation.runs import share_runs
 from tests.simulation.master import GRAPH
 
 
@@ -49,13 +49,13 @@ def test_kernels_compile_where_nothing_can_be_cached(monkeypatch):
 @pytest.mark.parametrize("runs", [1, 7, 1000])
 def test_each_run_is_done_once(runs):
     done = []
-    spread(lambda first, last, signal: done.extend(range(first, last)), runs, threads=3)
+    share_runs(lambda first, last, signal: done.extend(range(first, last)), runs, threads=3)
     assert sorted(done) == list(range(runs))
 
 
 def test_an_error_in_a_batch_is_raised():
     with pytest.raises(ZeroDivisionError):
-        spread(lambda first, last, signal: 1 / first, 10, threads=2)
+        share_runs(lambda first, last, signal: 1 / first, 10, threads=2)
 
 
 def test_ctrl_c_stops_an_endless_run():

@@ -56,6 +56,73 @@ def test_quasi_stationary_law_of_a_birth_death_chain(reproduction):
     assert abs(scores(result, complete_graph_averages(model, 70))).max() < 4
 
 
+K4, C5, PAIR = nx.complete_graph(4), nx.cycle_graph(5), nx.path_graph(2)
+
+
+@pytest.mark.parametrize(
+    ("parts", "infection"),
+    [
+        ([K4, C5], 0.7),
+        ([C5, K4], 0.2),
+        ([K4, K4], 2.0),
+        ([nx.path_graph(3), nx.star_graph(2), PAIR], 1.0),
+        ([nx.empty_graph(4), PAIR, nx.path_graph(3)], 3.0),
+    ],
+    ids=["unequal", "subcritical", "equal", "relabelled", "isolated"],
+)
+def test_quasi_stationary_law_of_a_disconnected_graph(parts, infection):
+    model, graph = SIS(infection), nx.disjoint_union_all(parts)
+    result = jb.measure(model, graph, seed=0, effort=0.05)
+    assert result.equilibrated
+    assert abs(scores(result, averages(*master_equation(model, graph), len(graph)))).max() < 4
+
+
+def test_activity_finds_the_better_of_two_weakly_joined_parts():
+    model, graph = SIS(0.3), nx.lollipop_graph(4, 6)
+    graph.add_edge(7, 9)
+    result = jb.measure(model, graph, seed=0, effort=0.1)
+    assert result.equilibrated
+    assert abs(scores(result, averages(*master_equation(model, graph), 10))).max() < 4
+
+
+@pytest.mark.parametrize("infection", [0.01, 1.0])
+def test_a_giant_component_outlives_many_small_ones(infection):
+    model, small = SIS(infection), [K4, C5, PAIR, nx.empty_graph(3)] * 10
+    graph = nx.disjoint_union_all([*small, nx.complete_graph(70)])
+    result = jb.measure(model, graph, seed=0, effort=0.05)
+    exact = complete_graph_averages(model, 70)["density"] * 70 / len(graph)
+    assert result.equilibrated
+    assert abs(result.density - exact) < 4 * result.density_error
+
+
+def test_random_graphs_of_pairs_keep_one_pair_active():
+    result = jb.measure(SIS(1.0), jb.Degrees.regular(1), size=20, seed=0, effort=0.02, runs=12)
+    # The slowest mode of one pair has 1 or 2 infected with odds √2 : 1, so √2 on average.
+    assert abs(20 * result.density - np.sqrt(2)) < 4 * 20 * result.density_error
+
+
+def test_components_that_lose_reach_either_consensus():
+    graph = nx.disjoint_union_all([K4, *[PAIR] * 20])
+    with pytest.warns(UserWarning, match="different levels"):
+        result = jb.measure(Voter(), graph, seed=0, effort=0.02, initial=0.25)
+    assert abs(result.density - (2 + 40 * 0.25) / 44) < 4 * result.density_error
+    links = averages(*master_equation(Voter(), K4), 4)["active_links"] * 6 / 26
+    assert abs(result.active_links - links) < 4 * result.active_links_error
+
+
+@pytest.mark.parametrize(
+    ("parts", "infection", "message"),
+    [
+        ([nx.complete_graph(30)] * 2, 1.0, "2 components of the graph outlive"),
+        ([K4, C5], 1e-4, "cannot tell which of 2"),
+    ],
+)
+def test_components_that_cannot_be_ranked_are_reported(parts, infection, message):
+    with pytest.warns(UserWarning, match=message):
+        result = jb.measure(SIS(infection), nx.disjoint_union_all(parts), seed=0, effort=0.02)
+    assert not result.equilibrated
+
+
 def test_errors_have_the_size_of_the_deviations():
     model, graph, repeats = Glauber(15.0), nx.complete_graph(16), 30
     exact = complete_graph_averages(model, 16)

@@ -1,0 +1,190 @@
+"""The quasi-stationary state of a disconnected graph.
+
+Given that the process has not been absorbed, in the end only the longest-lived component is active.
+Restarts from stored states cannot find it: once the store has lost a component by chance, nothing
+brings it back. So the components are compared first, and the runs start on the winner alone.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from jaxbin.simulation.chains import Chains, Process
+from jaxbin.simulation.estimates import mixing
+from jaxbin.simulation.graphs import Graph
+from jaxbin.simulation.rng import spawn
+from jaxbin.simulation.states import draw_states, pack, unpack
+
+_RUNS, _SAMPLES = 8, 4096
+# For one run, in the units of `process`: of each component at first, and of all together at most.
+_FIRST_WORK, _MOST_WORK, _MOST_WORK_PER_NODE = 1e4, 1e8, 8000
+_WARM_UP = 200  # for each node
+# Lifetimes grow exponentially with the number of active nodes, so this factor decides between two.
+_DOMINANT = 10
+_LARGEST_ISOMORPHISM_TEST = 16
+
+
+class _Rival(NamedTuple):
+    """The nodes of each component of one shape, and quasi-stationary runs on the first."""
+
+    copies: list[np.ndarray]
+    chains: Chains
+
+
+def start_on_survivor(
+    process: Process, graphs: list[Graph], words: np.ndarray, rngs: np.ndarray, effort: float
+) -> str:
+    """Change each run's `words`, so that only the longest-lived component of its graph is active.
+
+    Returns why that component is in doubt, or nothing.
+    """
+    random, doubts = graphs[0] is not graphs[-1], []
+    for run, graph in enumerate(graphs):
+        if random or run == 0:
+            budget = effort / len(graphs) if random else effort
+            survivors, losers, doubt = _compare(process, graph, rngs[run], budget, random)
+            doubts.append(doubt)
+        if losers.size:
+            states = unpack(words[run : run + 1], graph.size)[0]
+            states[losers] = _absorbed(process, graph, losers, states[losers], rngs[run])
+            for nodes in survivors:
+                states[nodes] = unpack(_draw(process, nodes.size, rngs[run : run + 1]), nodes.size)
+            words[run] = pack(states[None])
+    return max(doubts)
+
+
+def _compare(
+    process: Process, graph: Graph, rng: np.ndarray, effort: float, random: bool
+) -> tuple[list[np.ndarray], np.ndarray, str]:
+    """The components that stay active, the nodes of those that do not, and any doubt."""
+    matrix = _matrix(graph)
+    # In a symmetric matrix strong components are the components, and need no transpose.
+    _, labels = connected_components(matrix, connection="strong")
+    movable = np.flatnonzero(process.table.peak[np.diff(graph.indptr)] > 0)
+    sizes = np.bincount(labels[movable], minlength=1)
+    # The components of a random graph differ in little but size.
+    wanted = np.isin(labels, np.flatnonzero(sizes * _DOMINANT > sizes.max() * random))
+    nodes = np.flatnonzero(wanted)[np.argsort(labels[wanted], kind="stable")]
+    survivors, doubt = np.split(nodes, np.flatnonzero(np.diff(labels[nodes])) + 1), ""
+    if len(survivors) > 1:
+        survivors, doubt = _race(process, _by_shape(matrix, survivors), rng, effort)
+    return survivors, movable[~np.isin(movable, np.concatenate(survivors))], doubt
+
+
+def _race(
+    process: Process, shapes: list[tuple[Graph, list[np.ndarray]]], rng: np.ndarray, effort: float
+) -> tuple[list[np.ndarray], str]:
+    """Run each shape for ever longer, and drop those that clearly die out sooner than another."""
+    rivals = []
+    for graph, copies in shapes:
+        rngs = spawn(rng, _RUNS)
+        words = _draw(process, graph.size, rngs)
+        chains = Chains(process, [graph] * _RUNS, words, rngs, _SAMPLES, _WARM_UP * graph.size)
+        rivals.append(_Rival(copies, chains))
+    work = _FIRST_WORK
+    while True:
+        for rival in rivals:
+            rival.chains.run_until(work)
+            if rival.chains.frozen.any():
+                # It is never absorbed, so it outlasts the others. The main runs will freeze too.
+                return rival.copies[:1], "a component of the graph can freeze with active links."
+        rivals = _contenders(rivals)
+        undying = [n for rival in rivals if not rival.chains.restarts.any() for n in rival.copies]
+        if len(rivals) == 1 and len(undying) < 2:
+            return rivals[0].copies[:1], ""
+        largest = max(rival.copies[0].size for rival in rivals)
+        if work * len(rivals) >= max(_MOST_WORK, _MOST_WORK_PER_NODE * largest) * max(effort, 0.02):
+            break
+        work *= 2
+    advice = "Raise effort, or measure each component as a graph of its own."
+    if len(undying) > 1:
+        return undying, (
+            f"{len(undying):,} components of the graph outlive the runs. The averages are those "
+            f"with all of them active, though in the end only one would be. {advice}"
+        )
+    best = min(rivals, key=lambda rival: rival.chains.restarts.sum() / rival.chains.leg)
+    return best.copies[:1], (
+        "only the longest-lived component of the graph stays active, and the runs cannot tell "
+        f"which of {len(rivals):,} that is. {advice}"
+    )
+
+
+def _contenders(rivals: list[_Rival]) -> list[_Rival]:
+    """Those that may still be the longest-lived."""
+    rates = np.array([rival.chains.restarts / rival.chains.leg for rival in rivals])
+    # Besides the noise, there is a bias from the finite store, and one from the start.
+    margin = 5 * rates.std(axis=1, ddof=1) / np.sqrt(_RUNS) + 0.002 * rates.mean(axis=1)
+    margin += [30 / rival.chains.leg for rival in rivals]
+    margin[[not rival.chains.warm for rival in rivals]] = np.inf
+    possible = rates.mean(axis=1) - margin <= np.min(rates.mean(axis=1) + margin)
+    rivals = [rival for rival, kept in zip(rivals, possible, strict=True) if kept]
+    most = max(map(_lasting_activity, rivals))
+    return [rival for rival in rivals if _DOMINANT * rival.copies[0].size > most]
+
+
+def _lasting_activity(rival: _Rival) -> float:
+    """How many nodes away from absorption a component stays, if it has settled and never died."""
+    chains = rival.chains
+    if chains.restarts.any():
+        return 0.0
+    density = chains.density[:, _SAMPLES // 2 :]
+    distance = np.abs(density[..., None] - np.flatnonzero(chains.process.absorbing)).min()
+    verdict = mixing(density)
+    settled = np.ptp(density, axis=1).all() and verdict.spans > 30 and not verdict.drifting
+    return distance * rival.copies[0].size if settled else 0.0
+
+
+def _by_shape(
+    matrix: sparse.csr_array, components: list[np.ndarray]
+) -> list[tuple[Graph, list[np.ndarray]]]:
+    """Each distinct graph among the components, with the nodes of all its copies."""
+    order = np.concatenate(components)
+    blocks, first = matrix[order][:, order].sorted_indices(), 0
+    identical = defaultdict(list)
+    for nodes in components:
+        indptr = blocks.indptr[first : first + nodes.size + 1]
+        indices = blocks.indices[indptr[0] : indptr[-1]] - first
+        identical[np.diff(indptr).tobytes(), indices.tobytes()].append(nodes)
+        first += nodes.size
+    by_degrees: dict[bytes, list[tuple[Graph, list[np.ndarray]]]] = defaultdict(list)
+    for copies in identical.values():
+        graph = _subgraph(matrix, copies[0])
+        alike = by_degrees[np.sort(np.diff(graph.indptr)).tobytes()]
+        for other, known in alike if graph.size <= _LARGEST_ISOMORPHISM_TEST else ():
+            if nx.is_isomorphic(nx.Graph(_matrix(graph)), nx.Graph(_matrix(other))):
+                known.extend(copies)
+                break
+        else:
+            alike.append((graph, copies))
+    return [shape for alike in by_degrees.values() for shape in alike]
+
+
+def _absorbed(
+    process: Process, graph: Graph, nodes: np.ndarray, states: np.ndarray, rng: np.ndarray
+) -> np.ndarray | int:
+    """Where the components of these nodes end. Between two absorbing states, chance decides."""
+    if not all(process.absorbing):
+        return process.absorbing.index(True)
+    free = process._replace(absorbing=(False, False))
+    graphs = [_subgraph(_matrix(graph), nodes)]
+    chains = Chains(free, graphs, pack(states[None]), spawn(rng, 1), samples=2)
+    chains.run_until(max(_MOST_WORK, _MOST_WORK_PER_NODE * nodes.size))
+    return unpack(chains.words, nodes.size)[0]
+
+
+def _draw(process: Process, size: int, rngs: np.ndarray) -> np.ndarray:
+    return np.array([draw_states(process.start(size), 0, size, rng) for rng in rngs])
+
+
+def _matrix(graph: Graph) -> sparse.csr_array:
+    links = np.ones(graph.indices.size, bool)
+    return sparse.csr_array((links, graph.indices, graph.indptr), (graph.size, graph.size))
+
+
+def _subgraph(matrix: sparse.csr_array, nodes: np.ndarray) -> Graph:
+    block = matrix[nodes][:, nodes]
+    return Graph(block.indptr.astype(np.int64), block.indices.astype(np.uint32))
