@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.core import checks
+from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.models._base import parameter
 from jaxbin.models._parameters import Parametrised, in_domains, with_array_leaves
@@ -46,7 +47,7 @@ class State(Result):
 
         The susceptibles are P_k θ^k, with θ chosen so that nobody has recovered.
         """
-        degrees = as_degrees(network)
+        degrees = annealed_degrees(network)
         if not isinstance(infected, Mapping):
             raise TypeError(f"infected must be a dict of degree: share, not {infected!r:.80}.")
         k, weights = degrees.degrees, probabilities(degrees)
@@ -77,6 +78,23 @@ def valid_sir(model: Any) -> SIR:
         return model
     message = "SIR's beta must be finite and at least 0, and its recovery finite and above 0."
     return checks.require(model, in_domains(model), message)
+
+
+def annealed_degrees(network: Any) -> Degrees:
+    """The degrees of a user's `network`, with a warning if it has links that will be ignored."""
+    degrees = as_degrees(network)
+    if degrees is not network:
+        warn_of_ignored_links("")
+    return degrees
+
+
+def warn_of_ignored_links(arguments: str) -> None:
+    """`arguments` are what must go with the graph's `Degrees` to keep the result."""
+    warn(
+        "jaxbin.sir ignores the links of a graph: it keeps the degrees, and draws every contact "
+        "afresh. An epidemic on the graph itself can be far smaller. To accept this without a "
+        f"warning, pass Degrees.from_graph(graph){arguments}."
+    )
 
 
 def probabilities(degrees: Degrees) -> Float[Array, " classes"]:

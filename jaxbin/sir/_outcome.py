@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.core import checks
-from jaxbin.networks.degrees import as_degrees
 from jaxbin.sir._epidemic import Epidemic, epidemic_from, require_valid_start
-from jaxbin.sir._model import SIR, State, valid_sir
+from jaxbin.sir._model import SIR, State, annealed_degrees, valid_sir
 from jaxbin.sir._roots import Scalar, positive_root
 
 
@@ -69,7 +68,7 @@ def beta_for(theta: ArrayLike, network: Any, recovery: ArrayLike = 1.0) -> Scala
 
 def checked_epidemic(model: SIR, network: Any, initial: ArrayLike | State = 0.0) -> Epidemic:
     """The epidemic for an analysis that has no status, so that bad traced values raise."""
-    epidemic = epidemic_from(valid_sir(model), as_degrees(network), initial)
+    epidemic = epidemic_from(valid_sir(model), annealed_degrees(network), initial)
     if not checks.is_traced(initial):
         return epidemic
     return Epidemic(epidemic.model, epidemic.k, require_valid_start(epidemic.start))

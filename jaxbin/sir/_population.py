@@ -13,7 +13,7 @@ from jaxbin.core import checks
 from jaxbin.networks.adjacency import degree_sequence
 from jaxbin.networks.degrees import Degrees
 from jaxbin.sir._epidemic import Epidemic
-from jaxbin.sir._model import SIR, State, class_of, probabilities
+from jaxbin.sir._model import SIR, State, class_of, probabilities, warn_of_ignored_links
 
 Cases = int | Mapping[int, int]
 Counts = Int[np.ndarray, "runs classes"]
@@ -85,6 +85,7 @@ def as_population(network: Any, size: int | None, cases: Cases, fixed: bool) -> 
                 f"size is {size:,}, but the graph has {len(sequence):,} nodes. Leave size out, or "
                 "pass Degrees.from_graph(graph) to draw a population of any size."
             )
+        warn_of_ignored_links(f" with size={len(sequence)} and fixed=True")
         network, size, fixed = Degrees.from_sequence(sequence), len(sequence), True
     elif size is None:
         raise TypeError("size, the number of people, is needed unless network is a graph.")

@@ -83,7 +83,7 @@ def simulate(
 
     Args:
         network: `Degrees`, from which each run draws its people, or a graph, whose nodes' degrees
-            are the people of every run. Its edges play no other part.
+            are the people of every run. Its links are ignored, with a warning.
         cases: how many start infected, chosen uniformly; or a dict of degree: number.
         level: "exact", or a diffusion: "full", "partial", "reduced" or "semi-deterministic". A
             diffusion draws the degrees of its cases, and has the expected susceptibles.

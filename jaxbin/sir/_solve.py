@@ -13,10 +13,9 @@ from jaxbin.core.limits import require_memory
 from jaxbin.core.result import Result, blank_failed, deliver
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._parameters import in_domains
-from jaxbin.networks.degrees import as_degrees
 from jaxbin.numerics.ode import as_adjoint
 from jaxbin.sir._epidemic import Epidemic, epidemic_from, valid_start
-from jaxbin.sir._model import SIR, State, as_sir
+from jaxbin.sir._model import SIR, State, annealed_degrees, as_sir
 from jaxbin.sir._roots import Scalar
 
 # The pressure x = −ln θ, and i_k.
@@ -61,7 +60,7 @@ def solve(
             `jax.jacfwd`.
         throw: if False, a failure gives NaN and a `status` instead of an exception.
     """
-    epidemic = epidemic_from(as_sir(model), as_degrees(network), initial)
+    epidemic = epidemic_from(as_sir(model), annealed_degrees(network), initial)
     ts = checks.times(ts)
     if checks.flag("by_degree", by_degree):
         size = 16 * epidemic.k.size * len(ts)

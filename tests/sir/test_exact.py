@@ -83,7 +83,8 @@ def test_the_times_do_not_change_a_run():
 def test_a_graph_keeps_its_degrees(sample):
     graph = nx.path_graph(4)
     graph.add_nodes_from("abcdef")
-    sizes = sample(sir.SIR(1e9), graph, runs=2000)
+    with pytest.warns(UserWarning, match="ignores the links"):
+        sizes = sample(sir.SIR(1e9), graph, runs=2000)
     assert set(np.rint(10 * sizes)) == {1, 4}
     assert_within_errors((np.mean(sizes < 0.2), np.sqrt(0.6 * 0.4 / 2000)), 0.6)
 

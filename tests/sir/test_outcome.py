@@ -104,7 +104,8 @@ def test_beta_for_inverts_final_theta(weights, theta):
 
 
 def test_a_graph_stands_for_its_degrees():
-    assert sir.r0(sir.SIR(0.5), nx.star_graph(4)) == pytest.approx(0.5 * (16 + 4) / 5)
+    with pytest.warns(UserWarning, match="ignores the links"):
+        assert sir.r0(sir.SIR(0.5), nx.star_graph(4)) == pytest.approx(0.5 * (16 + 4) / 5)
 
 
 def all_numbers(p):
