@@ -1,25 +1,24 @@
 """Least squares for the scaling law, which is only approximate, and the errors that follow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import optimize, special
 
 from jaxbin.core import checks
+from jaxbin.core.status import SolverError, Status
 from jaxbin.fitting.critical_law import CORRECTIONS, POWERS, Ansatz, Constants, Table
-from jaxbin.fitting.gauss_newton import GAUSS_NEWTON
+from jaxbin.fitting.least_squares import Search, Trial, Vector, trust_region
 
 _REWEIGHTINGS = 4
 _MAX_STEPS = 60
 _SIGNIFICANCE = 0.01
+_OVERFLOW = 1e30
 # Corrections are of order 1. A wide prior only stops those that the data cannot see from drifting.
 _CORRECTION_SPREAD = 10.0
-
-Vector = Float[np.ndarray, " constants"]
 
 
 class Problem(NamedTuple):
@@ -37,15 +36,6 @@ class Estimate(NamedTuple):
     @property
     def corrected(self) -> bool:
         return CORRECTIONS[0] in self.free
-
-
-class _Line(NamedTuple):
-    """Weighted residuals and their Jacobian: a row for each number, then one for each prior."""
-
-    vector: Vector
-    prediction: Table
-    residuals: np.ndarray
-    jacobian: np.ndarray
 
 
 def estimate(
@@ -67,10 +57,9 @@ def goodness(problem: Problem, fit: Estimate) -> tuple[float | None, float | Non
     """The least χ² per degree of freedom under the data's own errors, and its p-value."""
     if problem.errors is None:
         return None, None
-    moving = np.isin(Constants._fields, fit.free)
-    line, _ = _descend(problem, np.array(fit.constants), moving, problem.errors)
+    best = _minimise(problem, fit.constants, fit.free, problem.errors).best
     freedom = problem.errors.size - len(fit.free)
-    reduced = float(np.sum(line.residuals[: problem.errors.size] ** 2) / freedom)
+    reduced = float(np.sum(best.residuals[: problem.errors.size] ** 2) / freedom)
     # The quantities of one run may be fully correlated, so together they count as one.
     modes = freedom / problem.errors.shape[1]
     return reduced, float(special.chdtrc(modes, modes * reduced))
@@ -87,14 +76,18 @@ def _called_for(problem: Problem, plain: Estimate, corrected: Estimate) -> bool:
 
 def _fit(problem: Problem, start: Constants, free: list[str]) -> Estimate:
     """Fit the `free` constants, alternating between the best fit and the weights it implies."""
-    moving = np.isin(Constants._fields, free)
-    vector = np.array(start, float)
-    prediction = _evaluate(problem, vector, moving, np.ones_like(problem.observed)).prediction
+    constants, prediction = start, np.asarray(_linearise(problem.ansatz, np.array(start))[1], float)
     for _ in range(_REWEIGHTINGS):
-        scatter = _scatter(problem, Constants(*vector), prediction, free)
-        line, converged = _descend(problem, vector, moving, scatter)
-        vector, prediction = line.vector, line.prediction
-    return Estimate(Constants(*vector), _covariance(line, moving), free, converged)
+        search = _minimise(problem, constants, free, _scatter(problem, constants, prediction, free))
+        constants, prediction = (
+            _with(constants, free, search.best.coordinates),
+            search.best.prediction,
+        )
+    return Estimate(constants, _covariance(search.best, free), free, search.converged)
+
+
+def _with(constants: Constants, names: list[str], values: Vector) -> Constants:
+    return constants._replace(**dict(zip(names, values, strict=True)))
 
 
 def _scatter(problem: Problem, constants: Constants, prediction: Table, free: list[str]) -> Table:
@@ -115,45 +108,42 @@ def _scatter(problem: Problem, constants: Constants, prediction: Table, free: li
     def excess(share: float) -> float:
         return np.sum(squares / (errors**2 + (share * neglected) ** 2)) - freedom
 
+    if not np.isfinite(excess(0)) or not np.isfinite(neglected).all():
+        raise _no_law()
     most = 2 * np.sqrt(np.sum(squares / neglected**2) / freedom)
     return np.hypot(errors, neglected * (optimize.brentq(excess, 0, most) if excess(0) > 0 else 0))
 
 
-def _descend(
-    problem: Problem, vector: Vector, moving: np.ndarray, scatter: Table
-) -> tuple[_Line, bool]:
-    """The best point, and whether a further step would be lost in the errors."""
-    state, best = GAUSS_NEWTON.init(jnp.asarray(vector)), None
-    for _ in range(_MAX_STEPS):
-        line = _evaluate(problem, vector, moving, scatter)
-        if best is None or line.residuals @ line.residuals < best.residuals @ best.residuals:
-            best = line
-        step = np.linalg.lstsq(best.jacobian, best.residuals)[0]
-        if np.linalg.norm(best.jacobian @ step) < checks.by_precision(0.02, 0.1):
-            return best, True
-        update, state = _update(line, state)
-        vector = vector + np.asarray(update) * moving
-    return best or line, False
+def _minimise(problem: Problem, start: Constants, free: list[str], scatter: Table) -> Search:
+    """The residuals have a row for each number, then one for each constant's prior."""
+    moving = np.isin(Constants._fields, free)
+    priors = np.diag(np.isin(free, CORRECTIONS) / _CORRECTION_SPREAD)
+
+    def evaluate(values: Vector) -> Trial | None:
+        vector = np.array(_with(start, free, values))
+        slopes, prediction = (np.asarray(a, float) for a in _linearise(problem.ansatz, vector))
+        residuals = np.append((prediction - problem.observed) / scatter, priors @ values)
+        jacobian = np.vstack([*(slopes[..., moving] / scatter[..., None]), priors])
+        # Far from the data the law overflows, and its slopes may do so first.
+        usable = np.abs(np.append(residuals, jacobian)).max() < _OVERFLOW
+        return Trial(values, prediction, residuals, jacobian) if usable else None
+
+    def distance(trial: Trial) -> float:
+        step = np.linalg.lstsq(trial.jacobian, trial.residuals)[0]
+        return float(np.linalg.norm(trial.jacobian @ step)) / checks.by_precision(0.02, 0.1)
+
+    if (first := evaluate(np.array(start)[moving])) is None:
+        raise _no_law()
+    trust_region(search := Search(evaluate, first, distance, 1, _MAX_STEPS))
+    return search
 
 
-@jax.jit
-def _update(line: _Line, state: Any) -> tuple[Array, Any]:
-    loss = line.residuals @ line.residuals / 2
-    return GAUSS_NEWTON.update(
-        line.residuals @ line.jacobian,
-        state,
-        line.vector,
-        value=jnp.where(jnp.isnan(loss), jnp.inf, loss),
-        curvature=line.jacobian.T @ line.jacobian,
+def _no_law() -> SolverError:
+    return SolverError(
+        "The scaling law cannot be evaluated near these data. Check that they lie around a "
+        "continuous transition of this kind, and that their errors are of a sensible size.",
+        Status.NOT_CONVERGED,
     )
-
-
-def _evaluate(problem: Problem, vector: Vector, moving: np.ndarray, scatter: Table) -> _Line:
-    slopes, prediction = (np.asarray(a, float) for a in _linearise(problem.ansatz, vector))
-    priors = np.diag(np.isin(Constants._fields, CORRECTIONS) / _CORRECTION_SPREAD)
-    residuals = np.append((prediction - problem.observed) / scatter, priors @ vector)
-    jacobian = np.vstack([(slopes / scatter[..., None]).reshape(-1, vector.size), priors])
-    return _Line(vector, prediction, residuals, jacobian * moving)
 
 
 @eqx.filter_jit
@@ -161,17 +151,17 @@ def _linearise(ansatz: Ansatz, vector: Vector) -> tuple[Array, Array]:
     return jax.jacfwd(lambda v: (ansatz.predict(Constants(*v)),) * 2, has_aux=True)(vector)
 
 
-def _covariance(line: _Line, moving: np.ndarray) -> np.ndarray:
+def _covariance(best: Trial, free: list[str]) -> np.ndarray:
     """The jackknife over runs, raised to the covariance of independent numbers where it is less.
 
     Quantities from one run are correlated, and leaving out whole runs allows for that. But with
     few runs the jackknife alone is sometimes small by chance.
     """
-    runs, quantities = line.prediction.shape
-    jacobian, count = line.jacobian[:, moving], runs * quantities
-    basis, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
+    runs, quantities = best.prediction.shape
+    moving, count = np.isin(Constants._fields, free), runs * quantities
+    basis, strengths, directions = np.linalg.svd(best.jacobian, full_matrices=False)
     rows = basis[:count].reshape(runs, quantities, -1)
-    pulls = np.einsum("rqc,rq->rc", rows, line.residuals[:count].reshape(runs, quantities))
+    pulls = np.einsum("rqc,rq->rc", rows, best.residuals[:count].reshape(runs, quantities))
     without = np.eye(len(strengths)) - np.einsum("rqc,rqd->rcd", rows, rows)
     shifts = np.einsum("rcd,rd->rc", np.linalg.pinv(without, rtol=1e-8, hermitian=True), pulls)
     # In this basis independent numbers have unit covariance.

@@ -1,5 +1,6 @@
 import functools
 import math
+import re
 import warnings
 
 import numpy as np
@@ -173,6 +174,31 @@ def test_data_without_a_transition_do_not_converge():
         warnings.simplefilter("always", UserWarning)
         assert not fit(flat).converged
     assert "did not converge" in str(caught[0].message)
+
+
+def noisy_q_voter(q, noise, size):
+    """Exact averages of the birth-death chain. Above q = 5 the transition is of first order."""
+    x = np.arange(size + 1) / size
+    up = (1 - x) * ((1 - noise) * x**q + noise / 2)
+    law = special.softmax(np.append(0, np.cumsum(np.log(up[:-1] / up[-2::-1]))))
+    first, second, fourth = (law @ abs(2 * x - 1) ** power for power in (1, 2, 4))
+    return first, size * (second - first**2), 1 - fourth / (3 * second**2)
+
+
+@pytest.mark.parametrize(("q", "seed"), [(6, 0), (6, 1), (7, 0), (9, 0)])
+def test_a_first_order_transition_ends_in_a_warning(q, seed, capfd):
+    noise = (2 * VALUES - 1) * (q - 1) / (q - 1 + 2 ** (q - 1))
+    table = pd.DataFrame({"p": noise, "size": 2 * SIZES})
+    exact = np.array([noisy_q_voter(q, *row) for row in zip(noise, 2 * SIZES, strict=True)])
+    errors = 0.01 * abs(exact) + [0, 0, 0.005]
+    table[NAMES["pitchfork"]] = np.random.default_rng(seed).normal(exact, errors)
+    table[[f"{name}_error" for name in NAMES["pitchfork"]]] = errors
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        result = fit(table)
+    assert any(re.search("misses the data|do not bracket", str(w.message)) for w in caught)
+    assert np.isfinite([result.value, result.error]).all()
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize(
