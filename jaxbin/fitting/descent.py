@@ -99,6 +99,9 @@ def _first_point(objective: Objective) -> Point:
 
 def _advance(objective: Objective, point: Point, update: np.ndarray) -> Point | None:
     """The next point, with the step halved until the theory has an answer there."""
+    if not update.any():
+        # Warm-up schedules and accumulated gradients wait for some steps.
+        return point
     for _ in range(_HALVINGS):
         if not checks.in_range(np.abs(update).max(), checks.by_precision(1e-12, 1e-7), np.inf):
             break

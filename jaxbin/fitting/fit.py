@@ -26,6 +26,7 @@ from jaxbin.models._base import Model
 from jaxbin.models._parameters import parameters, with_array_leaves
 from jaxbin.models._rates import as_model
 from jaxbin.networks.degrees import as_degrees
+from jaxbin.sir._model import annealed_degrees
 
 _QUANTITIES = ("density", "active_links", "magnetization")
 _SIR_QUANTITIES = ("infected", "recovered", "susceptible")
@@ -65,7 +66,7 @@ def fit(
     closure: Any = None,
     quantity: str | None = None,
     size: int | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 1000,
     progress: bool | None = None,
 ) -> Fit:
@@ -145,13 +146,15 @@ def _curve(
         raise ValueError(f"data gives the values of {varied[0]}, so it cannot be free.")
     if data.mean.size < len(unknowns):
         raise ValueError(f"{len(unknowns)} free parameters need more than {data.mean.size} points.")
-    degrees = as_degrees(network)
+    degrees = annealed_degrees(network) if isinstance(model, sir.SIR) else as_degrees(network)
     return Curve(model, degrees, initial, data.ts, data.settings, closure, quantity, unknowns)
 
 
 def _optimizer(optimizer: Any) -> optax.GradientTransformation:
     if optimizer is None:
         return GAUSS_NEWTON
+    if isinstance(optimizer, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
             f"optimizer must be one of optax's, such as optax.adam(0.05), not {optimizer!r:.80}."

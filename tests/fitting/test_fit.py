@@ -1,6 +1,7 @@
 import warnings
 
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import optax
 import pytest
@@ -136,7 +137,15 @@ def test_any_logistic_curve_is_recovered_without_compiling_again(spread, loss, a
     assert not traces
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
+OPTIMIZERS = {
+    "adam": optax.adam(0.1),
+    "lbfgs": optax.lbfgs(),
+    "warm-up": optax.adam(optax.linear_schedule(0.0, 0.1, 10)),
+    "MultiSteps": optax.MultiSteps(optax.adam(0.1), 2),
+}
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS.values(), ids=OPTIMIZERS)
 def test_any_optax_optimiser_serves(optimizer):
     result = fit_logistic(logistic(1.5, 0.5), optimizer=optimizer)
     assert result.converged
@@ -167,6 +176,23 @@ def test_an_undeclared_edge_is_never_crossed_and_ends_in_a_warning():
         result = jb.fit(Shifted(3.0), NET, data, free="offset", initial=0.05, closure="mf")
     assert not result.converged
     assert 2 <= result.model.offset < 2.001
+
+
+def test_an_optimiser_that_never_moves_is_reported():
+    options = {"optimizer": optax.set_to_zero(), "max_steps": 20}
+    with pytest.warns(UserWarning, match="did not converge in 20 steps"):
+        result = fit_logistic(logistic(1.5, 0.5), 0.01, (1.4, 0.5), **options)
+    assert (result.converged, result.values) == (False, {"spread": 1.4, "loss": 0.5})
+
+
+def test_sir_on_a_graph_warns_once_that_its_links_are_ignored():
+    curve = jb.sir.solve(jb.sir.SIR(0.15, 0.8), NET, TS, initial=0.05)
+    with pytest.warns(UserWarning, match="ignores the links") as caught:
+        result = jb.fit(
+            jb.sir.SIR(0.1), nx.complete_graph(5), curve, free=["beta", "recovery"], initial=0.05
+        )
+    assert len(caught) == 1
+    assert result.values == pytest.approx({"beta": 0.15, "recovery": 0.8})
 
 
 def test_too_few_steps_are_reported():
