@@ -1,5 +1,6 @@
 """Theory at many points at once: one trace, under `vmap`, on all of this process's devices."""
 
+import contextlib
 import functools
 import math
 import threading
@@ -53,6 +54,11 @@ class Program:
         return max(1, min(self._affordable, widest, math.ceil(points / _FEWEST_BATCHES)))
 
     @property
+    def batch_size(self) -> int:
+        """How many points all devices take at once."""
+        return self.width * jax.local_device_count()
+
+    @property
     def at_once(self) -> int:
         """How many batches may run side by side: a lone CPU device gives each about one core."""
         alone = jax.default_backend() == "cpu" and jax.local_device_count() == 1
@@ -60,7 +66,9 @@ class Program:
 
     @functools.cached_property
     def _affordable(self) -> int:
-        return _BYTES_PER_DEVICE // (_LIVE_ARRAYS * _largest_array(self._jaxpr.jaxpr))
+        return _BYTES_PER_DEVICE // (
+            _LIVE_ARRAYS * max([1, *_array_sizes(self._jaxpr.jaxpr, set())])
+        )
 
     def run(self, points: np.ndarray) -> Outcomes:
         """The outcomes of points of this program's row."""
@@ -68,7 +76,7 @@ class Program:
         refusals = {point: self._job.refusal(point) for point in points}
         parts = [refusal for refusal in refusals.values() if refusal]
         valid = [point for point, refusal in refusals.items() if not refusal]
-        step = self.width * jax.local_device_count()
+        step = self.batch_size
         for start in range(0, len(valid), step):
             batch = valid[start : start + step]
             try:
@@ -112,7 +120,7 @@ class Program:
 
 
 class Runner:
-    """Runs the points of one job in this process, and keeps what it has compiled."""
+    """Runs the points of one job in this process. What it compiles ends with that sweep."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -122,9 +130,12 @@ class Runner:
     def program(self, row: int) -> Program | None:
         """The program for the row that starts at the point `row`, if it can be traced."""
         with self._lock:
-            if row not in self._programs:
-                self._programs[row] = self._trace(row)
-            return self._programs[row]
+            if row not in self._programs and self.job.batched:
+                self._programs[row] = None
+                # Nothing is hidden: an error that is not due to tracing comes again at each point.
+                with contextlib.suppress(Exception):
+                    self._programs[row] = Program(self.job, row)
+            return self._programs.get(row)
 
     def run(self, row: int, points: np.ndarray) -> Outcomes:
         """The outcomes of some points of one row."""
@@ -132,22 +143,9 @@ class Runner:
             return program.run(points)
         return merge([self.job.run(point) for point in points])
 
-    def _trace(self, row: int) -> Program | None:
-        if not self.job.batched:
-            return None
-        try:
-            return Program(self.job, row)
-        except Exception:
-            # Nothing is hidden: an error that is not due to tracing comes again at each point.
-            return None
-
-
-def _largest_array(jaxpr: core.Jaxpr) -> int:
-    """Bytes in the largest array that the computation makes."""
-    return max(_array_sizes(jaxpr, set()), default=1) or 1
-
 
 def _array_sizes(jaxpr: core.Jaxpr, seen: set[int]) -> Iterator[int]:
+    """Bytes in each array that the computation makes."""
     if id(jaxpr) in seen:
         return
     seen.add(id(jaxpr))

@@ -92,20 +92,18 @@ class Identity:
     def doubts(self, old: Evidence, new: Evidence) -> list[str]:
         """Why results in which no difference was found may still be stale."""
         found = []
-        own = not function_name(self._job.analysis).startswith("jaxbin.") or self._has_code(
-            self._code
-        )
-        if own and old.get(_PYTHON) != new[_PYTHON]:
-            found.append("your own code cannot be compared with that of another jaxbin or Python")
-        elif own:
+        built_in = function_name(self._job.analysis).startswith("jaxbin.")
+        if not built_in or self._has_code(self._code):
             unknown = [_in_words(name) for name in new if not old.get(name) and " " not in name]
             examples = " or ".join([*unknown, "a file"])
-            found.append(f"your own code may read what is not compared, such as {examples}")
+            found.append(
+                f"your own code may read what is not compared, such as {examples}"
+                if old.get(_PYTHON) == new[_PYTHON]
+                else "your own code cannot be compared with that of another jaxbin or Python"
+            )
         if self._by_rates and not (old.get(_RATES) and new[_RATES]):
             found.append(f"{_RATES} could not be compared")
-        elif (
-            self._by_rates and old[_MODEL_CODE] != new[_MODEL_CODE] and rates_are_sampled(self._job)
-        ):
+        elif old.get(_MODEL_CODE) != new.get(_MODEL_CODE) and rates_are_sampled(self._job):
             found.append(f"{_MODEL_CODE} has changed, and only a sample of its rates is compared")
         return found
 

@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -24,6 +25,7 @@ from jaxbin.sweeps.text import function_name
 _MISTAKES = (TypeError, NameError, AttributeError, ImportError)
 # The parts, their union, and the file's image.
 _COPIES = 3
+_MOST_PARTS = 1000
 _RESERVED = {
     "throw": "a sweep gives each point a status instead",
     "progress": "a sweep has one bar of its own",
@@ -65,6 +67,11 @@ class Job:
     def recorded_options(self) -> dict[str, Any]:
         """The options that can change a result."""
         return {name: self.options[name] for name in sorted(self.options) if name != "threads"}
+
+    @property
+    def points_per_part(self) -> int:
+        """The fewest points that are worth a file of their own, or a message to a worker."""
+        return math.ceil(self.grid.size / _MOST_PARTS)
 
     @property
     def whole_seed(self) -> int | None:

@@ -9,6 +9,7 @@ import json
 import os
 import uuid
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ import xarray as xr
 from jaxbin.core.notices import warn
 from jaxbin.sweeps.dataset import FORMAT_VERSION
 from jaxbin.sweeps.identity import Identity
-from jaxbin.sweeps.outcomes import Outcomes
+from jaxbin.sweeps.outcomes import Outcomes, merge
 
 _RECORD, _GROUP = "sweep.json", "jaxbin_evidence"
 _FORCE = "force_resume=True (--force-resume)"
@@ -43,6 +44,7 @@ class Store:
             raise ValueError(f"path must name a file, but {self._path} is a folder.")
         self._folder = self._path.with_name(self._path.name + ".parts")
         self._identity, self._attributes = identity, attributes
+        self._unwritten: list[Outcomes] = []
         place = self._path if self._path.exists() else self._folder
         self._saved = _read_record(place)
         old = self._saved["evidence"] if self._saved else {}
@@ -66,36 +68,49 @@ class Store:
                 self._remove_folder()
         return dataset
 
-    def resume(self) -> list[Outcomes]:
-        """Claim the folder, and read what earlier runs saved in it."""
+    @contextlib.contextmanager
+    def resumed(self) -> Iterator[list[Outcomes]]:
+        """Claim the folder while the sweep runs, and read what earlier runs saved in it."""
         self._folder.mkdir(parents=True, exist_ok=True)
         self._write_record()
-        return [part for file in sorted(self._folder.glob(_PARTS)) if (part := _read_part(file))]
+        try:
+            yield [part for file in sorted(self._folder.glob(_PARTS)) if (part := _read_part(file))]
+        except BaseException:
+            with contextlib.suppress(OSError):
+                self._write_points()
+            with contextlib.suppress(OSError):
+                if any(self._folder.glob(_PARTS)):
+                    self._forget_logs()
+                    self._write_record()
+                else:
+                    self._remove_folder()  # so that a corrected call may use the path
+            raise
+        self._write_points()
+        self._forget_logs()
 
-    def save(self, part: Outcomes) -> None:
-        """Keep finished points."""
+    def add(self, part: Outcomes, fewest: int) -> None:
+        """Keep finished points. They are written once there are `fewest`, or at any ending."""
+        self._unwritten.append(part)
+        if sum(part.points.size for part in self._unwritten) >= fewest:
+            self._write_points()
+
+    def _write_points(self) -> None:
+        if not self._unwritten:
+            return
+        part = merge(self._unwritten)
         content = io.BytesIO()
         names = np.array(list(part.values), str)
         np.savez(content, part.points, part.status, part.errors, names, *part.values.values())
         self._write(self._folder / _PARTS.replace("*", uuid.uuid4().hex), content.getbuffer())
+        self._unwritten.clear()
 
     def finish(self, dataset: xr.Dataset) -> None:
         """Replace the parts by the dataset."""
-        self._forget_logs()
         evidence = xr.Dataset(attrs={"digests": json.dumps(self._evidence)})
         tree = xr.DataTree.from_dict({"/": dataset, _GROUP: evidence})
         # Built in memory, because HDF5 does not survive a full disk.
         self._write(self._path, tree.to_netcdf(engine="netcdf4"))
         self._remove_folder()
-
-    def release(self) -> None:
-        """Stop early. If nothing was saved, a corrected call may use the path."""
-        with contextlib.suppress(OSError):
-            if any(self._folder.glob(_PARTS)):
-                self._forget_logs()
-                self._write_record()
-            else:
-                self._remove_folder()
 
     def _check(self, place: Path, saved: dict[str, Any], force: bool) -> None:
         differences = self._identity.differences(

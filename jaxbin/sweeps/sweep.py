@@ -18,7 +18,7 @@ from jaxbin.sweeps.identity import Identity
 from jaxbin.sweeps.job import Job, as_job
 from jaxbin.sweeps.outcomes import Outcomes, merge
 from jaxbin.sweeps.store import Store
-from jaxbin.sweeps.workers import check_executor, work
+from jaxbin.sweeps.workers import check_executor, run_here, run_on_executor
 
 
 def sweep(
@@ -72,27 +72,28 @@ def sweep(
 
 
 def _outcomes(job: Job, store: Store | None, executor: Any, progress: bool | None) -> Outcomes:
-    with contextlib.ExitStack() as stack:
-        parts = []
-        if store:
-            parts = store.resume()
-            stack.push(lambda error, *_: store.release() if error else None)
+    def keep(part: Outcomes) -> None:
+        parts.append(part)
+        # An exception may be an accident of this run, so a resumed one tries again.
+        if store and not part.all_raised:
+            store.add(part, job.points_per_part)
+        bar.update(part.points.size)
+
+    saved: contextlib.AbstractContextManager[list[Outcomes]]
+    saved = store.resumed() if store else contextlib.nullcontext([])
+    with saved as parts, progress_bar(job.grid.size, "sweep", progress) as bar:
         pending = np.ones(job.grid.size, bool)
         for part in parts:
             pending[part.points] = False
-        bar = stack.enter_context(progress_bar(job.grid.size, "sweep", progress))
         bar.update(np.count_nonzero(~pending))
-        if pending.any():
-            for part in stack.enter_context(contextlib.closing(work(job, pending, executor))):
-                # An exception may be an accident of this run, so a resumed one tries again.
-                if store and not part.all_raised:
-                    store.save(part)
-                parts.append(part)
-                bar.update(part.points.size)
+        if executor is None:
+            run_here(job, pending, keep)
+        else:
+            run_on_executor(job, pending, keep, executor)
         outcomes = merge(parts)
         if not outcomes.values and any(part.all_raised for part in parts):
             _raise_again(job, next(part for part in parts if part.all_raised))
-        return outcomes
+    return outcomes
 
 
 def _raise_again(job: Job, part: Outcomes) -> None:

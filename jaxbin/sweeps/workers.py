@@ -1,15 +1,12 @@
 """Where the work is done: in this thread, on a pool of threads, or on a user's executor."""
 
 import contextlib
-import ctypes
 import dataclasses
 import functools
-import itertools
 import math
 import queue
-import threading
 import uuid
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import Any
 
@@ -23,12 +20,7 @@ from jaxbin.sweeps.batches import Runner
 from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.outcomes import Outcomes
 
-# The first point of a row of `Grid.groups`, and some points of that row.
-Task = tuple[int, np.ndarray]
-Work = Generator[Outcomes, None, None]
-
-# Each task is one saved file, and one message to a worker.
-_MOST_TASKS = 1000
+Keep = Callable[[Outcomes], None]
 
 
 def check_executor(executor: Any) -> None:
@@ -46,142 +38,97 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def work(job: Job, pending: np.ndarray, executor: Any) -> Work:
-    """Outcomes as they come, until all points marked in `pending` are done. Close it to stop."""
-    if executor is not None:
-        return _on_executor(job, pending, executor)
-    if "threads" in job.keywords:
-        # Such an analysis releases the GIL, so its points can share the cores.
-        cores = thread_count(job.options.get("threads"))
-        workers = min(cores, int(pending.sum()))
-        runner = Runner(_with_threads(job, math.ceil(cores / workers)))
-        return _on_threads(runner, _tasks(runner, pending), workers)
-    return _row_by_row(Runner(job), pending)
+def run_here(job: Job, pending: np.ndarray, keep: Keep) -> None:
+    """Run the points marked in `pending`, and hand their outcomes to `keep` as they come.
 
-
-def _row_by_row(runner: Runner, pending: np.ndarray) -> Work:
-    """Only compiled batches share the cores. A user's function need not be safe in threads."""
-    for row, (first, *tasks) in itertools.groupby(_tasks(runner, pending), lambda task: task[0]):
-        yield runner.run(*first)  # which compiles, once
+    Only compiled batches go to other threads, since no thread could interrupt them anyway.
+    Anything else stays in this one, which hears Ctrl-C.
+    """
+    runner = Runner(job)
+    for row, (first, *others) in _tasks(runner, pending, fewest=1):
+        keep(runner.run(row, first))  # which compiles, once
         program = runner.program(row)
-        workers = min(thread_count(None), program.at_once) if program else 1
-        if workers > 1:
-            yield from _on_threads(runner, tasks, workers)
+        if program and (threads := min(thread_count(None), program.at_once)) > 1:
+            with futures.ThreadPoolExecutor(threads) as pool:
+                run = _ShippedRunner(runner).run
+                _gather((pool.submit(run, row, points) for points in others), keep)
         else:
-            yield from (runner.run(*task) for task in tasks)
+            for points in others:
+                keep(runner.run(row, points))
 
 
-def _tasks(runner: Runner, pending: np.ndarray) -> Iterator[Task]:
+def run_on_executor(job: Job, pending: np.ndarray, keep: Keep, executor: Any) -> None:
+    """As `run_here`, on a user's executor."""
+    if "threads" in job.keywords and job.options.get("threads") is None:
+        job = dataclasses.replace(job, options=job.options | {"threads": 1})
+    runner = Runner(job)
+    shipped = _ShippedRunner(runner)
+    rows = _tasks(runner, pending, fewest=job.points_per_part)
+    tasks = ((row, points) for row, groups in rows for points in groups)
+    with contextlib.ExitStack() as stack:
+        if _is_dask(executor):
+            # As a task's result it travels once to each worker, and outlives any of them.
+            shipped = executor.submit(lambda same: same, shipped, pure=False)
+            executor = executor.get_executor(pure=False)
+            stack.callback(executor.shutdown, wait=False)
+        _gather((executor.submit(_ShippedRunner.run, shipped, *task) for task in tasks), keep)
+
+
+def _tasks(runner: Runner, pending: np.ndarray, fewest: int) -> Iterator[tuple[int, list]]:
+    """The first point of each row, and the row's pending points in groups of whole batches."""
     job = runner.job
     for row in job.grid.groups(job.batched) if job.batched else [np.arange(job.grid.size)]:
         first, points = int(row[0]), row[pending[row]]
-        if not points.size:
-            continue
-        program = runner.program(first)
-        step = program.width * jax.local_device_count() if program else 1
-        step *= math.ceil(job.grid.size / step / _MOST_TASKS)
-        for start in range(0, points.size, step):
-            yield first, points[start : start + step]
+        if points.size:
+            batch = program.batch_size if (program := runner.program(first)) else 1
+            step = batch * math.ceil(fewest / batch)
+            yield first, np.split(points, range(step, points.size, step))
 
 
-def _on_threads(runner: Runner, tasks: Iterable[Task], workers: int) -> Work:
-    parcel, busy, stopping = _Parcel(runner), set(), threading.Event()
-
-    def run(task: Task) -> Outcomes:
-        busy.add(threading.get_ident())
-        try:
-            if stopping.is_set():
-                raise futures.CancelledError
-            return _run(parcel, task)
-        finally:
-            busy.discard(threading.get_ident())
-
-    with futures.ThreadPoolExecutor(workers) as pool:
-        try:
-            yield from _gather(pool.submit(run, task) for task in tasks)
-        finally:
-            stopping.set()
-            # Only the main thread hears Ctrl-C, and a point may have hours left to run.
-            for thread in map(ctypes.c_ulong, busy.copy()):
-                interrupt = ctypes.py_object(KeyboardInterrupt)
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, interrupt)
-
-
-def _on_executor(job: Job, pending: np.ndarray, executor: Any) -> Work:
-    if "threads" in job.keywords and job.options.get("threads") is None:
-        job = _with_threads(job, 1)
-    runner = Runner(job)
-    parcel = _Parcel(runner)
-    with contextlib.ExitStack() as stack:
-        if _is_dask(executor):
-            # As a task's result the parcel travels once to each worker, and outlives any of them.
-            parcel = executor.submit(_unchanged, parcel, pure=False)
-            executor = executor.get_executor(pure=False)
-            stack.callback(executor.shutdown, wait=False)
-        yield from _gather(executor.submit(_run, parcel, task) for task in _tasks(runner, pending))
-
-
-def _gather(submissions: Iterable[futures.Future]) -> Work:
-    """Each result when it is ready. An error is raised after the results that are ready with it."""
+def _gather(submissions: Iterable[futures.Future], keep: Keep) -> None:
+    """Keep each result when it is ready. After an error or Ctrl-C, keep all that are ready."""
     waiting: set[futures.Future] = set()
-    errors: list[BaseException] = []
     ready: queue.SimpleQueue[futures.Future] = queue.SimpleQueue()
     try:
         for future in submissions:
             waiting.add(future)
             future.add_done_callback(ready.put)
-        while waiting and not (errors and ready.empty()):
+        while waiting:
+            # Without a timeout, not every kind of Ctrl-C would be heard.
             try:
-                # Without a timeout, not every kind of Ctrl-C would be heard.
                 future = ready.get(timeout=0.1)
             except queue.Empty:
                 continue
             waiting.remove(future)
-            if (error := future.exception()) is None:
-                yield future.result()
-            else:
-                errors.append(error)
+            keep(future.result())
     finally:
-        for future in waiting:
-            future.cancel()
-    if errors:
-        raise errors[0]
+        for future in [future for future in waiting if not future.cancel()]:
+            if future.done() and future.exception() is None:
+                keep(future.result())
 
 
-class _Parcel:
-    """A job on its way to a worker. Another process gets it by value, lambdas included."""
+class _ShippedRunner:
+    """A runner on its way to a worker. Another process gets its job by value."""
 
     def __init__(self, runner: Runner) -> None:
         self._runner: Runner | None = runner
         self._token, self._pickled = uuid.uuid4().hex, b""
-        self.x64 = jax.config.read("jax_enable_x64")
+        self._x64 = jax.config.read("jax_enable_x64")
 
     def __getstate__(self) -> dict[str, Any]:
         if self._runner and not self._pickled:
             self._pickled = pickling.dumps(self._runner.job)
         return vars(self) | {"_runner": None}
 
-    def open(self) -> Runner:
-        return self._runner or _unpickled(self._token, self._pickled)
+    def run(self, row: int, points: np.ndarray) -> Outcomes:
+        with jax.enable_x64(self._x64):
+            return (self._runner or _unpickled(self._token, self._pickled)).run(row, points)
 
 
 @functools.lru_cache(maxsize=2)
 def _unpickled(token: str, pickled: bytes) -> Runner:
-    """One runner for all the tasks of a sweep, so that a worker compiles once."""
+    """One runner for all the tasks of a sweep, so that a worker compiles once for each sweep."""
     return Runner(cloudpickle.loads(pickled))
-
-
-def _run(parcel: _Parcel, task: Task) -> Outcomes:
-    with jax.enable_x64(parcel.x64):
-        return parcel.open().run(*task)
-
-
-def _unchanged(parcel: _Parcel) -> _Parcel:
-    return parcel
-
-
-def _with_threads(job: Job, threads: int) -> Job:
-    return dataclasses.replace(job, options=job.options | {"threads": threads})
 
 
 def _is_dask(executor: Any) -> bool:

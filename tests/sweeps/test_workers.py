@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -251,19 +252,76 @@ def test_workers_use_the_callers_precision():
     assert data.value == 32
 
 
-def test_points_share_the_cores_and_ctrl_c_stops_them_all():
-    together, stopped = threading.Barrier(2), []
+def test_ctrl_c_stops_a_simulation_at_once_and_keeps_the_finished_point(tmp_path):
+    pressed = []
 
-    def endless(model, network, *, threads):
-        try:
-            if together.wait(60) == 0:
-                threading.Event().wait(0.2)
-                _thread.interrupt_main()
-            for _ in range(6000):
-                threading.Event().wait(0.01)
-        except KeyboardInterrupt:
-            stopped.append(threads)
+    def press():
+        pressed.append(time.monotonic())
+        _thread.interrupt_main()
 
+    def analysis(model, network, *, threads=None):
+        # With infection the run would take days. Without, it dies out at once.
+        if model.infection:
+            threading.Timer(0.3, press).start()
+        options = {"initial": 1.0, "size": 200, "seed": 0, "threads": threads}
+        return jb.simulate(model, NET, [1e9], **options)
+
+    before = set(threading.enumerate())
+    over = {"infection": [0, 9, 10]}
     with pytest.raises(KeyboardInterrupt):
-        jb.sweep(endless, jb.models.SIS(1), NET, over={"infection": [1, 2]}, threads=2)
-    assert stopped == [1, 1]
+        jb.sweep(analysis, jb.models.SIS(1), NET, over=over, path=tmp_path / "a.nc")
+    for thread in set(threading.enumerate()) - before:
+        if not thread.daemon:
+            thread.join(10)
+    assert time.monotonic() - pressed[0] < 5
+    assert saved_points(tmp_path) == [0]
+
+
+def saved_points(folder):
+    points = []
+    for file in folder.rglob("*.npz"):
+        with np.load(file) as arrays:
+            points += arrays["arr_0"].tolist()
+    return sorted(points)
+
+
+def test_ctrl_c_keeps_points_that_were_waiting_to_share_a_file(tmp_path):
+    def analysis(model, network):
+        if model.infection == 7:
+            raise KeyboardInterrupt
+        return model.infection
+
+    over = {"infection": range(5000)}
+    with pytest.raises(KeyboardInterrupt):
+        jb.sweep(analysis, jb.models.SIS(1), NET, over=over, path=tmp_path / "a.nc")
+    assert saved_points(tmp_path) == list(range(7))
+    assert len(list(tmp_path.rglob("*.npz"))) == 2
+
+
+def test_ctrl_c_keeps_what_an_executor_had_finished(tmp_path):
+    class Interrupted(ThreadPoolExecutor):
+        def submit(self, function, runner, row, points):
+            if points[0] == 3:
+                raise KeyboardInterrupt
+            (future := super().submit(function, runner, row, points)).result()
+            return future
+
+    options = {"over": {"infection": range(5)}, "path": tmp_path / "a.nc"}
+    with Interrupted(1) as pool, pytest.raises(KeyboardInterrupt):
+        jb.sweep(lambda m, n: 1, jb.models.SIS(1), NET, executor=pool, **options)
+    assert saved_points(tmp_path) == [0, 1, 2]
+
+
+def test_a_second_sweep_reads_a_changed_variable_afresh():
+    class Scaled(jb.Model):
+        strength: float
+
+        def rates(self, k, q):
+            return scale * self.strength, 1.0
+
+    def up(model, network, *, throw):
+        return model.rates(1.0, 1.0)[0]
+
+    for scale in (1, 2):
+        data = jb.sweep(up, Scaled(1.0), NET, over={"strength": np.arange(20)})
+        np.testing.assert_array_equal(data.value, scale * data.strength)
