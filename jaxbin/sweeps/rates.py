@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxbin.models._base import Model, PairModel
 from jaxbin.models._rates import as_model, tabulate
 from jaxbin.networks.degrees import as_degrees
 from jaxbin.sweeps.fingerprint import fingerprint
@@ -31,7 +31,7 @@ def rates_digest(job: Job) -> str | None:
             if (key := id(values["network"])) not in cells:
                 cells[key] = _cells(values["network"], _uses_mean_field(job))
             for model in _models(job, values):
-                tables = jax.tree.leaves(tabulate(as_model(model), *cells[key]))
+                tables = _tables(as_model(model), *cells[key])
                 count += sum(table.size for table in tables)
                 digest.update(fingerprint(tables).encode())
             if count / (point + 1) * grid.size > _MOST_RATES:
@@ -61,6 +61,15 @@ def _models(job: Job, values: dict[str, Any]) -> Iterator[Any]:
                 yield model.replace(**{name: value})
     except ValueError:
         return  # a point that the model refuses has no rates
+
+
+def _tables(model: Model, k: Any, q: Any) -> list[Any]:
+    """Without the checks of `tabulate`, which cost more than most rates do."""
+    with np.errstate(all="ignore"):
+        tables = [np.broadcast_to(rate, k.shape) for rate in model.rates(k, q)]
+    if isinstance(model, PairModel):
+        tables += [np.zeros(0) if t is None else t for t in tabulate(model, k, q).pair]
+    return tables
 
 
 def _cells(network: Any, fractional: bool) -> tuple[np.ndarray, np.ndarray]:
