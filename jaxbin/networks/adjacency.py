@@ -84,7 +84,8 @@ def as_simple_graph(graph: Any, progress: bool | None = None) -> nx.Graph:
     simple.add_nodes_from(nodes)
     # Filling networkx's rows one after another spares add_edges_from's jumps through memory.
     with progress_bar(indices.size, "Building the graph", progress) as bar:
-        for row, (start, end) in zip(simple._adj.values(), pairwise(indptr.tolist()), strict=True):
+        spans = pairwise(indptr.tolist())
+        for (_, row), (start, end) in zip(simple.adjacency(), spans, strict=True):
             row.update(zip(neighbours[start:end], attributes[start:end], strict=True))
             bar.update(end - start)
     return simple
