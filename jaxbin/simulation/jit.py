@@ -1,8 +1,9 @@
 """How the exact simulators are compiled: by numba, without the GIL, and cached on disk."""
 
+import functools
 import hashlib
-import inspect
 from collections.abc import Callable
+from importlib import resources
 from typing import Any
 
 import numba
@@ -12,13 +13,11 @@ from numba.extending import intrinsic, register_jitable
 from jaxbin.core.checks import is_traced
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_compiled: list[Callable[..., Any]] = []
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function on its first call. As in NumPy, division by zero does not raise."""
-    _compiled.append(function)
-    function.__qualname__ += f"_{_digest_of_imports(function)}"
+    function.__qualname__ += f"_{_digest_of_package()}"
     try:
         return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
@@ -32,7 +31,6 @@ def inlined(function: Callable[..., Any]) -> Any:
     In return it does not count references to arrays, which takes an atomic operation that costs
     more than a whole event, and makes threads wait for each other.
     """
-    _compiled.append(function)
     return register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
@@ -63,17 +61,9 @@ def require_concrete(*arguments: Any) -> None:
         )
 
 
-def _digest_of_imports(function: Callable[..., Any]) -> str:
-    """Part of a kernel's name on disk, since numba notices changes to its own file only."""
-    modules, pending = {}, [function]
-    while pending:
-        caller = pending.pop()
-        if caller.__module__ not in modules:
-            modules[caller.__module__] = caller.__globals__.get("__spec__")
-            imported = [
-                inspect.unwrap(item) for item in caller.__globals__.values() if callable(item)
-            ]
-            pending += [item for item in imported if any(item is known for known in _compiled)]
-    del modules[function.__module__]
-    sources = [spec.loader.get_source(name) for name, spec in sorted(modules.items()) if spec]
-    return hashlib.sha256(repr(sources).encode()).hexdigest()[:8]
+@functools.cache
+def _digest_of_package() -> str:
+    """Part of a kernel's name on disk, since numba misses changes to the files that it calls."""
+    files = resources.files("jaxbin.simulation").iterdir()
+    sources = sorted(file.read_bytes() for file in files if file.name.endswith(".py"))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]

@@ -1,4 +1,9 @@
-"""Random numbers inside kernels. A generator `rng` is the four words of an SFC64 state."""
+"""Random numbers inside kernels. A generator `rng` is the four words of an SFC64 state.
+
+numba's support for `np.random.Generator` calls through a pointer for each number, where these
+functions are inlined. With it the event loop measured 1.1 to 1.3 times slower on the same SFC64,
+and up to 1.5 times on NumPy's default generator.
+"""
 
 import math
 
