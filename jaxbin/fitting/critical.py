@@ -13,7 +13,7 @@ from jaxbin.core import checks
 from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.fitting.critical_estimate import Estimate, Problem, estimate, goodness
-from jaxbin.fitting.critical_law import POWERS, Ansatz, Constants, Start, middle, search
+from jaxbin.fitting.critical_law import POWERS, Ansatz, Constants, FirstGuess, first_guess, middle
 from jaxbin.fitting.critical_table import measurements
 
 _ORDERS = {"pitchfork": 3, "absorbing": 2}
@@ -88,13 +88,13 @@ def fit_critical_point(
     density = _critical_density(table, kind)
     observed = np.where(np.equal(names, "density") & (density == 1), 1 - table[names], table[names])
 
-    start = search(form, tuple(names), values, sizes, observed)
+    start = first_guess(form, tuple(names), values, sizes, observed)
     ansatz = Ansatz(form, tuple(names), start.slope * (values - start.value), sizes)
     problem = Problem(ansatz, observed, _errors(table, names))
     best = estimate(problem, start.constants, free, correction)
     fit = _result(table, density, problem, start, best)
-    for doubt in _doubts(fit):
-        warn(doubt)
+    for message in _warnings(fit):
+        warn(message)
     return fit
 
 
@@ -145,7 +145,7 @@ def _errors(table: pd.DataFrame, names: list[str]) -> np.ndarray | None:
 
 
 def _result(
-    table: pd.DataFrame, density: float, problem: Problem, start: Start, best: Estimate
+    table: pd.DataFrame, density: float, problem: Problem, start: FirstGuess, best: Estimate
 ) -> CriticalFit:
     parameter = table.columns[0]
     reported, errors = _reported(best, start, float(middle(problem.ansatz.sizes)))
@@ -171,7 +171,7 @@ def _result(
     )
 
 
-def _reported(best: Estimate, start: Start, size: float) -> tuple[dict, dict]:
+def _reported(best: Estimate, start: FirstGuess, size: float) -> tuple[dict, dict]:
     """The constants in the user's units, and their errors."""
 
     def convert(vector: np.ndarray) -> dict[str, Any]:
@@ -197,7 +197,7 @@ def _reported(best: Estimate, start: Start, size: float) -> tuple[dict, dict]:
     )
 
 
-def _doubts(fit: CriticalFit) -> Iterable[str]:
+def _warnings(fit: CriticalFit) -> Iterable[str]:
     values = fit.data[fit.parameter]
     if not fit.converged:
         yield f"The fit did not converge. Check that the transition is of the kind {fit.kind!r}."

@@ -99,7 +99,7 @@ def _linearised_law(form: Universal, x: Array) -> Law:
     return jax.tree.map(lambda value, rate: value + rate * (x - fixed), law, slope)
 
 
-class Start(NamedTuple):
+class FirstGuess(NamedTuple):
     """A rough critical value and slope, and the constants that go with them."""
 
     value: float
@@ -107,9 +107,9 @@ class Start(NamedTuple):
     constants: Constants
 
 
-def search(
+def first_guess(
     form: Universal, names: tuple[str, ...], values: Column, sizes: Column, observed: Table
-) -> Start:
+) -> FirstGuess:
     """The best of a grid of critical values and slopes, by relative misfit."""
     powers = exponents(form.kind, form.order)
     constants = Constants(window=powers["window"], upsilon=powers["upsilon"])
@@ -121,11 +121,11 @@ def search(
     growth = ratio * (degree * (powers["upsilon"] - 1) + (degree == 2))
     target, curves = _levels(observed, degree) - growth, _levels(np.asarray(tabulated), degree)
 
-    def trial(value: float, slope: float) -> tuple[float, Start]:
+    def trial(value: float, slope: float) -> tuple[float, FirstGuess]:
         x = slope * (values - value) * (sizes / size) ** powers["window"]
         gap = target - np.stack([np.interp(x, knots, curve) for curve in curves.T], axis=1)
         log_width = gap.mean(0) @ degree / max(degree @ degree, 1)
-        start = Start(value, slope, constants._replace(log_width=log_width))
+        start = FirstGuess(value, slope, constants._replace(log_width=log_width))
         return float(np.sum((gap - log_width * degree) ** 2)), start
 
     span = np.ptp(values)

@@ -1,21 +1,23 @@
 """The theory's prediction for the data, as a function of the unknowns."""
 
+import dataclasses
+import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, Float
 
 from jaxbin import sir
 from jaxbin.analysis.solve import solve
 from jaxbin.analysis.steady import steady_state
 from jaxbin.core import checks
-from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.core.status import Status
 from jaxbin.models._parameters import Parametrised, parameters
 from jaxbin.networks.degrees import Degrees
 
@@ -35,16 +37,14 @@ class Unknown(NamedTuple):
 class Linearisation(NamedTuple):
     """The prediction and its derivatives, which mean nothing unless `status` is OK."""
 
-    prediction: Float[Array, " points"]
-    jacobian: Float[Array, "points unknowns"]
-    status: Int[Array, ""]
+    prediction: Float[np.ndarray, " points"]
+    jacobian: Float[np.ndarray, "points unknowns"]
+    status: int
 
 
-class Curve(eqx.Module):
-    """`quantity` at the times `ts` or, without them, in the steady state at each of `settings`.
-
-    The measured values are no part of it, so data sets of one shape share one compilation.
-    """
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """`quantity` at the times `ts` or, without them, in the steady state at each of `settings`."""
 
     model: Any
     network: Degrees
@@ -52,8 +52,8 @@ class Curve(eqx.Module):
     ts: Float[np.ndarray, " points"] | None
     settings: dict[str, Float[np.ndarray, " points"]]
     closure: Any
-    quantity: str = eqx.field(static=True)
-    unknowns: tuple[Unknown, ...] = eqx.field(static=True)
+    quantity: str
+    unknowns: tuple[Unknown, ...]
 
     def start(self) -> np.ndarray:
         """The values that the unknowns have in the model."""
@@ -79,43 +79,50 @@ class Curve(eqx.Module):
         initial = named.pop("initial", self.initial)
         return self.model.replace(**named), initial
 
-    @eqx.filter_jit
-    def linearise(self, values: Float[Array, " unknowns"]) -> Linearisation:
+    def linearise(self, values: Float[np.ndarray, " unknowns"]) -> Linearisation:
         """Forward mode, since the unknowns are few and the errors need the whole Jacobian."""
-
-        def predict(values: Array) -> tuple[Array, tuple[Array, Array]]:
-            prediction, status = self._predict(*self.at(values))
-            return prediction, (prediction, status)
-
-        jacobian, (prediction, status) = jax.jacfwd(predict, has_aux=True)(values)
-        finite = jnp.isfinite(prediction).all() & jnp.isfinite(jacobian).all()
-        status = first_failure(status, failure(~finite, Status.FAILED))
+        rows = zip(*self.settings.values(), strict=True) if self.settings else [()]
+        parts = [self._program(values, *row) for row in rows]
+        slopes, predictions, statuses = zip(*parts, strict=True)
+        jacobian, prediction = np.vstack(slopes, dtype=float), np.hstack(predictions, dtype=float)
+        failures = list(filter(None, map(int, statuses)))
+        finite = np.isfinite(prediction).all() and np.isfinite(jacobian).all()
+        status = failures[0] if failures else Status.OK if finite else Status.FAILED
         return Linearisation(prediction, jacobian, status)
+
+    @functools.cached_property
+    def _program(self) -> Callable[..., list[Array]]:
+        """Traced afresh for each fit, so that it holds what the rates read now.
+
+        It is not compiled as a whole: the analysis inside it is, once for all fits of one shape.
+        """
+        setting = [column[0] for column in self.settings.values()]
+        traced = jax.make_jaxpr(jax.jacfwd(self._predict, has_aux=True))(self.start(), *setting)
+        program = jaxpr_as_fun(traced)
+        return lambda *arguments: program(*map(jnp.asarray, arguments))
 
     def _given(self) -> dict[str, Any]:
         return {"initial": self.initial} | parameters(self.model)
 
-    def _predict(self, model: Any, initial: Any) -> tuple[Array, Array]:
+    def _predict(self, values: Array, *setting: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The prediction to differentiate, and beside it the prediction and the status."""
+        model, initial = self.at(values)
         options = {"initial": initial, "throw": False}
-        if isinstance(model, sir.SIR):
-            analysis: Any = sir.solve
+        options |= {} if self.closure is None else {"closure": self.closure}
+        result: Any
+        if self.ts is None:
+            model = model.replace(**dict(zip(self.settings, setting, strict=True)))
+            result = steady_state(model, self.network, **options)
         else:
-            analysis, options = solve, options | {"closure": self.closure}
-        if self.ts is not None:
-            path = analysis(model, self.network, self.ts, adjoint=diffrax.ForwardMode(), **options)
-            return self._observe(path), path.status
-
-        def stationary(setting: dict[str, Array]) -> tuple[Array, Array]:
-            state = steady_state(model.replace(**setting), self.network, **options)
-            return self._observe(state), state.status
-
-        prediction, status = jax.lax.map(stationary, self.settings)
-        return prediction, status[jnp.argmax(status != 0)]
-
-    def _observe(self, result: Any) -> Array:
+            analysis: Any = sir.solve if isinstance(model, sir.SIR) else solve
+            result = analysis(
+                model, self.network, self.ts, adjoint=diffrax.ForwardMode(), **options
+            )
         if self.quantity == "magnetization":
-            return jnp.abs(2 * result.density - 1)
-        return getattr(result, self.quantity)
+            prediction = jnp.abs(2 * result.density - 1)
+        else:
+            prediction = getattr(result, self.quantity)
+        return prediction, (prediction, result.status)
 
 
 def as_unknowns(free: Any, model: Parametrised) -> tuple[Unknown, ...]:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from jaxbin.core import checks
-from jaxbin.fitting.descent import Objective, Point
+from jaxbin.fitting.least_squares import Trial
+from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.residuals import Correlated, Shape, correlated_noise
 from jaxbin.fitting.scatter import Scatter
 
@@ -34,11 +35,11 @@ class _Estimator(NamedTuple):
 
 
 def uncertainty(
-    objective: Objective, point: Point, scatter: Scatter | None, shape: Shape
+    objective: Objective, best: Trial, scatter: Scatter | None, shape: Shape
 ) -> Uncertainty:
     """The sandwich G·C·Gᵀ, which holds for any weights and any covariance C of the data."""
-    jacobian = np.asarray(point.jacobian, float) * objective.influential(point)
-    estimator, residuals = _estimator(jacobian), np.asarray(point.residuals, float)
+    jacobian, values = objective.jacobian(best), objective.space.values(best.coordinates)
+    estimator, residuals = _estimator(jacobian), best.residuals
     if scatter is None:
         covariance, assumption = _from_residuals(estimator, residuals)
     else:
@@ -52,7 +53,7 @@ def uncertainty(
         assumption = f"the residuals, which look {found.kind}"
     covariance[estimator.blind] = covariance[:, estimator.blind] = math.inf
     imitated = np.linalg.norm(estimator.gain, axis=1) * np.linalg.norm(jacobian, axis=0) * _IMITATED
-    confounded = (imitated > 1) & (2 * np.sqrt(np.diag(covariance)) > np.abs(point.values))
+    confounded = (imitated > 1) & (2 * np.sqrt(np.diag(covariance)) > np.abs(values))
     confounded &= np.count_nonzero(confounded) > 1
     p_value = None if scatter is None else _p_value(estimator.basis, residuals, scatter)
     return Uncertainty(covariance, estimator.blind | confounded, p_value, assumption, bool(found))

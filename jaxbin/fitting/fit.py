@@ -14,12 +14,13 @@ from jaxbin import sir
 from jaxbin.closures.catalogue import as_closure
 from jaxbin.core import checks
 from jaxbin.core.notices import warn
+from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import Result
 from jaxbin.fitting.curve import Curve, as_unknowns
 from jaxbin.fitting.data import Data, as_data
-from jaxbin.fitting.descent import Descent, Objective, minimise
 from jaxbin.fitting.errors import Uncertainty, uncertainty
-from jaxbin.fitting.gauss_newton import GAUSS_NEWTON
+from jaxbin.fitting.least_squares import Search, Trial, Vector, follow_optimizer, trust_region
+from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
 from jaxbin.fitting.space import space_of
 from jaxbin.models._base import Model
@@ -85,7 +86,7 @@ def fit(
             SIR "infected" (default), "recovered" or "susceptible".
         size: the number of nodes behind a trajectory, so that the errors can use the model's own
             fluctuations. A simulation knows its size.
-        optimizer: any optax optimiser. By default, Gauss–Newton steps in a trust region.
+        optimizer: any optax optimiser. By default, SciPy's trust-region least squares.
         max_steps: the most steps that the optimiser may take.
         progress: whether to show a bar; by default, if someone is watching.
     """
@@ -96,26 +97,27 @@ def fit(
     curve = _curve(model, network, data, free, initial, closure, quantity)
     optimizer, max_steps = _optimizer(optimizer), checks.integer("max_steps", max_steps, 1)
     objective = Objective(curve, space_of(curve), data.mean, weights_of(data))
-    descent = minimise(objective, optimizer, max_steps, progress)
-    values = np.clip(descent.best.values, objective.space.low, objective.space.high).tolist()
+    search = _minimise(objective, optimizer, max_steps, progress)
+    best, values = search.best, objective.space.values(search.best.coordinates).tolist()
+    converged = search.converged and bool(objective.influential(best).any())
     scatter = scatter_of(data, curve, values, progress)
     shape = functools.partial(shape_of, data, curve, values, progress)
-    spread = uncertainty(objective, descent.best, scatter, shape)
-    for doubt in _doubts(objective, descent, spread, max_steps):
-        warn(doubt)
+    spread = uncertainty(objective, best, scatter, shape)
+    for message in _warnings(objective, best, spread, converged, search.steps, max_steps):
+        warn(message)
     named = curve.by_name(values)
     fixed = {name: np.zeros(np.shape(value)) for name, value in named.items()}
     return Fit(
         *curve.at(values),
         values=named,
         errors=curve.by_name(np.sqrt(np.diag(spread.covariance)).tolist(), fixed),
-        converged=descent.converged,
+        converged=converged,
         identifiable=not spread.undetermined.any(),
         p_value=spread.p_value,
-        steps=descent.steps,
+        steps=search.steps,
         errors_from=spread.assumption,
         covariance=spread.covariance,
-        prediction=np.asarray(descent.best.prediction),
+        prediction=best.prediction,
     )
 
 
@@ -150,26 +152,41 @@ def _curve(
     return Curve(model, degrees, initial, data.ts, data.settings, closure, quantity, unknowns)
 
 
-def _optimizer(optimizer: Any) -> optax.GradientTransformation:
+def _optimizer(optimizer: Any) -> optax.GradientTransformationExtraArgs | None:
     if optimizer is None:
-        return GAUSS_NEWTON
+        return None
     if isinstance(optimizer, optax.MultiSteps):
         return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
             f"optimizer must be one of optax's, such as optax.adam(0.05), not {optimizer!r:.80}."
         )
-    return optimizer
+    return optax.with_extra_args_support(optimizer)
 
 
-def _doubts(
-    objective: Objective, descent: Descent, spread: Uncertainty, max_steps: int
+def _minimise(objective: Objective, optimizer: Any, max_steps: int, progress: Any) -> Search:
+    with progress_bar(None, "fit: trials", progress) as bar:
+
+        def evaluate(coordinates: Vector) -> Trial | None:
+            bar.update()
+            return objective.evaluate(coordinates)
+
+        search = Search(evaluate, objective.first_trial(), objective.distance, 1e-3, max_steps)
+        if optimizer is None:
+            trust_region(search)
+        else:
+            follow_optimizer(search, optimizer)
+    return search
+
+
+def _warnings(
+    objective: Objective, best: Trial, spread: Uncertainty, converged: bool, steps: int, limit: int
 ) -> Iterable[str]:
     names = np.array([str(unknown) for unknown in objective.curve.unknowns])
-    moving = objective.influential(descent.best)
-    if descent.steps == max_steps and not descent.converged:
-        yield f"The fit did not converge in {max_steps:,} steps. Raise max_steps, or start nearer."
-    elif not descent.converged:
+    moving = objective.influential(best)
+    if steps == limit and not converged:
+        yield f"The fit did not converge in {limit:,} steps. Raise max_steps, or start nearer."
+    elif not converged:
         yield (
             "The fit did not converge: no step improves it, yet it is not at a minimum. It may be "
             "on a plateau, or at the edge of where the rates are valid. Try another start."
@@ -181,12 +198,12 @@ def _doubts(
             f"The data cannot tell {' and '.join(names[confounded])} apart: a change in one can "
             "be undone by the others. Fix one of them, or fit other data."
         )
-    if descent.converged and spread.guessed:
+    if converged and spread.guessed:
         yield (
             "The residuals are correlated, and one curve cannot show by how much, so the errors "
             "may be too small. Pass size=, or all the runs in place of their mean."
         )
-    if descent.converged and spread.p_value is not None and spread.p_value < _POOR_FIT:
+    if converged and spread.p_value is not None and spread.p_value < _POOR_FIT:
         yield (
             f"The fit misses the data by more than their scatter (p = {spread.p_value:.1g}), so "
             "its errors are too small. The model, closure or initial may not suit the data."

@@ -5,8 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+import optax
+from jaxtyping import Array, Float
 from scipy import optimize
 
 from jaxbin.core import checks
@@ -101,6 +104,60 @@ def trust_region(search: Search) -> None:
         ridge = checks.by_precision(1e-7, 1e-3) * np.linalg.norm(latest.jacobian)
         return np.vstack([latest.jacobian, ridge * np.eye(origin.size)])
 
-    stops = {"xtol": checks.by_precision(1e-12, 1e-7), "ftol": None, "gtol": None}
+    stops = {"xtol": _shortest_step(), "ftol": None, "gtol": None}
     with contextlib.suppress(_Finished):
         optimize.least_squares(residuals, np.zeros(origin.size), jacobian, max_nfev=10**9, **stops)
+
+
+def follow_optimizer(search: Search, optimizer: optax.GradientTransformationExtraArgs) -> None:
+    """Run the search with the steps of a user's optimiser."""
+
+    def value_and_gradient(trial: Trial | None) -> tuple[Array, Array]:
+        if trial is None:
+            return jnp.asarray(math.inf), jnp.zeros(search.best.coordinates.size)
+        return jnp.asarray(trial.loss), jnp.asarray(trial.residuals @ trial.jacobian)
+
+    def probe(coordinates: Array) -> tuple[Array, Array]:
+        with jax.disable_jit(False):
+            return value_and_gradient(search.evaluate(np.asarray(coordinates, float)))
+
+    # Line searches differentiate the loss, whose gradient each trial already has.
+    loss = jax.custom_vjp(lambda coordinates: probe(coordinates)[0])
+    loss.defvjp(probe, lambda gradient, weight: (weight * gradient,))
+
+    @jax.jit
+    def update(state: Any, point: Array, value: Array, gradient: Array) -> tuple[Any, Any]:
+        extra = {"value": value, "grad": gradient, "value_fn": lambda point: loss(point)}
+        return optimizer.update(gradient, state, point, **extra)
+
+    trial, moved, searches_lines = search.best, False, False
+    state = optimizer.init(jnp.asarray(trial.coordinates))
+    try:
+        jax.eval_shape(update, state, trial.coordinates, *value_and_gradient(trial))
+    except jax.errors.TracerArrayConversionError:
+        # A line search must run uncompiled, so that it asks for the loss at concrete points.
+        searches_lines = True
+    while not search.finished:
+        with jax.disable_jit(searches_lines):
+            step, state = update(state, jnp.asarray(trial.coordinates), *value_and_gradient(trial))
+        # Warm-up schedules and accumulated gradients wait for some steps.
+        if np.abs(step).max() <= (0 if moved else _shortest_step()):
+            search.record(None)
+        elif reached := _advance(search, trial.coordinates, np.asarray(step, float)):
+            search.record(trial := reached)
+            moved = True
+        else:
+            return
+
+
+def _advance(search: Search, coordinates: Vector, step: Vector) -> Trial | None:
+    """The trial after a step, which is halved until the theory has an answer there."""
+    while _shortest_step() <= np.abs(step).max() < math.inf:
+        if trial := search.evaluate(coordinates + step):
+            return trial
+        step = step / 2
+    return None
+
+
+def _shortest_step() -> float:
+    return checks.by_precision(1e-12, 1e-7)

@@ -1,55 +1,56 @@
 """Coordinates without bounds, in which a step of 1 is a large change of any unknown."""
 
 import math
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from scipy import special
 
 from jaxbin.core.status import Status
 from jaxbin.fitting.curve import Curve
+from jaxbin.fitting.least_squares import Vector
 from jaxbin.models._parameters import Domain, domain
-
-Vector = Float[Array, " unknowns"]
 
 # No coordinate reaches a bound, so a start that lies on one moves this far inside.
 _INSIDE = 0.01
 _JUST_OUTSIDE = 1e-6
 
 
-class Space(eqx.Module):
+class Space(NamedTuple):
     """The coordinate 0 stands for `origin`, and every other for a value between the bounds."""
 
-    origin: Float[np.ndarray, " unknowns"]
-    low: Float[np.ndarray, " unknowns"]
-    high: Float[np.ndarray, " unknowns"]
+    origin: Vector
+    low: Vector
+    high: Vector
 
     @property
     def scale(self) -> Vector:
         """A typical size of each unknown."""
-        return jnp.where(self.origin == 0, 1.0, jnp.abs(self.origin))
+        return np.where(self.origin == 0, 1.0, np.abs(self.origin))
 
-    @jax.jit
-    def values(self, coordinates: Vector) -> tuple[Vector, Vector]:
-        """The unknowns at these coordinates, and the derivative of each in its own."""
-        return jax.jvp(self._values, (coordinates,), (jnp.ones_like(coordinates),))
+    def values(self, coordinates: Vector) -> Vector:
+        """The unknowns at these coordinates."""
+        return np.clip(self._map(coordinates)[0], self.low, self.high)
 
-    def _values(self, u: Vector) -> Vector:
+    def slopes(self, coordinates: Vector) -> Vector:
+        """The derivative of each unknown in its own coordinate."""
+        return self._map(coordinates)[1]
+
+    @np.errstate(all="ignore")
+    def _map(self, u: Vector) -> np.ndarray:
         """A logistic curve between two bounds, an exponential from one, and sinh without any."""
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        above = jnp.where(has_low, self.origin - self.low, 1.0)
-        below = jnp.where(has_high, self.high - self.origin, 1.0)
-        between = self.low + (above + below) * jax.nn.sigmoid(u + jnp.log(above / below))
-        return jnp.select(
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        above, below = (self.origin - self.low) * np.exp(u), (self.high - self.origin) * np.exp(-u)
+        logit = u + np.log((self.origin - self.low) / (self.high - self.origin))
+        rise = (self.high - self.low) * special.expit(logit)
+        return np.select(
             [has_low & has_high, has_low, has_high],
             [
-                jnp.minimum(between, self.high),
-                self.low + above * jnp.exp(u),
-                self.high - below * jnp.exp(-u),
+                (self.low + rise, rise * special.expit(-logit)),
+                (self.low + above, above),
+                (self.high - below, below),
             ],
-            self.origin + self.scale * jnp.sinh(u),
+            (self.origin + self.scale * np.sinh(u), self.scale * np.cosh(u)),
         )
 
 
@@ -74,7 +75,7 @@ def _bounds(curve: Curve, start: np.ndarray, i: int) -> tuple[float, float]:
 
     def invalid(value: float) -> bool:
         values = np.where(np.arange(start.size) == i, value, start)
-        return int(curve.linearise(jnp.asarray(values)).status) == Status.INVALID_MODEL
+        return curve.linearise(values).status == Status.INVALID_MODEL
 
     def is_edge(bound: float, outward: float) -> bool:
         return invalid(bound + outward) and not invalid(bound - outward)

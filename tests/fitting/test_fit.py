@@ -1,5 +1,8 @@
+import contextlib
+import types
 import warnings
 
+import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
@@ -18,8 +21,6 @@ RATES = ["infection", "recovery"]
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-traces = []
-
 
 @pytest.fixture
 def correlated_residuals():
@@ -36,7 +37,6 @@ class Logistic(jb.Model):
     loss: float
 
     def rates(self, k, q):
-        traces.append(1)
         return self.spread * q / 4, self.loss + 0 * q
 
 
@@ -49,6 +49,24 @@ def fit_logistic(density, error=None, start=(1.0, 1.0), **options):
     data = jb.Observations(TS, density, error)
     options = {"free": ["spread", "loss"], "initial": 0.05, "closure": "mf"} | options
     return jb.fit(Logistic(*start), NET, data, **options)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that grows whenever JAX lowers a program, even one that it then finds on disk."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        jax.jit(lambda: 0)()
+        assert events.pop()
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def sigmas(result, **truth):
@@ -131,10 +149,34 @@ def test_without_errors_the_residuals_tell_the_size_and_memory_of_the_noise(memo
 @given(st.floats(1.2, 3), st.floats(0.1, 0.9), st.floats(-1.1, 1.1), st.floats(-1.1, 1.1))
 def test_any_logistic_curve_is_recovered_without_compiling_again(spread, loss, a, b):
     fit_logistic(logistic(1.5, 0.5), start=(1, 1))
-    traces.clear()
-    result = fit_logistic(logistic(spread, loss), start=(spread * np.exp(a), loss * np.exp(b)))
+    with compilations() as compiled:
+        result = fit_logistic(logistic(spread, loss), start=(spread * np.exp(a), loss * np.exp(b)))
     np.testing.assert_allclose([result.model.spread, result.model.loss], [spread, loss], rtol=1e-5)
-    assert not traces
+    assert not compiled
+
+
+def test_a_fit_keeps_no_value_that_the_rates_read_before(monkeypatch):
+    outer = {}
+
+    class Scaled(jb.Model):
+        spread: float
+
+        def rates(self, k, q):
+            return outer["factor"] * self.spread * q / 4, 0.5
+
+    def closed_form(model, network, ts, *, initial, **_):
+        """In place of `solve`, so that only what `fit` itself keeps is tested."""
+        spread, loss = model.rates(4, 4)
+        growth = jnp.exp((spread - loss) * ts)
+        density = initial * growth / (1 + initial * spread * (growth - 1) / (spread - loss))
+        return types.SimpleNamespace(density=density, status=0)
+
+    monkeypatch.setattr("jaxbin.fitting.curve.solve", closed_form)
+    data = jb.Observations(TS, logistic(1.5, 0.5), 0.01)
+    for factor in (1.0, 2.0):
+        outer["factor"] = factor
+        result = jb.fit(Scaled(1.0), NET, data, free="spread", initial=0.05)
+        assert result.model.spread == pytest.approx(1.5 / factor)
 
 
 OPTIMIZERS = {
