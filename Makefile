@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test campaign lint notebooks bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxbin compare
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+campaign: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.campaign $(CAMPAIGN_FLAGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,8 +1,12 @@
 import gc
 import os
+import shutil
 import signal
+import tempfile
 
 import hypothesis
+
+from jaxbin.core.compilation import compiler_options
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -14,3 +18,15 @@ gc.set_threshold(100_000, 20, 100)
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share what they compile, in a cache that ends with the run."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.mkdtemp(prefix="jaxbin-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        # Programs that a test compiles by itself run for far less time than optimising them takes.
+        flags = compiler_options(optimise=False).items()
+        os.environ["XLA_FLAGS"] = " ".join(f"--{k}={str(v).lower()}" for k, v in flags if v != "")

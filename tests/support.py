@@ -1,6 +1,10 @@
 """Reference values, and the objects that their cases describe."""
 
+import contextlib
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -44,7 +48,31 @@ def assert_matches(result, expected, tolerance):
 
 def jit(function):
     """`jax.jit` without the optimiser, which would take most of the time of a test."""
-    return jax.jit(function, compiler_options=compiler_options(True))
+    return jax.jit(function, compiler_options=compiler_options(optimise=False))
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are compiled, or fetched from the persistent cache."""
+    names = []
+
+    def record(event, _, fun_name=None, **__):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+
+
+def run_script(script, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
 
 
 def finite_difference(function, x, step=1e-5, side=0):

@@ -1,37 +1,27 @@
-"""Threshold models in two equations, which solve the AME exactly.
-
-m is the density, and θ the chance that a neighbour has adopted without the help of a given node:
-
-    dm/dt = m₀ + (1 − m₀) Σ_k P_k       Σ_q Bin(q; k, θ)     F(k, q) − m
-    dθ/dt = m₀ + (1 − m₀) Σ_k k·P_k/⟨k⟩ Σ_q Bin(q; k − 1, θ) F(k, q) − θ
-"""
+"""Threshold models, in the two equations of `closures.threshold`."""
 
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbin.analysis.problem import answer, check_rates, compartment_count, pose
-from jaxbin.analysis.start import as_initial, begin, hold
-from jaxbin.closures.binomial import monomials
-from jaxbin.closures.cells import log_choose
-from jaxbin.closures.dynamics import Dynamics, Problem
+from jaxbin.analysis.start import Origin, as_origin, begin, hold
+from jaxbin.analysis.stepping import padded_times
+from jaxbin.closures import threshold
+from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
+from jaxbin.closures.system import System
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiled
-from jaxbin.core.result import Result, blank_failed
+from jaxbin.core.compilation import compiled, on_host
+from jaxbin.core.result import Result
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._base import Model
 from jaxbin.models._contagion import Threshold
-from jaxbin.models._rates import tabulate
 from jaxbin.numerics.averages import ratio
-from jaxbin.numerics.ode import Stepping, integrate
-
-_MAX_STEPS = 1_000_000
+from jaxbin.numerics.loops import Loop, loop_for
+from jaxbin.numerics.runge_kutta import SMALL_STEPS, solve_small
 
 
 class Cascade(Result):
@@ -51,72 +41,51 @@ def cascade(
 
     This covers Watts' model, bootstrap percolation and k-cores. `initial` is a probability.
     """
-    problem = pose(model, network, "ame")
+    problem, ts = make_problem(model, network, "ame", initial, ts), checks.times(ts)
     if isinstance(initial, State):
         raise TypeError("cascade needs independent seeds: initial must be a probability.")
-    ts = _require_threshold(problem, checks.times(ts))
-    return answer(problem, _cascade(problem, ts, as_initial(initial, problem)), throw)
-
-
-def _require_threshold(problem: Problem, ts: Array) -> Array:
-    if isinstance(problem.model, Threshold):
-        return ts
-    check_rates(problem)
-    k, q = problem.closure.situations(problem.network._degrees)
-    with jax.ensure_compile_time_eval():
-        rates = tabulate(problem.model, k, q)
-        up, down = rates.own
-        is_step = ((up == 0) | (up == 1)).all() & ((jnp.diff(up) >= 0) | (q[1:] == 0)).all()
-        holds = is_step & (down == 0).all() & all(pair is None for pair in rates.pair)
-    message = (
-        f"cascade is for threshold models, and {type(problem.model).__name__} is not one: the rate "
-        "of 0 → 1 must step from 0 to 1 as q grows, and that of 1 → 0 must be 0. Use solve."
-    )
-    return checks.require(ts, holds, message)
-
-
-@compiled(compartment_count)
-def _cascade(problem: Problem, ts: Array, initial: Array) -> Cascade:
-    dynamics = Dynamics(problem)
-    start, cells = begin(dynamics, initial), dynamics.cells
-    nodes = dynamics.pattern.spread(dynamics.totals)
-    weights = jnp.stack([nodes, ratio(cells.k * nodes, dynamics.totals @ cells.degrees)])
-    trials = np.stack([cells.k, cells.k - 1])
-    outcomes = jnp.stack([1 - dynamics.rates.own[0], dynamics.rates.own[0]])
-
-    def target(theta: Array, seeds: Array) -> Float[Array, "2 2"]:
-        """What [[1 − m, 1 − θ], [m, θ]] relaxes to. The complements keep their own precision."""
-        one_group = np.zeros((1, 1), int)
-        chances = monomials(
-            log_choose(trials, cells.q), trials - cells.q, cells.q, one_group, theta[:, None]
+    system, origin = problem.system(), as_origin(initial, problem)
+    if not isinstance(model, Threshold):
+        problem.check_rates()
+        ts = checks.require(
+            ts,
+            threshold.is_threshold(system),
+            f"cascade is for threshold models, and {type(model).__name__} is not one: the rate of "
+            "0 → 1 must step from 0 to 1 as q grows, and that of 1 → 0 must be 0. Use solve.",
         )
-        return seeds[0] * outcomes @ (weights * chances).T + jnp.array([[0], [1]]) * seeds[1]
+    loop = loop_for((system, origin, ts), SMALL_STEPS)
+    density, *rest = on_host(_cascade(system, origin, padded_times(ts, problem).ts, loop=loop))
+    return problem.answer(Cascade(ts, density[: len(ts)], *rest), throw)
+
+
+@compiled
+def _cascade(
+    system: System, origin: Origin, ts: Array, *, loop: Loop
+) -> tuple[Array, Array, Array]:
+    start, (_, initial) = begin(system, origin), origin.seeds
+
+    def drift(y: Array) -> Array:
+        _, links = y
+        return threshold.target(system, links / links.sum(), start.shares) - y
 
     def error(y0: Array, y1: Array, estimate: Array) -> Array:
-        scale = jnp.maximum(y1[:, 0].min(), start.shares.min())
-        return jnp.abs(estimate[y1[:, 0].argmin()]).max() / (
-            checks.by_precision(1e-10, 1e-5) * scale
-        )
+        nodes, _ = y1
+        scale = checks.by_precision(1e-10, 1e-5) * jnp.maximum(nodes.min(), start.shares.min())
+        return jnp.abs(estimate[:, nodes.argmin()]).max() / scale
 
-    def density(t: Array, y: Array, _: None) -> Array:
-        return hold(start, y[:, :1], y[1, 0], initial, t == 0)
+    def density(t: Array, y: Array) -> Array:
+        (rest, adopted), _ = y
+        return hold(start, jnp.minimum(abs(rest), abs(adopted)), adopted, initial, t == 0)
 
-    solution, status = integrate(
-        lambda t, y: target(y[:, 1] / y[:, 1].sum(), start.shares) - y,
-        jnp.stack([start.shares] * 2, 1),
-        ts[-1],
-        diffrax.SaveAt(ts=ts, fn=density),
-        Stepping(error, 1e-3, longest=2.0),
-        _MAX_STEPS,
-    )
+    def final(theta: Array) -> tuple[Array, Array]:
+        (_, m), (_, theta) = threshold.target(system, jnp.stack([1 - theta, theta]), origin.seeds)
+        return m, theta
 
-    def final(theta: Array) -> Array:
-        return target(jnp.stack([1 - theta, theta]), jnp.stack([1 - initial, initial]))[1]
-
-    curvature = 1 + jnp.vdot(weights[1] * (cells.q == 0), cells.k**2)
-    theta, found = _first_root(lambda theta: final(theta)[1] - theta, initial, curvature)
-    status = first_failure(start.status, status, failure(~found, Status.NOT_CONVERGED))
-    return blank_failed(Cascade(ts, solution.ys, final(theta)[0], status))
+    run = solve_small(drift, jnp.stack([start.shares] * 2), ts, density, error, 1e-3, 2.0, loop)
+    bound = threshold.curvature(system)
+    theta, found = _first_root(lambda theta: final(theta)[1] - theta, initial, bound)
+    status = first_failure(start.status, run.status, failure(~found, Status.NOT_CONVERGED))
+    return run.records, final(theta)[0], status
 
 
 def _first_root(gap: Callable[[Array], Array], low: Array, curvature: Array) -> tuple[Array, Array]:
@@ -137,7 +106,7 @@ def _first_root(gap: Callable[[Array], Array], low: Array, curvature: Array) -> 
         return count + 1, jnp.minimum(theta + step, 1.0), step > eps * theta
 
     start = (0, jax.lax.stop_gradient(low), jnp.array(True))
-    _, theta, moving = jax.lax.while_loop(lambda c: c[2] & (c[0] < _MAX_STEPS), advance, start)
+    _, theta, moving = jax.lax.while_loop(lambda c: c[2] & (c[0] < SMALL_STEPS), advance, start)
     # With no seed the root at 0 may repel. It then has no derivative, and is given none.
     root = jax.lax.custom_root(
         gap, theta, lambda _, theta: theta, lambda linear, r: ratio(1.0, -linear(1.0)) * -r

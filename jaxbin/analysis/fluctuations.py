@@ -4,25 +4,25 @@ from typing import Any
 
 from jaxtyping import ArrayLike
 
+from jaxbin.analysis.adjoint import stored_steps
 from jaxbin.analysis.limit import MAX_STEPS
-from jaxbin.analysis.problem import (
-    answer,
-    compartment_count,
-    pose,
-    require_matrices,
-    variable_count,
-)
 from jaxbin.analysis.spread import Fluctuations
-from jaxbin.analysis.start import Initial, as_exact_count, as_initial
+from jaxbin.analysis.start import Initial, as_exact_count, as_origin
 from jaxbin.analysis.stationary import stationary
-from jaxbin.analysis.stepping import as_settings
-from jaxbin.analysis.transient import stored_steps, transient
+from jaxbin.analysis.stepping import as_limits, as_max_steps, is_implicit
+from jaxbin.analysis.transient import transient
 from jaxbin.closures.base import Closure
+from jaxbin.closures.problem import make_problem
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
+from jaxbin.core.status import Status
 from jaxbin.models._base import Model
 
 _LARGEST_DENSE_PATH = 400**2  # variables times compartments
+_BARELY_DAMPED = (
+    "The steady state is a barely damped oscillation. covariance=True takes the dense solver, which "
+    "does not mind that."
+)
 
 
 @checks.spelt
@@ -56,13 +56,11 @@ def fluctuations(
 
     The other arguments are those of `solve`; `tolerance` and `solver` apply in time only.
     """
-    problem = pose(model, network, closure)
-    start = as_initial(initial, problem)
+    problem = make_problem(model, network, closure, initial, ts)
     exact_count = as_exact_count(exact_count, initial)
     covariance = checks.flag("covariance", covariance)
     autocovariance = checks.flag("autocovariance", autocovariance)
-    size, degrees = variable_count(problem), problem.network._degrees
-    compartments = compartment_count(problem)
+    size, compartments = problem.variable_count, problem.compartment_count
     if corrections is None:
         corrections = ts is None or covariance or size * compartments <= _LARGEST_DENSE_PATH
     corrections = checks.flag("corrections", corrections)
@@ -72,22 +70,35 @@ def fluctuations(
             raise ValueError(
                 "autocovariance, exact_count, tolerance and solver apply only with ts."
             )
-        if covariance or not problem.closure.keeps_everything(degrees):
-            require_matrices(problem, 8, "A dense covariance", cheaper)
-        max_steps = checks.integer("max_steps", MAX_STEPS if max_steps is None else max_steps, 1)
-        return answer(
-            problem, stationary(problem, start, max_steps, corrections, covariance), throw
-        )
+        if covariance or problem.is_reduced:
+            problem.require_matrices(8, "A dense covariance", cheaper)
+        # The whole covariance costs the cube of the variables, padding included.
+        problem = problem.laid_out(packed=True, padded=problem.padded and not covariance)
+        origin, max_steps = as_origin(initial, problem), as_max_steps(max_steps, MAX_STEPS)
+        found = stationary(problem, origin, max_steps, corrections, covariance)
+        if throw and not checks.is_traced(found.status) and found.status == Status.NOT_CONVERGED:
+            raise Status.NOT_CONVERGED.error(_BARELY_DAMPED)
+        return problem.answer(found, throw)
 
-    ts, settings = checks.times(ts), as_settings(problem, tolerance, max_steps, solver)
+    ts, limits = checks.times(ts), as_limits(tolerance, max_steps)
     if corrections or covariance:
         if solver == "implicit":
             raise ValueError("The dense covariance has no implicit solver: pass corrections=False.")
         matrices = 20 + 10 * compartments / size + len(ts) * covariance
         cheaper = "Pass corrections=False and covariance=False: the variances need no matrix."
-        require_matrices(problem, matrices, "A dense covariance in time", cheaper)
+        problem.require_matrices(matrices, "A dense covariance in time", cheaper)
     else:
-        floats = size * (6 * stored_steps(settings.max_steps)) + 50 * len(ts) * compartments
+        floats = 10 * size * stored_steps(limits.max_steps) + 50 * len(ts) * compartments
         require_memory(8 * floats, "Following the variances", "Use fewer times or smaller degrees.")
-    switches = (exact_count, corrections, covariance, autocovariance)
-    return answer(problem, transient(problem, ts, start, settings, *switches), throw)
+    found = transient(
+        problem,
+        ts,
+        initial,
+        limits,
+        implicit=is_implicit(problem, solver),
+        exact_count=exact_count,
+        corrections=corrections,
+        covariance=covariance,
+        autocovariance=autocovariance,
+    )
+    return problem.answer(found, throw)

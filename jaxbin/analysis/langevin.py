@@ -5,24 +5,27 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxbin.analysis.problem import answer, compartment_count, pose, variable_count
-from jaxbin.analysis.start import Initial, Start, as_exact_count, as_initial, begin, hold
-from jaxbin.analysis.stepping import spectral_radius
-from jaxbin.analysis.transient import seeding_noise
+from jaxbin.analysis.start import Initial, Start, as_exact_count, as_origin, begin, held_state
+from jaxbin.analysis.stepping import Times, padded_times, spectral_radius
 from jaxbin.closures.base import Closure
-from jaxbin.closures.dynamics import Dynamics, Problem
+from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
+from jaxbin.closures.system import System
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiled
+from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
 from jaxbin.core.limits import require_memory
-from jaxbin.core.result import Result, blank_failed
+from jaxbin.core.result import Result
 from jaxbin.core.seeds import Seed, as_key
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._base import Model
-from jaxbin.numerics.sde import euler_maruyama
+from jaxbin.numerics import sde
+from jaxbin.numerics.loops import Loop
+from jaxbin.numerics.ode import Run
 
+_LARGEST_PADDED_BATCH = 20_000  # runs times compartments
 _FLIPS_IN_A_STEP = 0.01
 _MAX_STEPS = 2**31 - 1
 
@@ -62,97 +65,133 @@ def langevin(
     them. The default `dt` is a hundredth of the typical time between flips of a node, or half the
     limit of stability if that is less. `states=True` also returns every run's state at every time.
     """
-    problem, ts = pose(model, network, closure), checks.times(ts)
+    problem, ts = make_problem(model, network, closure, initial, ts, size, seed), checks.times(ts)
     if problem.closure.signed:
         raise ValueError(
             f"langevin cannot use {problem.closure.name}: its lift can be negative, and a negative "
             "flux has no noise to draw. Use closure='ame' or 'pa', or fluctuations."
         )
     runs = checks.integer("runs", runs, 1)
-    compartments = compartment_count(problem)
-    saved = 3 + checks.flag("states", states) * variable_count(problem)
+    compartments = problem.compartment_count
+    saved = 3 + checks.flag("states", states) * problem.variable_count
     require_memory(
         runs * (200 * compartments + 16 * saved * len(ts)),
         f"A batch of {runs:,} runs",
         "Use fewer.",
     )
-    result = _langevin(
-        problem,
-        ts,
-        runs,
-        as_initial(initial, problem),
-        checks.number("size", size, 1),
-        None if dt is None else checks.number("dt", dt, 0, strict=True),
-        as_key(seed),
-        as_exact_count(exact_count, initial),
-        states,
+    size = checks.number("size", size, 1)
+    dt = np.zeros(()) if dt is None else checks.number("dt", dt, 0, strict=True)
+    exact = np.bool_(as_exact_count(exact_count, initial))
+    times = padded_times(ts, problem, runs * saved)
+    problem = problem.laid_out(
+        padded=problem.padded and runs * compartments <= _LARGEST_PADDED_BATCH
     )
-    return answer(problem, result, throw)
+    system = problem.system()
+    start = begin(system, as_origin(initial, problem))
+    seeding = None if isinstance(initial, State) else (start.shares, exact)
+    run, *inputs, status = _start(
+        system, start, seeding, times, size, dt, as_key(seed), runs=runs, states=states
+    )
+    arguments = (system, start, times, size, *inputs)
+    loop = sde.CHECKPOINTED if checks.is_traced((run, arguments)) else Loop()
+    run = in_slices(
+        "langevin", runs * system.work, _follow, run, *arguments, states=states, loop=loop
+    )
+    observed, masses, path = jax.tree.map(
+        lambda x: x[: len(ts)].swapaxes(0, 1), on_host(run.records)
+    )
+    exploded = ~(masses.max() < 2 + 20 * (problem.variable_count / size) ** 0.5)
+    paths = Paths(
+        ts=ts,
+        density=observed[..., 0],
+        active_links=observed[..., 1],
+        status=first_failure(on_host(status), failure(exploded, Status.STEP_TOO_LARGE)),
+        size=size,
+        dt=inputs[0],
+        states=problem.state(path) if states else None,
+        closure=problem.closure.name,
+    )
+    return problem.answer(paths, throw)
 
 
-def _stiffness(dynamics: Dynamics, start: Start) -> tuple[Array, Array]:
+def _stiffness(system: System, start: Start) -> tuple[Array, Array]:
     """The fastest relaxation at the start, and wherever noise may lead."""
-    densities = jnp.array([0.05, 0.5, 0.95])
-    probes = jax.vmap(dynamics.seeded)(jnp.stack([1 - densities, densities], 1))
-    radii = jax.vmap(lambda x: spectral_radius(dynamics, x))(jnp.vstack([start.x[None], probes]))
+    pure = jnp.eye(len(start.shares))
+    probes = jax.vmap(system.seeded)(jnp.vstack([pure.mean(0), 0.9 * pure + 0.1 * pure.mean(0)]))
+    radii = jax.vmap(lambda x: spectral_radius(system, x))(jnp.vstack([start.x[None], probes]))
     return radii[0], radii.max()
 
 
-@compiled(lambda problem, ts, runs, *_: runs * compartment_count(problem), watched=True)
-def _langevin(
-    problem: Problem,
-    ts: Array,
-    runs: int,
-    initial: Array | State,
+def _recorder(system: System, start: Start, states: bool) -> Any:
+    def record(x: Array) -> Any:
+        x = held_state(system, start, x)
+        return system.observe(x), jnp.abs(x).sum(), x if states else None
+
+    return jax.vmap(record)
+
+
+@compiled_quickly
+def _start(
+    system: System,
+    start: Start,
+    seeding: Any,
+    times: Times,
     size: Array,
-    dt: Array | None,
+    dt: Array,
     key: PRNGKeyArray,
-    exact_count: bool,
+    *,
+    runs: int,
     states: bool,
-) -> Paths:
-    dynamics = Dynamics(problem)
-    start = begin(dynamics, initial)
-    at_start, anywhere = _stiffness(dynamics, start)
-    if dt is None:
-        dt = jnp.minimum(_FLIPS_IN_A_STEP / dynamics.pace, 1 / anywhere)
+) -> tuple[Run, Array, PRNGKeyArray, Array]:
+    """The runs at time 0, the step (chosen if `dt` is 0), a key for each run, and a status."""
+    at_start, anywhere = _stiffness(system, start)
+    dt = jnp.where(dt > 0, dt, jnp.minimum(_FLIPS_IN_A_STEP / system.rate_scale, 1 / anywhere))
     status = first_failure(
         start.status,
         failure(dt * at_start > 2, Status.STEP_TOO_LARGE),
-        failure(ts[-1] / dt > checks.by_precision(_MAX_STEPS, 2**24), Status.MAX_STEPS),
+        failure(times.ts[-1] / dt > checks.by_precision(_MAX_STEPS, 2**24), Status.MAX_STEPS),
     )
-    tilt = dynamics.anchor(dynamics.seeded(jnp.full(2, 0.5)))[1]
 
-    def step(x: Array, dt: Array, key: PRNGKeyArray) -> Array:
+    def seeded(index: Array) -> tuple[Array, PRNGKeyArray]:
+        seeding_key, path_key = jax.random.split(jax.random.fold_in(key, index))
+        if seeding is None:
+            return start.x, path_key
+        return start.x + system.seeding_noise(*seeding).sample(seeding_key) / size**0.5, path_key
+
+    xs, keys = jax.vmap(seeded)(jnp.arange(runs))
+    run = sde.start_steps(xs, len(times.ts), _recorder(system, start, states), skip=status != 0)
+    return run, jax.lax.stop_gradient(dt), keys, status
+
+
+@compiled
+def _follow(
+    run: Run,
+    until: Any,
+    system: System,
+    start: Start,
+    times: Times,
+    size: Array,
+    dt: Array,
+    keys: PRNGKeyArray,
+    *,
+    states: bool,
+    loop: Loop,
+) -> Run:
+    balanced = system.balancer()
+
+    def step(x: Array, key: PRNGKeyArray, n: Array) -> Array:
         # Only the fluxes see the clipped state: clipping x itself would break the totals.
         present = jnp.where(x < 0, 0.0, x)
-        kick = dynamics.noise(present).sample(key)
-        change = dt * dynamics.drift(present) + jnp.sqrt(dt / size) * kick
+        kick = system.noise(present).sample(jax.random.fold_in(key, n))
         # Once clipping has emptied one end of the mixed links, the processes lose their balance.
-        return x + change - tilt * jnp.vdot(dynamics.cells.link_balance, change)
+        return x + balanced(dt * system.drift(present) + jnp.sqrt(dt / size) * kick)
 
-    def observe(x: Array) -> Any:
-        x = hold(start, x, x, start.exact)
-        return dynamics.observe(x), jnp.abs(x).sum(), x if states else None
-
-    def run(index: Array) -> Any:
-        seeding_key, path_key = jax.random.split(jax.random.fold_in(key, index))
-        x = start.x
-        if not isinstance(initial, State):
-            x += seeding_noise(dynamics, start, exact_count).sample(seeding_key) / jnp.sqrt(size)
-        times = jnp.where(status == 0, ts, 0.0)
-        return euler_maruyama(step, x, times, dt, path_key, observe)[0]
-
-    observed, masses, path = jax.vmap(run)(jnp.arange(runs))
-    exploded = ~(masses.max() < 2 + 20 * jnp.sqrt(start.x.size / size))
-    return blank_failed(
-        Paths(
-            ts=ts,
-            density=observed[..., 0],
-            active_links=observed[..., 1],
-            status=first_failure(status, failure(exploded, Status.STEP_TOO_LARGE)),
-            size=size,
-            dt=dt,
-            states=problem.state(path) if states else None,
-            closure=problem.closure.name,
-        )
+    return sde.take_steps(
+        run,
+        lambda xs, n: jax.vmap(step, (0, 0, None))(xs, keys, n),
+        times.ts / dt,
+        _recorder(system, start, states),
+        loop,
+        count=times.count,
+        until=until,
     )

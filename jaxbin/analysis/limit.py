@@ -5,20 +5,28 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxbin.analysis.start import Start, begin, first_step, smallest_seed
+from jaxbin.analysis.start import Origin, Start, begin, smallest_seed
 from jaxbin.analysis.stepping import range_status
-from jaxbin.closures.dynamics import Dynamics, Problem, Variables, minority
-from jaxbin.closures.state import State
-from jaxbin.core.checks import by_precision
-from jaxbin.core.compilation import frozen
+from jaxbin.closures.system import System, Variables
+from jaxbin.core.checks import by_precision, float_dtype
+from jaxbin.core.compilation import (
+    ALL_STEPS,
+    compiled,
+    compiled_quickly,
+    frozen,
+    in_slices,
+    on_host,
+    repeat,
+)
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.ode import Stepping
-from jaxbin.numerics.settle import Flow, settle
+from jaxbin.numerics.loops import Loop
+from jaxbin.numerics.ode import Run, integrate, start_run
+from jaxbin.numerics.rosenbrock import rosenbrock
 from jaxbin.numerics.spectrum import power_iteration
-from jaxbin.numerics.vectors import generic_vector
 
 MAX_STEPS = 4096
 
@@ -28,10 +36,12 @@ class Limit(NamedTuple):
 
     `slowest` is the smallest modulus of an eigenvalue. An `isolated` state has none near zero, and
     a `saddle` an odd number of unstable ones. An `absorbed` state has every node alike, for good;
-    it is `fragile` if a trace of the other state would spread.
+    it is `fragile` if a tiny share of the other state would spread, as it has begun to in `reached`.
     """
 
     x: Variables
+    reached: Variables
+    observed: Array
     slowest: Array
     isolated: Array
     saddle: Array
@@ -40,133 +50,148 @@ class Limit(NamedTuple):
     status: Array
 
 
-def find_limit(problem: Problem, initial: Array | State, max_steps: int = MAX_STEPS) -> Limit:
+def find_limit(system: System, origin: Origin, max_steps: Any = MAX_STEPS) -> Limit:
     """Follow the flow loosely. Unless that ends on an isolated attractor, do it again with care.
 
     The way to an attractor does not matter. Any other limit depends on the path, and long implicit
     steps can also be drawn into a saddle that the true flow only passes.
     """
-    dynamics = Dynamics(frozen(problem), packed=True)
-    start = begin(dynamics, frozen(initial))
+    system, origin = frozen((system, origin))
+    start = begin(system, origin)
 
-    def attempt(carry: tuple[Array, Limit]) -> tuple[Array, Limit]:
-        flow = _flow(dynamics, start, carry[0] > 0, max_steps, skip=start.status != 0)
-        return carry[0] + 1, _classify(dynamics, start, flow)
+    def attempt(carry: tuple[Any, Limit]) -> tuple[Any, Limit]:
+        careful = carry[0] > 0
+        run = _start_flow(system, start, careful, np.False_)
+        arguments = (system, start, careful, np.int32(max_steps))
+        run = in_slices("steady state", 30 * system.work, _flow, run, *arguments, loop=Loop())
+        return carry[0] + 1, on_host(_classify(system, start, run))
 
-    def unsure(carry: tuple[Array, Limit]) -> Array:
+    def unsure(carry: tuple[Any, Limit]) -> Array:
         count, limit = carry
         sure = limit.absorbed | (limit.isolated & ~limit.saddle) | (limit.status != 0)
         return (count == 0) | ((count == 1) & ~sure)
 
-    no = jnp.array(False)
-    nothing = Limit(start.x, jnp.zeros(()), no, no, no, no, jnp.int32(0))
-    limit = jax.lax.while_loop(unsure, attempt, (jnp.int32(0), nothing))[1]
-    return limit._replace(x=dynamics.unpack(limit.x))
+    no, zeros = np.False_, (np.zeros(shape, float_dtype()) for shape in (2, ()))
+    nothing = Limit(start.x, start.x, *zeros, no, no, no, no, np.int32(0))  # type: ignore
+    return repeat(unsure, attempt, (np.int32(0), nothing), system)[1]
 
 
-def _died_out(dynamics: Dynamics, start: Start, x: Variables, derivatives: bool = False) -> Array:
+def _died_out(system: System, start: Start, x: Variables, derivatives: bool = False) -> Array:
     """Whether the rarer state is gone. Near a threshold its derivatives outlast it by decades."""
-    winner, fall = x.sum(1).argmax(), by_precision(1e-18 if derivatives else 1e-12, 1e-5)
-    negligible = fall * jax.lax.stop_gradient(start.shares)[1 - winner]
-    return minority(x) < jnp.where(
-        dynamics.absorbing[winner], negligible, by_precision(1e-120, 1e-16)
-    )
+    shares, fall = system.shares(x), by_precision(1e-18 if derivatives else 1e-12, 1e-5)
+    negligible = fall * jax.lax.stop_gradient(start.shares)[shares.argmin()]
+    absorbing = system.absorbing[shares.argmax()]
+    return system.minority(x) < jnp.where(absorbing, negligible, by_precision(1e-120, 1e-16))
 
 
-def _escaped(start: Start, x: Variables) -> Array:
-    """Whether the trace beside an absorbing start has spread, which is all there is to learn."""
-    trace = x[start.shares.argmin()].sum()
-    return start.stuck & (trace > by_precision(1e12, 1e3) * smallest_seed())
+def _escaped(system: System, start: Start, x: Variables) -> Array:
+    """Whether the tiny share beside an absorbing start has spread, which is all there is to learn."""
+    grown = system.shares(x)[start.shares.argmin()]
+    return start.stuck & (grown > by_precision(1e12, 1e3) * smallest_seed())
 
 
+@compiled_quickly
+def _start_flow(system: System, start: Start, careful: Array, skip: Array) -> Run:
+    first = jnp.where(careful, start.first_step, 0.03 / system.rate_scale)
+    longest = by_precision(1e12, 1e5) / system.rate_scale
+    skip |= start.status != 0
+    return start_run(start.x, first, explicit=False, longest=longest, skip=skip)
+
+
+@compiled
 def _flow(
-    dynamics: Dynamics,
-    start: Start,
-    careful: Any,
-    max_steps: int,
-    skip: Array,
-    differentiable: bool = False,
-) -> Flow:
-    eps = jnp.finfo(start.x.dtype).eps
+    run: Run, until: Any, system: System, start: Start, careful: Any, max_steps: Any, *, loop: Loop
+) -> Run:
+    """Implicit steps. Near a stable root they grow into Newton's, so the last one polishes."""
+    eps, differentiable = jnp.finfo(start.x.dtype).eps, loop.differentiable
     tolerance = jnp.where(careful, by_precision(1e-9, 1e-4), by_precision(1e-4, 1e-3))
-    reach = 1 + dynamics.compartments.k
 
     def error(y0: Array, y1: Array, estimate: Array) -> Array:
-        scale = jnp.maximum(minority(y0), minority(y1))
+        scale = jnp.maximum(system.minority(y0), system.minority(y1))
         # Measuring against the step itself also resolves a slow escape from a saddle.
         escape = 1e-3 * jnp.abs(y1 - y0).sum() + 1e4 * eps * scale
         allowed = jnp.minimum(tolerance * scale, jnp.where(careful, escape, jnp.inf))
         return jnp.abs(estimate).sum() / allowed
 
     def at_rest(x: Array) -> Array:
-        gross = sum((reach * jnp.abs(process.flux)).sum() for process in dynamics.processes(x))
-        balanced = jnp.abs(dynamics.drift(x)).sum() <= by_precision(1e-13, 2e-6) * gross
-        still = gross <= by_precision(1e-10, 1e-5) * dynamics.pace * minority(x)
-        return balanced | still | _died_out(dynamics, start, x, differentiable) | _escaped(start, x)
+        turnover = system.turnover(x)
+        balanced = jnp.abs(system.drift(x)).sum() <= by_precision(1e-13, 2e-6) * turnover
+        still = turnover <= by_precision(1e-10, 1e-5) * system.rate_scale * system.minority(x)
+        gone = _died_out(system, start, x, differentiable) | _escaped(system, start, x)
+        return balanced | still | gone
 
-    first = jnp.where(careful, first_step(dynamics, start), 0.03 / dynamics.pace)
-    longest = by_precision(1e12, 1e5) / dynamics.pace
-    stepping = Stepping(error, first, longest, 10.0, dynamics.symmetriser(start.x))
-    return settle(dynamics.linearise, start.x, stepping, at_rest, max_steps, skip, differentiable)
+    return integrate(
+        run,
+        rosenbrock(system.linearise, differentiable, anchored=True),
+        error,
+        jnp.inf,
+        max_steps=max_steps,
+        until=until,
+        loop=loop,
+        tidy=lambda x: system.symmetrised(x, start.symmetric),
+        at_rest=at_rest,
+    )
 
 
-def _classify(dynamics: Dynamics, start: Start, flow: Flow) -> Limit:
-    solver = dynamics.linearise(flow.x).factoriser()[0](jnp.zeros(()))
-    probe = generic_vector(flow.x.shape) * jnp.abs(flow.x)
-    slowest = 1 / power_iteration(solver.solve, probe, 5)[0]
-    winner = flow.x.sum(1).argmax()
-    absorbed = start.stuck | _died_out(dynamics, start, flow.x)
-    pure = jnp.where(start.stuck, start.exact, dynamics.pure(winner))
+@compiled_quickly
+def _classify(system: System, start: Start, run: Run) -> Limit:
+    solver = system.linearise(run.y).solver(differentiable=False)
+    slowest = 1 / power_iteration(solver.solve, system.generic() * jnp.abs(run.y), 5)[0]
+    absorbed = start.stuck | _died_out(system, start, run.y)
+    pure = jnp.where(start.stuck, start.exact, system.pure(system.shares(run.y).argmax()))
+    x = jnp.where(absorbed, pure, run.y)
+    observed = system.observe(x)
     status = first_failure(
-        start.status,
-        range_status(dynamics.observe(flow.x)),
-        failure(~flow.settled, Status.NO_STEADY_STATE),
+        start.status, range_status(observed), failure(run.status != 0, Status.NO_STEADY_STATE)
     )
     return Limit(
-        x=jnp.where(absorbed, pure, flow.x),
+        x=x,
+        reached=run.y,
+        observed=observed,
         slowest=slowest,
         isolated=~absorbed
-        & (slowest > by_precision(1e-7, 1e-4) * dynamics.pace)
+        & (slowest > by_precision(1e-7, 1e-4) * system.rate_scale)
         & (slowest < jnp.inf),
         saddle=solver.sign() < 0,
         absorbed=absorbed,
-        fragile=_escaped(start, flow.x),
+        fragile=_escaped(system, start, run.y),
         status=jnp.where(start.stuck, start.status, status),
     )
 
 
-def linearise_if(usable: Array, dynamics: Dynamics, x: Variables) -> Linearised:
+def linearise_if(usable: Array, system: System, x: Variables) -> Linearised:
     """B at x. Where that is not usable a regular matrix stands in, to keep NaN out of gradients."""
-    operator = dynamics.linearise(jnp.where(usable, x, jax.lax.stop_gradient(dynamics.uniform())))
-    return operator.shifted(jnp.where(usable, 0.0, 1e3 * dynamics.pace))
+    operator = system.linearise(jnp.where(usable, x, jax.lax.stop_gradient(system.uniform())))
+    return operator.shifted(jnp.where(usable, 0.0, 1e3 * system.rate_scale))
 
 
 @eqx.filter_custom_jvp
-def as_root(problem: Problem, limit: Limit) -> Variables:
+def as_root(system: System, limit: Limit) -> Variables:
     """The limit, with derivatives from the implicit function theorem where it is isolated."""
-    return limit.x
+    return jnp.asarray(limit.x)
 
 
 @as_root.def_jvp
 def _differentiate_root(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    problem, limit = primals
-    usable, x = limit.isolated & (limit.status == 0), as_root(problem, limit)
-    dynamics = Dynamics(problem, packed=True)
-    operator = linearise_if(usable, dynamics, dynamics.pack(x))
+    system, limit = primals
+    usable, x = limit.isolated & (limit.status == 0), as_root(system, limit)
+    operator = linearise_if(usable, system, x)
 
-    def residual(problem: Problem) -> Array:
-        return Dynamics(problem, packed=True).linearise(operator.x).residual(operator.x)
+    def residual(system: System) -> Array:
+        return system.linearise(operator.x).residual(operator.x)
 
-    push = eqx.filter_jvp(residual, (problem,), (tangents[0],))[1]
+    push = eqx.filter_jvp(residual, (system,), (tangents[0],))[1]
     if push is None:
         return x, jnp.zeros_like(x)
-    return x, jnp.where(usable, dynamics.unpack(operator.solver().solve(push)), 0.0)
+    return x, jnp.where(usable, operator.solver().solve(push), 0.0)
 
 
-def along_path(problem: Problem, initial: Array | State, limit: Limit, max_steps: int) -> Variables:
-    """Zero, with the derivatives of a limit that is not isolated: those of the whole path to it."""
+@compiled
+def with_derivatives(system: System, origin: Origin, limit: Limit, *, max_steps: int) -> Variables:
+    """The limit. Where it is not isolated, its derivatives are those of the whole path to it."""
     needed = ~limit.isolated & ~limit.fragile & (limit.status == 0)
-    return _path_derivative((problem, initial), needed, limit.x, max_steps=max_steps)
+    along_path = _path_derivative((system, origin), needed, limit.x, max_steps=max_steps)
+    return as_root(system, limit) + along_path
 
 
 @eqx.filter_custom_jvp
@@ -177,12 +202,13 @@ def _path_derivative(inputs: Any, needed: Array, like: Array, *, max_steps: int)
 @_path_derivative.def_jvp
 def _differentiate_path(primals: Any, tangents: Any, *, max_steps: int) -> tuple[Array, Array]:
     inputs, needed, _ = primals
+    base = max(2, int(max_steps**0.5 + 0.999))
 
     def end(inputs: Any) -> Array:
-        dynamics = Dynamics(inputs[0], packed=True)
-        start = begin(dynamics, inputs[1])
-        flow = _flow(dynamics, start, True, max_steps, skip=~needed, differentiable=True)
-        return dynamics.unpack(flow.x)
+        system, start = inputs[0], begin(*inputs)
+        run = _start_flow(system, start, np.True_, ~needed)
+        loop = Loop("bounded", base**2, base=base)
+        return _flow(run, ALL_STEPS, system, start, np.True_, max_steps, loop=loop).y
 
     change = eqx.filter_jvp(end, (inputs,), (tangents[0],))[1]
     return _path_derivative(*primals, max_steps=max_steps), jnp.where(needed, change, 0.0)

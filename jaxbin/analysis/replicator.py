@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -14,7 +13,8 @@ from jaxbin.models._games import Game
 from jaxbin.models._parameters import in_domains
 from jaxbin.models._rates import as_model
 from jaxbin.networks.degrees import as_degrees
-from jaxbin.numerics.ode import Stepping, integrate
+from jaxbin.numerics.loops import Loop, loop_for
+from jaxbin.numerics.runge_kutta import SMALL_STEPS, solve_small
 
 
 class Replicator(Result):
@@ -50,11 +50,12 @@ def replicator(
             "solve with closure='pa'."
         )
     initial = checks.number("initial", initial, 0, 1)
-    return deliver(_replicator(as_model(model), int(degrees[0]), checks.times(ts), initial), throw)
+    arguments = (as_model(model), float(degrees[0]), checks.times(ts), initial)
+    return deliver(_replicator(*arguments, loop=loop_for(arguments, SMALL_STEPS)), throw)
 
 
-@compiled(lambda *_: 1)
-def _replicator(game: Any, k: int, ts: Array, initial: Array) -> Replicator:
+@compiled
+def _replicator(game: Any, k: float, ts: Array, initial: Array, *, loop: Loop) -> Replicator:
     (a, b), (c, d) = game.payoff
     mixing = a - b - c + d
     at_zero, slope = k * (c - a) + mixing, (k - 2) * mixing
@@ -70,22 +71,24 @@ def _replicator(game: Any, k: int, ts: Array, initial: Array) -> Replicator:
         return jnp.abs(estimate) / (checks.by_precision(1e-10, 1e-5) * (1 + jnp.abs(y1)))
 
     time_scale = 1 / (speed * (jnp.abs(at_zero) + jnp.abs(slope)) + 1e-30)
-    solution, status = integrate(
-        lambda t, gain: speed * (at_zero + slope * density(gain)),
+    run = solve_small(
+        lambda gain: speed * (at_zero + slope * density(gain)),
         jnp.zeros(()),
-        ts[-1],
-        diffrax.SaveAt(ts=ts, fn=lambda t, gain, _: density(gain)),
-        Stepping(error, 0.01 * time_scale, longest=time_scale),
-        1_000_000,
+        ts,
+        lambda t, gain: density(gain),
+        error,
+        0.01 * time_scale,
+        time_scale,
+        loop,
     )
     mixed, advantage = at_zero * (at_zero + slope) < 0, at_zero + slope / 2
     pure = jnp.where(advantage == 0, initial, 1.0 * (advantage > 0))
     return blank_failed(
         Replicator(
             ts=ts,
-            density=solution.ys,
+            density=run.records,
             equilibrium=jnp.where(mixed, -at_zero / jnp.where(mixed, slope, 1.0), pure),
             stable=jnp.where(mixed, slope < 0, advantage != 0),
-            status=first_failure(failure(~in_domains(game), Status.INVALID_MODEL), status),
+            status=first_failure(failure(~in_domains(game), Status.INVALID_MODEL), run.status),
         )
     )

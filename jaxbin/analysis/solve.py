@@ -6,18 +6,29 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbin.analysis.problem import answer, compartment_count, pose, variable_count
-from jaxbin.analysis.start import Initial, as_initial, begin, hold
-from jaxbin.analysis.stepping import Settings, as_settings, evolve, range_status
+from jaxbin.analysis.start import Initial, Start, as_origin, begin, held_state
+from jaxbin.analysis.stepping import (
+    Limits,
+    Times,
+    as_limits,
+    follow_mean,
+    is_implicit,
+    padded_times,
+    range_status,
+    start_mean,
+)
 from jaxbin.closures.base import Closure
-from jaxbin.closures.dynamics import Dynamics, Problem
+from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
+from jaxbin.closures.system import System
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiled
+from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
 from jaxbin.core.limits import require_memory
-from jaxbin.core.result import Result, blank_failed
+from jaxbin.core.result import Result
 from jaxbin.core.status import first_failure
 from jaxbin.models._base import Model
+from jaxbin.numerics.loops import Loop, loop_for
+from jaxbin.numerics.ode import Run, empty_records, save_at
 
 
 class Solution(Result):
@@ -60,45 +71,66 @@ def solve(
             share of the rarer state. The default is 1e-8, or 1e-5 in 32 bits.
         solver: "explicit", "implicit", or "auto", which is implicit for degrees above 60.
         max_steps: The most steps to take; 200,000 by default.
-        adjoint: How diffrax differentiates. Pass `diffrax.ForwardMode()` for `jvp` and `jacfwd`.
+        adjoint: How to differentiate. By default that follows the derivative being taken, unless a
+            `jit` of your own lies in between and hides it. There, pass `diffrax.ForwardMode()` for
+            `jvp` and `jacfwd`, and `diffrax.DirectAdjoint()` for `hessian`.
         throw: Raise on failure. If False, return NaN and a `status`.
     """
-    problem, ts = pose(model, network, closure), checks.times(ts)
-    if checks.flag("states", states):
-        require_memory(
-            16 * len(ts) * variable_count(problem), "Keeping every state", "Use fewer times."
-        )
-    settings = as_settings(problem, tolerance, max_steps, solver, adjoint)
-    return answer(
-        problem, _solve(problem, ts, as_initial(initial, problem), settings, states), throw
+    problem, ts = make_problem(model, network, closure, initial, ts), checks.times(ts)
+    saved = 2 + checks.flag("states", states) * problem.variable_count
+    require_memory(16 * len(ts) * saved, "Keeping every state", "Use fewer times.")
+    limits, implicit = as_limits(tolerance, max_steps), is_implicit(problem, solver)
+    problem = problem.laid_out(packed=implicit)
+    system, times = problem.system(), padded_times(ts, problem, saved)
+    start = begin(system, as_origin(initial, problem))
+    loop = loop_for((system, start, ts, limits), limits.max_steps, adjoint)
+    run = _start(system, start, count=len(times.ts), implicit=implicit, states=states)
+    work, arguments = system.work * (10 if implicit else 1), (system, start, times, limits)
+    run = in_slices("solve", work, _follow, run, *arguments, states=states, loop=loop)
+    (observed, path), status = on_host((run.records, run.status))
+    observed = observed[: len(ts)]
+    solution = Solution(
+        ts=ts,
+        density=observed[:, 0],
+        active_links=observed[:, 1],
+        state=problem.state(_last_state(system, start, run.y, ts[-1])),
+        states=problem.state(path[: len(ts)]) if states else None,
+        status=first_failure(on_host(start.status), status, range_status(observed)),
+        closure=problem.closure.name,
     )
+    return problem.answer(solution, throw)
 
 
-@compiled(compartment_count, watched=True)
-def _solve(
-    problem: Problem, ts: Array, initial: Array | State, settings: Settings, states: bool
-) -> Solution:
-    dynamics = Dynamics(problem, packed=settings.implicit)
-    start = begin(dynamics, initial)
+def _recorder(system: System, start: Start, states: bool) -> Any:
+    def record(t: Array, x: Array) -> tuple[Array, Array | None]:
+        x = held_state(system, start, x, t == 0)
+        return system.observe(x), x if states else None
 
-    def state_at(t: Array, x: Array, _: None) -> Array:
-        return hold(start, x, x, start.exact, t == 0)
+    return record
 
-    def record(t: Array, x: Array, _: None) -> tuple[Array, Array | None]:
-        x = state_at(t, x, None)
-        return dynamics.observe(x), x if states else None
 
-    saved = [diffrax.SubSaveAt(ts=ts, fn=record), diffrax.SubSaveAt(t1=True, fn=state_at)]
-    solution, status = evolve(dynamics, start, ts[-1], diffrax.SaveAt(subs=saved), settings)
-    (observed, path), final = solution.ys
-    return blank_failed(
-        Solution(
-            ts=ts,
-            density=observed[:, 0],
-            active_links=observed[:, 1],
-            state=problem.state(dynamics.unpack(final[0])),
-            states=problem.state(dynamics.unpack(path)) if states else None,
-            status=first_failure(status, range_status(observed)),
-            closure=problem.closure.name,
-        )
-    )
+@compiled_quickly
+def _start(system: System, start: Start, *, count: int, implicit: bool, states: bool) -> Run:
+    records = empty_records(count, _recorder(system, start, states), 0.0, start.x)
+    return start_mean(system, start, implicit, records)
+
+
+@compiled
+def _follow(
+    run: Run,
+    until: Any,
+    system: System,
+    start: Start,
+    times: Times,
+    limits: Limits,
+    *,
+    states: bool,
+    loop: Loop,
+) -> Run:
+    save = save_at(*times, _recorder(system, start, states), loop)
+    return follow_mean(run, system, start, times.ts[-1], limits, until=until, loop=loop, save=save)
+
+
+@compiled_quickly
+def _last_state(system: System, start: Start, x: Array, t: Array) -> Array:
+    return held_state(system, start, x, t == 0)

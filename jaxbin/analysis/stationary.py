@@ -13,35 +13,47 @@ from jaxtyping import Array
 
 from jaxbin.analysis.equations import matrix_of
 from jaxbin.analysis.limit import as_root, find_limit, linearise_if
-from jaxbin.analysis.problem import compartment_count
 from jaxbin.analysis.spread import Fluctuations
-from jaxbin.closures.dynamics import Dynamics, Problem
-from jaxbin.closures.state import State
-from jaxbin.core.compilation import compiled
-from jaxbin.core.result import blank_failed
+from jaxbin.analysis.start import Origin
+from jaxbin.closures.problem import Problem
+from jaxbin.closures.system import System
+from jaxbin.core.checks import is_traced, numpy_for
+from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.numerics import lyapunov
 from jaxbin.numerics.averages import hessian_factors
 from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.lyapunov import dense_lyapunov, quadratic_forms
+from jaxbin.numerics.loops import Loop
 
 
-class _Point(NamedTuple):
+class _SteadyState(NamedTuple):
     """A steady state, whether it fluctuates, and its slowest rate of relaxation."""
 
-    problem: Problem
+    system: System
     x: Array
     live: Array
     slowest: Array
 
+    @property
+    def work(self) -> int:
+        return self.system.work
 
-@compiled(compartment_count, watched=True)
+    def linearised(self) -> tuple[Linearised, Array]:
+        """B, and the gradients of the density and the active links."""
+        operator = linearise_if(self.live, self.system, self.x)
+        return operator, self.live * jax.jacrev(self.system.observe)(operator.x)
+
+
 def stationary(
-    problem: Problem, initial: Array | State, max_steps: int, corrections: bool, covariance: bool
+    problem: Problem, origin: Origin, max_steps: int, corrections: bool, covariance: bool
 ) -> Fluctuations:
     """Fluctuations about the limit of the dynamics."""
-    dynamics = Dynamics(problem)
-    limit = find_limit(problem, initial, max_steps)
-    x = as_root(problem, limit)
+    system = problem.system()
+    limit = find_limit(system, origin, max_steps)
+    x, observed = limit.x, limit.observed
+    if is_traced(system):
+        x = as_root(system, limit)
+        observed = system.observe(x)
     status = first_failure(
         limit.status,
         failure(limit.fragile | (limit.isolated & limit.saddle), Status.UNSTABLE),
@@ -49,85 +61,104 @@ def stationary(
     )
     # An absorbed state does not fluctuate. There, and on failure, the right-hand sides are zero.
     live = (status == 0) & ~limit.absorbed
-    point = _Point(problem, x, live, jnp.where(live, limit.slowest, dynamics.pace))
-    if dynamics.banded and not covariance:
-        whole, (variances, shifts, solved) = None, _by_adjoint(point, corrections=corrections)
+    slowest = numpy_for(live, system).where(live, limit.slowest, on_host(system.rate_scale))
+    steady, whole = _SteadyState(system, x, live, slowest), None
+    if covariance or not system.banded:
+        whole, variances, shifts, solved = on_host(_dense(steady, corrections=corrections))
+    elif is_traced(steady):
+        variances, shifts, solved = _by_adjoint(steady, corrections=corrections)
     else:
-        whole, variances, shifts, solved = _dense(point, corrections)
-    density, active_links = dynamics.observe(x)
-    return blank_failed(
-        Fluctuations(
-            ts=None,
-            density=density,
-            susceptibility=variances[0],
-            _density_correction=None if shifts is None else shifts[0],
-            active_links=active_links,
-            active_links_variance=variances[1],
-            _active_links_correction=None if shifts is None else shifts[1],
-            state=problem.state(x),
-            status=first_failure(status, solved),
-            closure=problem.closure.name,
-            _covariance=whole if covariance else None,
-        )
+        variances, shifts, solved = _adjoint_forms(steady, corrections, apart=False)
+    return Fluctuations(
+        ts=None,
+        density=observed[0],
+        susceptibility=variances[0],
+        _density_correction=None if shifts is None else shifts[0],
+        active_links=observed[1],
+        active_links_variance=variances[1],
+        _active_links_correction=None if shifts is None else shifts[1],
+        state=problem.state(x),
+        status=first_failure(status, solved),
+        closure=problem.closure.name,
+        _covariance=problem.matrix(whole) if covariance else None,
     )
 
 
-def _expand(point: _Point, packed: bool) -> tuple[Dynamics, Linearised, Array]:
-    """The dynamics, B, and the gradients of the density and the active links."""
-    dynamics = Dynamics(point.problem, packed)
-    operator = linearise_if(point.live, dynamics, dynamics.pack(point.x))
-    return dynamics, operator, point.live * jax.jacrev(dynamics.observe)(operator.x)
+@compiled_quickly
+def _covectors(steady: _SteadyState, *, corrections: bool, loop: Loop) -> tuple[Array, Any]:
+    """The AME's observables are linear, and its Hessians have low rank: these are their factors."""
+    operator, gradients = steady.linearised()
+    if not corrections:
+        return gradients, None
+    adjoints = jax.vmap(operator.solver(0.0, loop.differentiable).solve_transposed)(gradients)
+    slopes, partners = hessian_factors(steady.system.drift, operator.x, adjoints)
+    return gradients, jnp.concatenate([steady.live * slopes, *partners])
 
 
-def _adjoint_forms(point: _Point, corrections: bool, apart: bool) -> tuple[Array, Any, Array]:
-    """The O(M) route. The AME's observables are linear, and its Hessians have low rank."""
-    dynamics, operator, gradients = _expand(point, packed=True)
-    noise = dynamics.noise(operator.x)
+@compiled_quickly
+def _start_adi(steady: _SteadyState, *covectors: Array) -> lyapunov.Adi:
+    weights = steady.system.occupation(steady.linearised()[0].x)
+    return lyapunov.start_adi(jnp.concatenate(covectors), weights)
 
-    def products(covectors: Array) -> tuple[Array, Array]:
-        return quadratic_forms(operator, noise.products, covectors, point.slowest)
 
+@compiled
+def _adi(adi: lyapunov.Adi, until: Any, steady: _SteadyState, *, loop: Loop) -> lyapunov.Adi:
+    operator = steady.linearised()[0]
+    noise = steady.system.noise(operator.x)
+    return lyapunov.continue_adi(adi, until, operator, noise.products, steady.slowest, loop)
+
+
+def _adjoint_forms(steady: _SteadyState, corrections: bool, apart: bool) -> tuple[Any, Any, Any]:
+    """The O(M) route: the variances, the corrections and a status."""
+    loop = lyapunov.DIFFERENTIABLE if is_traced(steady) else Loop()
+
+    def products(*covectors: Array) -> tuple[Array, Array]:
+        adi = _start_adi(steady, *covectors)
+        adi = in_slices("variances", 10 * adi.y.size, _adi, adi, steady, loop=loop)
+        return on_host((adi.total, adi.status))
+
+    gradients, factors = _covectors(steady, corrections=corrections, loop=loop)
     if not corrections:
         variances, status = products(gradients)
-        return jnp.diag(variances), None, status
-    adjoints = jax.vmap(operator.solver().solve_transposed)(gradients)
-    slopes, partners = hessian_factors(dynamics.drift, operator.x, adjoints)
-    factors, rank = jnp.concatenate([point.live * slopes, *partners]), len(slopes)
+        return variances.diagonal(), None, status
     if apart:
         (variances, status), (mixed, other) = products(gradients), products(factors)
         status = first_failure(status, other)
     else:
-        joint, status = products(jnp.concatenate([gradients, factors]))
+        joint, status = products(gradients, factors)
         variances, mixed = joint[:2, :2], joint[2:, 2:]
-    shifts = jnp.einsum("ioi->o", mixed[:rank, rank:].reshape(rank, 2, rank))
-    return jnp.diag(variances), shifts, status
+    rank = len(factors) // 3
+    return variances.diagonal(), mixed[:rank, rank:].reshape(rank, 2, rank).trace(0, 0, 2), status
 
 
 @eqx.filter_custom_jvp
-def _by_adjoint(point: _Point, *, corrections: bool) -> tuple[Array, Any, Array]:
-    return _adjoint_forms(point, corrections, apart=False)
+def _by_adjoint(steady: _SteadyState, *, corrections: bool) -> tuple[Array, Any, Array]:
+    return _adjoint_forms(steady, corrections, apart=False)
 
 
 @_by_adjoint.def_jvp
 def _differentiate_apart(primals: Any, tangents: Any, *, corrections: bool) -> Any:
     """Values share their factorisations. Apart, a variance's gradient skips the corrections."""
     return eqx.filter_jvp(
-        lambda point: _adjoint_forms(point, corrections, apart=True), primals, tangents
+        lambda steady: _adjoint_forms(steady, corrections, apart=True), primals, tangents
     )
 
 
-def _dense(point: _Point, corrections: bool) -> tuple[Array, Array, Any, Array]:
-    dynamics, operator, gradients = _expand(point, packed=False)
-    noise = point.live * matrix_of(dynamics.noise(operator.x).apply, dynamics)
-    covariance, status = dense_lyapunov(matrix_of(operator.apply, dynamics), noise, point.slowest)
+@compiled_quickly
+def _dense(steady: _SteadyState, *, corrections: bool) -> tuple[Array, Array, Any, Array]:
+    system, (operator, gradients) = steady.system, steady.linearised()
+    noise = steady.live * matrix_of(system.noise(operator.x).apply, system)
+    padding = jnp.diag(~system.mask.ravel() * system.rate_scale)  # which must decay too
+    b = matrix_of(operator.apply, system) + padding
+    covariance, status = lyapunov.dense_lyapunov(b, noise, steady.slowest)
 
     def shift(gradient: Array, weights: Array) -> Array:
         adjoint = operator.solver().solve_transposed(gradient)
 
         def scalar(y: Array) -> Array:
-            return weights @ dynamics.observe(y) + jnp.vdot(adjoint, dynamics.drift(y))
+            return weights @ system.observe(y) + jnp.vdot(adjoint, system.drift(y))
 
-        hessian = matrix_of(jax.linearize(jax.grad(scalar), operator.x)[1], dynamics)
+        hessian = matrix_of(jax.linearize(jax.grad(scalar), operator.x)[1], system)
         return jnp.vdot(hessian, covariance) / 2
 
     flat = gradients.reshape(2, -1)

@@ -5,15 +5,14 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from jaxbin.analysis.limit import MAX_STEPS, along_path, as_root, find_limit
-from jaxbin.analysis.problem import answer, compartment_count, pose
-from jaxbin.analysis.start import Initial, as_initial
+from jaxbin.analysis.limit import MAX_STEPS, find_limit, with_derivatives
+from jaxbin.analysis.start import Initial, as_origin
+from jaxbin.analysis.stepping import as_max_steps
 from jaxbin.closures.base import Closure
-from jaxbin.closures.dynamics import Problem
+from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiled
-from jaxbin.core.result import Result, blank_failed
+from jaxbin.core.result import Result
 from jaxbin.models._base import Model
 
 
@@ -44,16 +43,15 @@ def steady_state(
     depends on it, as in voter and threshold models. `max_steps` is 4,096 by default; the other
     arguments are those of `solve`.
     """
-    problem = pose(model, network, closure)
-    max_steps = checks.integer("max_steps", MAX_STEPS if max_steps is None else max_steps, 1)
-    return answer(problem, _steady_state(problem, as_initial(initial, problem), max_steps), throw)
-
-
-@compiled(compartment_count, watched=True)
-def _steady_state(problem: Problem, initial: Array | State, max_steps: int) -> SteadyState:
-    limit = find_limit(problem, initial, max_steps)
-    x = as_root(problem, limit) + along_path(problem, initial, limit, max_steps)
-    state = problem.state(x)
-    return blank_failed(
-        SteadyState(state.density, state.active_links, state, limit.status, problem.closure.name)
+    problem = make_problem(model, network, closure, initial).laid_out(packed=True)
+    max_steps = int(as_max_steps(max_steps, MAX_STEPS))
+    system, origin = problem.system(), as_origin(initial, problem)
+    limit = find_limit(system, origin, max_steps)
+    x, observed = limit.x, limit.observed
+    if checks.is_traced((system, origin)):
+        x = with_derivatives(system, origin, limit, max_steps=max_steps)
+        observed = system.observe(x)
+    found = SteadyState(
+        observed[0], observed[1], problem.state(x), limit.status, problem.closure.name
     )
+    return problem.answer(found, throw)

@@ -1,112 +1,134 @@
 """How the mean dynamics are integrated: error measure, step sizes and the choice of solver."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, PyTree
 
-from jaxbin.analysis.start import Start, first_step
-from jaxbin.closures.dynamics import Dynamics, Problem, Variables, minority
+from jaxbin.analysis.start import Start
+from jaxbin.closures.problem import Problem
+from jaxbin.closures.system import System, Variables
 from jaxbin.core import checks
-from jaxbin.core.status import Status, failure, first_failure
-from jaxbin.numerics.ode import Stepping, as_adjoint, integrate
-from jaxbin.numerics.rosenbrock import Rosenbrock
+from jaxbin.core.compilation import ALL_STEPS
+from jaxbin.core.status import Status, failure
+from jaxbin.numerics.ode import Run, integrate, start_run
+from jaxbin.numerics.rosenbrock import rosenbrock
+from jaxbin.numerics.runge_kutta import tsit5
 from jaxbin.numerics.spectrum import power_iteration
-from jaxbin.numerics.vectors import generic_vector
 
 _STIFF_DEGREE = 60
-_RARE_CLASS = 1e-3
 
 
-class Settings(eqx.Module):
-    """A user's options for the ODE solver."""
+class Limits(NamedTuple):
+    """A user's bounds on the error and on the number of steps."""
 
-    tolerance: Array
-    implicit: bool = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True)
-    adjoint: diffrax.AbstractAdjoint | None = None
+    tolerance: Any
+    max_steps: Any
 
 
-def as_tolerance(tolerance: Any, double: float, single: float) -> Array:
-    """A user's tolerance, or the default for the precision in use."""
-    if tolerance is None:
-        tolerance = checks.by_precision(double, single)
-    return checks.number("tolerance", tolerance, checks.by_precision(1e-14, 1e-6), 0.1)
+class Times(NamedTuple):
+    """The output times, padded with copies of the last. `count` of them are the user's."""
+
+    ts: Any
+    count: Any
 
 
-def as_settings(
-    problem: Problem, tolerance: Any, max_steps: Any, solver: Any = "auto", adjoint: Any = None
-) -> Settings:
-    """Check the options. Hubs make the equations stiff, so they choose the implicit solver."""
+def as_max_steps(max_steps: Any, default: int) -> Any:
+    """A user's `max_steps`, checked."""
+    steps = checks.integer("max_steps", default if max_steps is None else max_steps, 1)
+    return np.int32(min(steps, ALL_STEPS))
+
+
+def as_limits(tolerance: Any, max_steps: Any) -> Limits:
+    """Check the options, and fill in the defaults for the precision in use."""
+    tolerance = checks.by_precision(1e-8, 1e-5) if tolerance is None else tolerance
+    tolerance = checks.number("tolerance", tolerance, checks.by_precision(1e-14, 1e-6), 0.1)
+    return Limits(tolerance, as_max_steps(max_steps, 200_000))
+
+
+def is_implicit(problem: Problem, solver: Any) -> bool:
+    """Check a user's `solver`. Hubs make the equations stiff, so they choose the implicit one."""
     if checks.choice("solver", solver, ("auto", "explicit", "implicit")) == "auto":
-        largest = problem.closure.compartments(problem.network._degrees).degrees[-1]
-        implicit = bool(largest > _STIFF_DEGREE)
-    else:
-        implicit = solver == "implicit"
-    max_steps = checks.integer("max_steps", 200_000 if max_steps is None else max_steps, 1)
-    return Settings(as_tolerance(tolerance, 1e-8, 1e-5), implicit, max_steps, as_adjoint(adjoint))
+        return problem.largest_degree > _STIFF_DEGREE
+    return solver == "implicit"
 
 
-def spectral_radius(dynamics: Dynamics, x: Variables, rounds: Any = 24) -> Array:
+def padded_times(ts: Any, problem: Problem, values: float = 2) -> Times:
+    """Times padded to a power of two, and to more where the `values` kept for each are few."""
+    size = len(ts)
+    if problem.padded and not checks.is_traced(ts):
+        least = 512 if values <= 256 else 32 if values <= 100_000 else 1
+        size = max(least, 1 << (size - 1).bit_length()) if size * values < 2**24 else size
+        return Times(np.pad(ts, (0, size - len(ts)), "edge"), np.int32(len(ts)))
+    return Times(ts, np.int32(size))
+
+
+def spectral_radius(system: System, x: Variables, rounds: Any = 24) -> Array:
     """The fastest rate of relaxation at x."""
     x = jax.lax.stop_gradient(x)
 
     def apply(v: Array) -> Array:
-        return jax.jvp(dynamics.drift, (x,), (v,))[1]
+        return jax.jvp(system.drift, (x,), (v,))[1]
 
-    start = generic_vector(x.shape) * jnp.abs(x).max(1, keepdims=True)
-    return jnp.maximum(power_iteration(apply, start, rounds)[0], dynamics.pace)
+    # A rare state is probed in proportion to its share.
+    sizes = jax.vjp(system.shares, x)[1](system.shares(jnp.abs(x)))[0]
+    return jnp.maximum(
+        power_iteration(apply, system.generic() * sizes, rounds)[0], system.rate_scale
+    )
 
 
-def mean_stepping(dynamics: Dynamics, start: Start, tolerance: Array, implicit: bool) -> Stepping:
-    """Steps whose summed error is below `tolerance` times the share of the rarer state."""
+def start_mean(system: System, start: Start, implicit: bool, records: PyTree) -> Run:
+    """A run of the mean dynamics."""
     x = jax.lax.stop_gradient(start.x)
-    floor = minority(x)
+    # From a state at rest the error says nothing about the steps, but derivatives still move.
+    resting = jnp.abs(system.drift(x)).sum() < 1e-4 * system.rate_scale * system.minority(x)
+    longest: Any = jnp.inf
+    if not implicit:
+        radius = spectral_radius(system, x, jnp.where(resting, 24, 0))
+        longest = jnp.where(resting, jnp.minimum(1.5 / radius, 0.25 / system.rate_scale), jnp.inf)
+    return start_run(
+        start.x,
+        start.first_step,
+        explicit=not implicit,
+        longest=longest,
+        growth=jnp.where(resting, 1.2, 10.0),
+        records=records,
+        skip=start.status != 0,
+    )
+
+
+def mean_error(system: System, start: Start, tolerance: Array, implicit: bool) -> Any:
+    """A step's summed error, over `tolerance` times the share of the rarer state."""
     # An explicit method leaves noise at the size of the tolerance in the fastest cells, which
     # belong to rare hubs. Weighting rare classes up keeps that noise below their own size.
     # An implicit method damps its errors there, so its estimate is far above its true error.
-    weights = 0.025 if implicit else 1 + dynamics.pattern.spread(_RARE_CLASS / dynamics.totals)
+    weights = 0.025 if implicit else system.error_weights()
 
     def error(y0: Array, y1: Array, estimate: Array) -> Array:
         # A state that dies away is followed only down to `tolerance` times its share at the start.
-        scale = jnp.maximum(jnp.abs(y1).sum(1), jax.lax.stop_gradient(start.shares)).min()
+        scale = jnp.maximum(system.shares(jnp.abs(y1)), start.shares).min()
         return (weights * jnp.abs(estimate)).sum() / (tolerance * scale)
 
-    # From a state at rest the error says nothing about the steps, but derivatives still move.
-    resting = jnp.abs(dynamics.drift(x)).sum() < 1e-4 * dynamics.pace * floor
-    longest: Any = jnp.inf
-    if not implicit:
-        radius = spectral_radius(dynamics, x, jnp.where(resting, 24, 0))
-        longest = jnp.where(resting, jnp.minimum(1.5 / radius, 0.25 / dynamics.pace), jnp.inf)
-    growth = jnp.where(resting, 1.2, 10.0)
-    symmetrise = dynamics.symmetriser(x)
+    return error
+
+
+def follow_mean(
+    run: Run, system: System, start: Start, end: Array, limits: Limits, **options: Any
+) -> Run:
+    """`integrate` for the mean dynamics."""
+    implicit = run.slope is None
 
     def tidy(y: Array) -> Array:
-        if implicit:  # a long step magnifies the rounding of the totals
-            y *= dynamics.pattern.spread(dynamics.totals / dynamics.pattern.totals(y))
-        return symmetrise(y)
+        # A long implicit step magnifies the rounding of the totals.
+        return system.symmetrised(system.rescaled(y) if implicit else y, start.symmetric)
 
-    return Stepping(error, first_step(dynamics, start), longest, growth, tidy)
-
-
-def evolve(
-    dynamics: Dynamics, start: Start, duration: Array, saveat: diffrax.SaveAt, settings: Settings
-) -> tuple[Any, Array]:
-    """Integrate the mean dynamics. Returns the solution and its status."""
-    solution, status = integrate(
-        lambda t, x: dynamics.drift(x),
-        start.x,
-        duration,
-        saveat,
-        mean_stepping(dynamics, start, settings.tolerance, settings.implicit),
-        settings.max_steps,
-        Rosenbrock(dynamics.linearise) if settings.implicit else None,
-        settings.adjoint,
-    )
-    return solution, first_failure(start.status, status)
+    method = tsit5(lambda t, x: system.drift(x))
+    if implicit:
+        method = rosenbrock(system.linearise, options["loop"].differentiable)
+    error = mean_error(system, start, limits.tolerance, implicit)
+    return integrate(run, method, error, end, max_steps=limits.max_steps, tidy=tidy, **options)
 
 
 def range_status(observed: Array, slack: float = 1e-3) -> Array:

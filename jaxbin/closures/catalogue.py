@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxbin.closures.base import Closure
+from jaxbin.closures.base import Closure, Support
 from jaxbin.closures.classic import HeterogeneousMeanField, MasterEquation, PairApproximation
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.core import checks
@@ -21,3 +21,9 @@ def as_closure(closure: Any) -> Closure:
         return NAMED[checks.choice("closure", closure, NAMED)]
     except ValueError as error:
         raise ValueError(f"{error} Or pass jaxbin.Moments(order).") from None
+
+
+def simplest_form(closure: Closure, degrees: Support) -> Closure:
+    """The AME, if the closure samples every neighbour of every node; otherwise the closure."""
+    keeps_everything = closure.sampled is None or closure.sampled >= max(degrees[-1], 1)
+    return NAMED["ame"] if keeps_everything else closure

@@ -1,89 +1,75 @@
-"""The layout of a state: one flat list of cells, with no padding between degrees."""
+"""The cells of a state, as arrays that enter compiled programs."""
 
-import functools
+import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 from scipy.special import gammaln
 
-from jaxbin.core.checks import float_dtype
-from jaxbin.core.limits import MAX_COMPARTMENTS
-from jaxbin.numerics.lanes import Lanes, group_of_cells
+from jaxbin.closures.packed_layout import Table
+
+STATIC = {"static": True}
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Cells:
-    """A node of degree k is described by n = min(k, order) of its neighbours, drawn at random.
+    """A node of degree k is described by n ≤ k of its neighbours, drawn at random.
 
-    Cell (k, q) holds the nodes for which q of those n are in state 1. With no order, n = k and the
-    cells are the compartments of the AME. At order n they carry the same information as the
-    moments of q up to n, but are symmetric in the two states, and keep a rare state's precision.
+    A cell holds the nodes of one class for which q of those n are in state 1. With n = k the cells
+    are the compartments of the AME. Otherwise they carry the same information as the moments of q
+    up to n, but are symmetric in the two states, and keep a rare state's precision.
+
+    The cells fill a table row by row, so q + 1 is `width` places on. Padding is not `real`, holds no
+    nodes, has no links, and counts as part of class 0.
     """
 
-    def __init__(self, degrees: tuple[int, ...], order: int | None) -> None:
-        self.degrees = np.array(degrees)
-        self.sizes = 1 + (self.degrees if order is None else np.minimum(self.degrees, order))
-        self.count = int(self.sizes.sum())
-        if 2 * self.count > MAX_COMPARTMENTS:
-            raise ValueError(
-                f"These degrees make {2 * self.count:,} compartments, and the limit is "
-                f"{MAX_COMPARTMENTS:,}. Use fewer or smaller degrees, closure='mf', or simulate."
-            )
-        self.starts = np.cumsum(self.sizes) - self.sizes
-        self.group = group_of_cells(self.sizes)
-        self.k = self.degrees[self.group].astype(float)
-        self.n = self.sizes[self.group] - 1.0
-        self.q = np.arange(self.count, dtype=float) - self.starts[self.group]
-        self.stride, self.real = 1, np.ones(self.count, bool)
+    k: Float[Array, " cells"]
+    n: Float[Array, " cells"]
+    q: Float[Array, " cells"]
+    group: Int[Array, " cells"]  # the class
+    real: Bool[Array, " cells"]
+    ends: Float[Array, "2 cells"]  # how many of its k links a node has to each state
+    log_choose: Float[Array, " cells"]  # log C(n, q)
+    width: int = dataclasses.field(metadata=STATIC)
+    classes: int = dataclasses.field(metadata=STATIC)
 
-    @functools.cached_property
-    def lanes(self) -> Lanes:
-        """Where the banded solver keeps these cells."""
-        return Lanes(self.sizes)
-
-    @functools.cached_property
-    def packed(self) -> "Cells":
-        """The cells in their lanes, `stride` apart in q. Padding has no links and is not `real`."""
-        cells = object.__new__(Cells)
-        cells.degrees, cells.sizes, cells.lanes = self.degrees, self.sizes, self.lanes
-        cells.group, cells.k, cells.n, cells.q, cells.real = (
-            self.lanes.arranged(values, 0)
-            for values in (self.group, self.k, self.n, self.q, self.real)
-        )
-        cells.count, cells.stride = len(cells.real), self.lanes.width
-        return cells
-
-    @functools.cached_property
-    def ends(self) -> Float[np.ndarray, "2 cells"]:
-        """How many of its k links a node of each cell has to state 0 and to state 1."""
-        return np.stack([self.n - self.q, self.q]) * (self.k / np.maximum(self.n, 1))
-
-    @functools.cached_property
-    def link_balance(self) -> Float[np.ndarray, "2 cells"]:
+    @property
+    def link_balance(self) -> Float[Array, "2 cells"]:
         """Mixed links counted from state 0, less those counted from state 1: always 0 in sum."""
-        return np.stack([self.ends[1], -self.ends[0]])
-
-    @functools.cached_property
-    def log_choose(self) -> Float[np.ndarray, " cells"]:
-        """log C(n, q)."""
-        return np.where(self.real, log_choose(self.n, self.q), -np.inf)
+        return self.ends[::-1] * np.array([[1], [-1]])
 
     def mirrored(self, x: Float[Array, "2 cells"]) -> Float[Array, "2 cells"]:
         """The state with 0 and 1 exchanged everywhere."""
-        opposite = (np.arange(self.count) + self.stride * (self.n - 2 * self.q)).astype(np.int32)
-        return jnp.asarray(x)[::-1].at[:, opposite].get(mode="promise_in_bounds")
+        opposite = jax.numpy.arange(len(self.k)) + self.width * (self.n - 2 * self.q).astype(int)
+        return x[::-1].at[:, opposite].get(mode="promise_in_bounds")
+
+    def sum_by_class(self, x: Float[Array, "*batch cells"]) -> Float[Array, "*batch classes"]:
+        """Sum the last axis over the cells of each class."""
+        rows = jax.numpy.moveaxis(x, -1, 0)
+        sums = jax.ops.segment_sum(rows, self.group, self.classes, mode="promise_in_bounds")
+        return jax.numpy.moveaxis(sums, 0, -1)
 
 
-def cells_of(degrees: tuple[int, ...], order: int | None = None) -> Cells:
-    """The cells of these degrees, built once."""
-    return _cells(degrees, order, float_dtype())
+def arrange(
+    degrees: np.ndarray, sizes: np.ndarray, table: Table, classes: int
+) -> tuple[Cells, Int[np.ndarray, " real"]]:
+    """NumPy cells in a table, and their places in the order that users see: by degree, then q."""
+    group = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    k, n = degrees[group].astype(float), sizes[group] - 1.0
+    q = np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]
+    places = table.first[group] + table.width * q
 
+    def placed(values: np.ndarray, padding: Any = 0) -> Any:
+        whole = np.full((*values.shape[:-1], table.height * table.width), padding, values.dtype)
+        whole[..., places] = values
+        return whole
 
-@functools.lru_cache(maxsize=32)
-def _cells(degrees: tuple[int, ...], order: int | None, dtype: np.dtype) -> Cells:
-    # JAX remembers the precision in which it first met an array, so each precision has its own.
-    return Cells(degrees, order)
+    columns = (k, n, q.astype(float), group, q >= 0, np.stack([n - q, q]) * (k / np.maximum(n, 1)))
+    choose = placed(log_choose(n, q), -np.inf)
+    return Cells(*map(placed, columns), choose, table.width, classes), places  # type: ignore
 
 
 def log_choose(n: Any, q: Any) -> np.ndarray:

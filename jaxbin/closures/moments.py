@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import comb, factorial, perm, stirling2
 
-from jaxbin.closures.base import LiftedClosure, Support, sum_by_degree
+from jaxbin.closures.base import Closure
 from jaxbin.closures.binomial import monomials
-from jaxbin.closures.cells import Cells, cells_of, log_choose
-from jaxbin.closures.classic import mass_and_odds
+from jaxbin.closures.cells import Cells
+from jaxbin.closures.classic import mass_and_probabilities
+from jaxbin.closures.layout import Layout
 from jaxbin.core import checks
 from jaxbin.numerics.averages import Average
 from jaxbin.numerics.vectors import move
@@ -20,7 +21,7 @@ from jaxbin.numerics.vectors import move
 Scaled = Float[Array, "moments 2 classes"]
 
 
-class Moments(LiftedClosure):
+class Moments(Closure):
     """Keep the moments of q up to `order`, for each state and degree.
 
     Order 1 is the pair approximation, and the largest degree gives the AME. In between, `basis`
@@ -50,56 +51,62 @@ class Moments(LiftedClosure):
     def __repr__(self) -> str:
         return f"Moments({self.order}, basis={self.basis!r})"
 
-    def lift(self, x: Array, degrees: Support, average: Average) -> Array:
-        if self.keeps_everything(degrees):
-            return x
-        coarse, n = self.cells(degrees), self.order
-        # Degrees up to the order are kept whole, and come first.
-        whole = int(coarse.sizes[coarse.degrees <= n].sum())
-        closed = tuple(k for k in degrees if k > n)
-        j = np.arange(n + 1)
-        sampled = x[:, whole:].reshape(2, len(closed), n + 1)
-        moments = jnp.einsum("ji,sci->jsc", perm(j, j[:, None]) / perm(n, j[:, None]), sampled)
-        odds = mass_and_odds(cells_of(closed, n), x[:, whole:])[1]
-        lifted = _LIFTS[self.basis](cells_of(closed), moments, odds)
-        return jnp.concatenate([x[:, :whole], lifted], 1)
+    def lift(self, x: Array, layout: Layout, average: Average) -> Array:
+        cells, n, j = layout.compartments, self.order, np.arange(self.order + 1)
+        table = x.reshape(2, n + 1, -1)
+        moments = jnp.einsum("ji,sic->jsc", perm(j, j[:, None]) / perm(n, j[:, None]), table)
+        # Degrees up to the order are kept whole. What the lift makes of them need only be finite.
+        degrees = jnp.maximum(layout.variables.k[: cells.classes], n + 1)
+        p = mass_and_probabilities(layout.variables, x)[1]
+        lifted = _LIFTS[self.basis](cells, degrees, moments, p)
+        whole = table[:, jnp.minimum(cells.q, n).astype(int), cells.group]
+        return cells.real * jnp.where(cells.k > n, lifted, whole)
 
 
-def _central(cells: Cells, moments: Scaled, odds: Array) -> Array:
+def _falling(x: Array, j: int) -> Array:
+    """x(x − 1)…(x − j + 1)."""
+    return math.prod((x - i for i in range(j)), start=jnp.ones_like(x))
+
+
+def _central(cells: Cells, degrees: Array, moments: Scaled, p: Array) -> Array:
     """Σ_j C(k, j)·c_j·dʲ Bin(·; k − j, p), for central moments c and the difference d."""
-    powers = [jnp.ones_like(odds[1])]
+    powers = [jnp.ones_like(p[1])]
     for _ in moments[1:]:
-        powers.append(-odds[1] * powers[-1])
-    phi = jnp.zeros((2, cells.count))
+        powers.append(-p[1] * powers[-1])
+    phi, zeros = jnp.zeros((2, len(cells.k))), cells.k - cells.q
     for j in reversed(range(len(moments))):
         central = sum(math.comb(j, i) * powers[j - i] * moments[i] for i in range(j + 1))
-        trials = cells.k - j
-        shape = monomials(log_choose(trials, cells.q), trials - cells.q, cells.q, cells.group, odds)
-        phi = move(phi, 1) - phi + (comb(cells.degrees, j) * central)[:, cells.group] * shape
+        # C(k, j)·C(k − j, q) = C(k, q)·C(k − q, j)
+        log_choose = jnp.where(zeros >= j, cells.log_choose, -jnp.inf)
+        shape = monomials(log_choose, zeros - j, cells.q, cells.group, p) * _falling(zeros, j)
+        phi = move(phi, 1) - phi + central[:, cells.group] * shape / math.factorial(j)
     return phi
 
 
-def _factorial(cells: Cells, moments: Scaled, odds: Array) -> Array:
+def _factorial(cells: Cells, degrees: Array, moments: Scaled, p: Array) -> Array:
     """A binomial tail with the highest moment, and below it the cells that restore the others."""
     n = len(moments) - 1
-    j = np.arange(n)[:, None]
-    in_tail = np.where(cells.q >= n, cells.log_choose, -np.inf)
-    tail = monomials(in_tail, cells.k - cells.q, cells.q - n, cells.group, odds)
+    in_tail = jnp.where(cells.q >= n, cells.log_choose, -jnp.inf)
+    tail = monomials(in_tail, cells.k - cells.q, cells.q - n, cells.group, p)
     tail *= moments[n][:, cells.group]
-    missing = moments[:n] * perm(cells.degrees, j)[:, None]
-    missing -= sum_by_degree(cells, perm(cells.q, j)[:, None] * tail)
-    inversion = (-1.0) ** (j - cells.q) * comb(j, cells.q) / factorial(j)
-    return tail + (inversion[:, None] * missing[..., cells.group]).sum(0)
+    wanted, powers = (
+        jnp.stack([_falling(x, j) for j in range(n)])[:, None] for x in (degrees, cells.q)
+    )
+    missing = moments[:n] * wanted - cells.sum_by_class(powers * tail)
+    j, q = np.arange(n)[:, None], np.arange(n + 1)
+    inversion = jnp.asarray((-1.0) ** (j - q) * comb(j, q) / factorial(j))
+    inversion = inversion[:, None, jnp.minimum(cells.q, n).astype(int)]
+    return tail + (inversion * missing[..., cells.group]).sum(0)
 
 
-def _power(cells: Cells, moments: Scaled, odds: Array) -> Array:
+def _power(cells: Cells, degrees: Array, moments: Scaled, p: Array) -> Array:
     """One more moment, from the steady balance of q^(n+1), and then the factorial lift."""
-    n, p, k = len(moments) - 1, odds[1], cells.degrees
-    extra = p * moments[n]
+    n = len(moments) - 1
+    extra = p[1] * moments[n]
     for j in range(2, n + 1):
-        weight = j * float(stirling2(n + 1, j)) / (n + 1) * perm(k, j) / perm(k, n + 1)
-        extra -= weight * (moments[j] - p * moments[j - 1])
-    return _factorial(cells, jnp.concatenate([moments, extra[None]]), odds)
+        weight = j * float(stirling2(n + 1, j)) / (n + 1) / _falling(degrees - j, n + 1 - j)
+        extra -= weight * (moments[j] - p[1] * moments[j - 1])
+    return _factorial(cells, degrees, jnp.concatenate([moments, extra[None]]), p)
 
 
 _LIFTS = {"central": _central, "power": _power, "factorial": _factorial}

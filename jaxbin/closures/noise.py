@@ -1,10 +1,10 @@
 """Covariances that are never formed: products and samples come from their modes, in O(M)."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbin.closures.cells import Cells
@@ -18,9 +18,10 @@ class Noise:
     """The covariance G with v·G·v = Σ intensity·amplitude(v)², seen through a projection."""
 
     def __init__(
-        self, modes: Modes, project: Callable[[Array], Array], compartments: int, cells: int
+        self, modes: Modes, project: Callable[[Array], Array], real: Array, cells: int
     ) -> None:
-        self._modes, self._zero = modes, jnp.zeros((2, cells))
+        self._modes, self._real, self._zero = modes, real, jnp.zeros((2, cells))
+        compartments = len(real)
         self._pull_back = jax.linear_transpose(project, jnp.zeros((2, compartments)))
         self._intensities = [mode.intensity for mode in modes(jnp.zeros((2, compartments)))]
 
@@ -53,17 +54,24 @@ class Noise:
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "2 cells"]:
         """A Gaussian draw with covariance G. No intensity may be negative but for rounding."""
-        flat = jnp.concatenate([intensity.ravel() for intensity in self._intensities])
-        present = flat > 1e-30  # the root has an infinite slope at 0
-        draws = jnp.where(present, jnp.sqrt(jnp.where(present, flat, 1.0)), 0.0)
-        draws *= jax.random.normal(key, flat.shape, jnp.float32)
-        pieces = jnp.split(draws, np.cumsum([i.size for i in self._intensities])[:-1])
-        pairs = zip(pieces, self._intensities, strict=True)
-        return self._combine([piece.reshape(intensity.shape) for piece, intensity in pairs])
+        normals = jax.random.normal(key, (sum(i.size for i in self._intensities),), jnp.float32)
+        weights, used = [], 0
+        for intensity in self._intensities:
+            # Each row takes a draw for each real compartment, so padding does not change a path.
+            rows = jnp.atleast_2d(intensity)
+            starts = used + self._real.sum() * jnp.arange(len(rows) + 1)
+            present = intensity > 1e-30  # the root has an infinite slope at 0
+            root = jnp.where(present, jnp.sqrt(jnp.where(present, intensity, 1.0)), 0.0)
+            draws = normals.at[starts[:-1, None] + jnp.arange(rows.shape[1])].get(
+                mode="promise_in_bounds"
+            )
+            weights.append(root * draws.reshape(intensity.shape))
+            used = starts[-1]
+        return self._combine(weights)
 
 
 def seeding_modes(
-    cells: Cells, phi: Float[Array, "2 cells"], shares: Float[Array, " 2"], exact_count: bool
+    cells: Cells, phi: Float[Array, "2 cells"], shares: Float[Array, " 2"], exact_count: Any
 ) -> Modes:
     """The covariance of the compartments when nodes are seeded independently, with mean phi.
 
@@ -77,15 +85,14 @@ def seeding_modes(
     mean_degree = (cells.k * phi).sum()
 
     def by_degree(values: Array) -> Array:
-        return jax.ops.segment_sum(values.sum(0), cells.group, len(cells.degrees))[cells.group]
+        return cells.sum_by_class(values.sum(0))[cells.group]
 
     def modes(v: Array) -> Iterable[Mode]:
         v -= ratio(by_degree(phi * v), by_degree(phi))
         neighbour = ratio((phi * v * around).sum(), mean_degree * spread)
         both = ratio((phi * v * own * around).sum(), mean_degree * spread)
         node = v - neighbour * cells.link_balance
-        if exact_count:
-            node -= own * ratio((phi * node * own).sum(), spread)
+        node -= exact_count * own * ratio((phi * node * own).sum(), spread)
         return Mode(phi, node), Mode(mean_degree, both)
 
     return modes

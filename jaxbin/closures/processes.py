@@ -4,23 +4,46 @@ When a node flips, each of its neighbours moves by one in q. The one approximati
 neighbours' cells are independent draws.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbin.closures.cells import Cells
+from jaxbin.closures.cells import STATIC, Cells
+from jaxbin.core.checks import numpy_for
+from jaxbin.core.compilation import frozen
 from jaxbin.models._rates import Rates
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.vectors import move
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tables:
+    """The `own` and `pair` rates of `Rates` on the cells. No node flips faster than `fastest`."""
+
+    own: Float[Array, "2 cells"]
+    pair: tuple[Any, Any]
+    fastest: Float[Array, " 2"]
+    averaged: bool = dataclasses.field(metadata=STATIC)
+
+
+def as_tables(rates: Rates, k: np.ndarray, averaged: bool) -> Tables:
+    """The rates of cells with the degrees k, as the processes read them."""
+    own, pairs = frozen((rates.own, rates.pair))
+    bounds = [own[s] + (0 if pair is None else k * pair.max()) for s, pair in enumerate(pairs)]
+    fastest = numpy_for(bounds).stack(bounds).max(1).astype(own.dtype)
+    return Tables(rates.own, rates.pair, fastest, averaged)
+
+
 class Neighbours(NamedTuple):
     """A flip from cell c moves `counts[s, c]` neighbours in state s, drawn with `weights[s]`."""
 
-    counts: Float[np.ndarray, "2 cells"]
+    counts: Float[Array, "2 cells"]
     weights: Float[Array, "2 cells"]
     totals: Float[Array, " 2"]
     fastest: Array  # no node flips at a higher rate
@@ -56,8 +79,7 @@ class Mode(NamedTuple):
 
 
 def processes(
-    rates: Rates,
-    averaged: bool,
+    rates: Tables,
     signed: bool,
     cells: Cells,
     phi: Float[Array, "2 cells"],
@@ -69,8 +91,7 @@ def processes(
     found = []
     for source, pair in enumerate(rates.pair):
         other = 1 - source
-        fastest = (rates.own[source] + (0 if pair is None else cells.k * pair.max())).max()
-        step = (other - source) * cells.stride
+        fastest, step = rates.fastest[source], (other - source) * cells.width
         neighbours = Neighbours(ends, ends[source] * phi, links[source], fastest, signed, step)
         flux, contacts = rates.own[source] * phi[source], ends[other] * phi[source]
         if pair is not None and pair.shape[1] == 1:
@@ -82,7 +103,7 @@ def processes(
                 links[source][other],
                 pair.max(),
             )
-            if averaged:
+            if rates.averaged:
                 flux += contacts * mean
             else:
                 rest = neighbours._replace(counts=ends - np.eye(2)[other, :, None])
@@ -117,7 +138,7 @@ def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
         if neighbours is None:
             continue
         counts, weights, totals, fastest, signed, step = neighbours
-        pace = _bounded(average, counts @ flux, totals, fastest, signed)[:, None]
+        rate = _bounded(average, counts @ flux, totals, fastest, signed)[:, None]
         if cause is not None:
             rates, total = cause.rates, totals[1 - source]
             if len(rates) == 1:
@@ -125,8 +146,8 @@ def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
             else:
                 # An average for each cell is too many to hold fixed, so the Jacobian is dense.
                 caused = _bounded(ratio, cause.contacts @ rates, total, rates.max())
-            pace += np.eye(2)[1 - source, :, None] * caused
-        moved = pace * weights
+            rate += np.eye(2)[1 - source, :, None] * caused
+        moved = rate * weights
         change += move(moved, step) - moved
     return change
 

@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbin.closures.base import Closure, Support, sum_by_degree
-from jaxbin.closures.cells import cells_of
+from jaxbin.closures.base import Closure, Support
+from jaxbin.closures.catalogue import NAMED, simplest_form
+from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiled_quickly, on_host
 from jaxbin.core.result import summarise
 from jaxbin.numerics.averages import ratio
 
@@ -41,32 +43,45 @@ class State(eqx.Module):
         """The share of links that join opposite states."""
         if self._is_change:
             raise ValueError("A change of state has no share of active links; read its values.")
-        return self._closure.active_links(self.values, self._degrees)
+        closure, plan = self._form(self._closure)
+        return _active_links(plan.pack(on_host(self.values)), plan.layout, closure=closure)
 
     def by_degree(self, state: int = 1) -> Float[Array, "*batch classes"]:
         """The share of all nodes that are in `state` and have each of `degrees`."""
         self._require_degrees()
-        rows = self.values[..., checks.integer("state", state, 0, 1), :]
-        return sum_by_degree(self._closure.cells(self._degrees), rows)
+        rows, plan = (
+            self.values[..., checks.integer("state", state, 0, 1), :],
+            self._form(self._closure)[1],
+        )
+        return plan.layout.variables.sum_by_class(plan.pack(on_host(rows)))[
+            ..., : len(self._degrees)
+        ]
 
     def compartments(self, state: int, k: int) -> Float[Array, "*batch k+1"]:
         """The share of all nodes in `state` with degree `k`, for q = 0..k."""
         state, k = checks.integer("state", state, 0, 1), checks.integer("k", k)
         if k not in self._degrees:
             raise ValueError(f"No node has degree {k}. The degrees are {summarise(self.degrees)}.")
-        start = cells_of(self._degrees).starts[self._degrees.index(k)]
-        return self._lifted()[..., state, start : start + k + 1]
-
-    def _lifted(self) -> Array:
         self._require_degrees()
-        if self._is_change and self.values.shape[-1] != cells_of(self._degrees).count:
+        if self._is_change and self._form(self._closure)[0].sampled is not None:
             raise ValueError(
                 f"Under {self._closure.name} a change of state is not resolved in q. "
                 "Use by_degree, or closure='ame'."
             )
-        return jnp.vectorize(
-            lambda x: self._closure.lift(x, self._degrees, ratio), signature="(s,c)->(s,m)"
-        )(self.values)
+        start = cell_counts(self._degrees)[: self._degrees.index(k)].sum()
+        return self._under(NAMED["ame"])[..., state, start : start + k + 1]
+
+    def _form(self, closure: Closure) -> tuple[Closure, Arrangement]:
+        closure = simplest_form(closure, self._degrees)
+        return closure, arrangement(closure.classes(self._degrees), closure.sampled)
+
+    def _under(self, other: Closure) -> Array:
+        """The values that this state has under another closure."""
+        (closure, plan), (other, target) = self._form(self._closure), self._form(other)
+        if closure == other:
+            return self.values
+        x = plan.pack(on_host(self.values))
+        return _convert(x, plan.layout, target.layout, old=closure, new=other)[..., target.places]
 
     def _require_degrees(self) -> None:
         if isinstance(self._closure, MeanField):
@@ -77,3 +92,16 @@ class State(eqx.Module):
         size = " × ".join(map(str, [*batch, 2 * cells]))
         what = "change in density" if self._is_change else "density"
         return f"State({self._closure.name}, {size} variables, {what} {summarise(self.density)})"
+
+
+@compiled_quickly
+def _active_links(x: Array, layout: Layout, *, closure: Closure) -> Array:
+    return closure.active_links(x, layout)
+
+
+@compiled_quickly
+def _convert(x: Array, layout: Layout, target: Layout, *, old: Closure, new: Closure) -> Array:
+    def convert(x: Array) -> Array:
+        return new.project(old.lift(x, layout, ratio), target)
+
+    return jnp.vectorize(convert, signature="(s,c)->(s,m)")(x)

@@ -23,6 +23,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def numpy_for(*trees: Any) -> Any:
+    """`jax.numpy` if anything here is traced, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(trees) else np
+
+
 def float_dtype() -> np.dtype:
     """The floating-point type that JAX is computing in."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))

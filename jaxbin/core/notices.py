@@ -13,7 +13,8 @@ def warn(message: str) -> None:
     """Warn at the line that called into jaxbin, however many frames lie in between."""
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
-        if frame.f_globals.get("__name__", "").partition(".")[0] == "jaxbin":
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package == "jaxbin" or (package == "equinox" and outermost == level - 1):
             outermost = level
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=outermost + 1)

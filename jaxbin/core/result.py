@@ -47,6 +47,8 @@ class Result(eqx.Module):
                 rows.update(_failures(value))
             elif error is not None and not is_traced(error) and np.ndim(error) == 0:
                 rows[name] = f"{summarise(value)} ± {float(error):.2g}"
+            elif name == "value":  # a critical value is worth comparing digit by digit
+                rows[name] = summarise(value, 8)
             elif not name.endswith("_error") or name.removesuffix("_error") not in shown:
                 rows[name] = summarise(value)
         width = max(map(len, rows), default=0)
@@ -54,7 +56,7 @@ class Result(eqx.Module):
         return "\n".join([type(self).__name__, *lines])
 
 
-def summarise(value: Any) -> str:
+def summarise(value: Any, digits: int = 6) -> str:
     """One line for a value, however large it is."""
     if isinstance(value, dict):
         return ", ".join(f"{key} = {summarise(item)}" for key, item in value.items())
@@ -64,7 +66,7 @@ def summarise(value: Any) -> str:
         return repr(value).partition("\n")[0]
     array = np.asarray(value)
     if array.ndim == 0:
-        return f"{array.item():.6g}" if array.dtype.kind == "f" else str(array.item())
+        return f"{array.item():.{digits}g}" if array.dtype.kind == "f" else str(array.item())
     if array.size <= 4:
         return f"[{', '.join(summarise(item) for item in array)}]"
     if array.ndim == 1:
@@ -88,6 +90,8 @@ R = TypeVar("R", bound=Result)
 def blank_failed(result: R) -> R:
     """The result with NaN for its quantities if it failed, so that none passes for an answer."""
     failed = result.status != 0  # type: ignore[attr-defined]
+    if not is_traced(failed) and not np.any(failed):
+        return result
     names = [name for name, value in result.quantities().items() if eqx.is_inexact_array(value)]
     return eqx.tree_at(
         lambda r: [getattr(r, name) for name in names],

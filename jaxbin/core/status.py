@@ -3,8 +3,10 @@
 import enum
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
+
+from jaxbin.core.checks import numpy_for
 
 
 class SolverError(RuntimeError):
@@ -65,7 +67,8 @@ _MESSAGES = {
     Status.OK: "The computation succeeded.",
     Status.FAILED: "The computation failed.",
     Status.INVALID_MODEL: (
-        "The model has a parameter outside its domain, or a rate that is negative, infinite or NaN."
+        "The model has a parameter outside its domain, or a rate that is negative, infinite, NaN or "
+        "not elementwise."
     ),
     Status.INVALID_ARGUMENT: "An argument is outside its allowed range.",
     Status.MAX_STEPS: (
@@ -105,12 +108,12 @@ _MESSAGES = {
 
 def failure(failed: Any, status: Status) -> Int[Array, ""]:
     """`status` where `failed`, and OK elsewhere."""
-    return jnp.where(failed, int(status), 0).astype(jnp.int32)
+    return numpy_for(failed).where(failed, int(status), 0).astype(np.int32)
 
 
 def first_failure(*statuses: Any) -> Int[Array, ""]:
     """The first status that is not OK, since the later ones are its consequences."""
-    combined = jnp.int32(0)
+    combined: Any = np.int32(0)
     for status in reversed(statuses):
-        combined = jnp.where(status != 0, status, combined)
-    return combined.astype(jnp.int32)
+        combined = numpy_for(statuses).where(status != 0, status, combined)
+    return combined.astype(np.int32)

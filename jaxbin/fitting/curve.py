@@ -3,22 +3,23 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from jaxbin import sir
 from jaxbin.analysis.solve import solve
 from jaxbin.analysis.steady import steady_state
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status
-from jaxbin.models._parameters import Parametrised, parameters
+from jaxbin.core.tracing import TracedFunction, trace
+from jaxbin.models._parameters import Parametrised, parameters, with_array_leaves
 from jaxbin.networks.degrees import Degrees
 
 _ENTRY = re.compile(r"(\w+)\[(\d+(?:(?:, ?|\]\[)\d+)*)\]")
@@ -82,7 +83,9 @@ class Curve:
     def linearise(self, values: Float[np.ndarray, " unknowns"]) -> Linearisation:
         """Forward mode, since the unknowns are few and the errors need the whole Jacobian."""
         rows = zip(*self.settings.values(), strict=True) if self.settings else [()]
-        parts = [self._program(values, *row) for row in rows]
+        parts = [
+            _linearise(self._traced, np.array([*values, *row]), count=len(values)) for row in rows
+        ]
         slopes, predictions, statuses = zip(*parts, strict=True)
         jacobian, prediction = np.vstack(slopes, dtype=float), np.hstack(predictions, dtype=float)
         failures = list(filter(None, map(int, statuses)))
@@ -91,21 +94,21 @@ class Curve:
         return Linearisation(prediction, jacobian, status)
 
     @functools.cached_property
-    def _program(self) -> Callable[..., list[Array]]:
-        """Traced afresh for each fit, so that it holds what the rates read now.
+    def _traced(self) -> TracedFunction:
+        """Traced afresh for each fit, so that it holds what the rates read now."""
 
-        It is not compiled as a whole: the analysis inside it is, once for all fits of one shape.
-        """
-        setting = [column[0] for column in self.settings.values()]
-        traced = jax.make_jaxpr(jax.jacfwd(self._predict, has_aux=True))(self.start(), *setting)
-        program = jaxpr_as_fun(traced)
-        return lambda *arguments: program(*map(jnp.asarray, arguments))
+        def predict(given: tuple[Any, Any], x: Array) -> tuple[Array, Array]:
+            curve = dataclasses.replace(self, model=given[0], initial=given[1])
+            return curve._predict(x[: len(self.unknowns)], *x[len(self.unknowns) :])
+
+        initial = np.asarray(self.initial, float) if np.isscalar(self.initial) else self.initial
+        given = (with_array_leaves(self.model), initial)
+        return trace(predict, given, (len(self.unknowns) + len(self.settings),))
 
     def _given(self) -> dict[str, Any]:
         return {"initial": self.initial} | parameters(self.model)
 
-    def _predict(self, values: Array, *setting: Array) -> tuple[Array, tuple[Array, Array]]:
-        """The prediction to differentiate, and beside it the prediction and the status."""
+    def _predict(self, values: Array, *setting: Array) -> tuple[Array, Array]:
         model, initial = self.at(values)
         options = {"initial": initial, "throw": False}
         options |= {} if self.closure is None else {"closure": self.closure}
@@ -122,7 +125,19 @@ class Curve:
             prediction = jnp.abs(2 * result.density - 1)
         else:
             prediction = getattr(result, self.quantity)
-        return prediction, (prediction, result.status)
+        return prediction, result.status
+
+
+@compiled
+def _linearise(predict: TracedFunction, x: Array, *, count: int) -> tuple[Array, Array, Array]:
+    """The Jacobian in the first `count` of x, the prediction and the status."""
+
+    def predicted(values: Array) -> tuple[Array, tuple[Array, Array]]:
+        prediction, status = predict(x.at[:count].set(values))
+        return prediction, (prediction, status)
+
+    jacobian, rest = jax.jacfwd(predicted, has_aux=True)(x[:count])
+    return jacobian, *rest
 
 
 def as_unknowns(free: Any, model: Parametrised) -> tuple[Unknown, ...]:

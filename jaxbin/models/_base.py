@@ -6,7 +6,8 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxbin.core import checks
@@ -71,4 +72,13 @@ def share(q: Array, k: Array) -> Array:
 
 def power(base: Array, exponent: ArrayLike) -> Array:
     """base^exponent for base ≥ 0, where rounding may have pushed the base just below 0."""
-    return jnp.power(jnp.where(base < 0, 0.0, base), exponent)
+    xp = checks.numpy_for(base, exponent)
+    return xp.power(xp.where(base < 0, 0.0, base), exponent)
+
+
+def sigmoid(x: Any) -> Array:
+    """1/(1 + exp(−x)). Like all rates here it stays in NumPy if it can, which compiles nothing."""
+    if checks.is_traced(x):
+        return jax.nn.sigmoid(x)
+    small: Any = np.exp(-np.abs(x))
+    return np.where(x < 0, small, 1.0) / (1 + small)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -76,11 +75,13 @@ class Threshold(Model):
         if self.fraction is not None:
             # The slack makes 3 of 30 reach 0.1, however the two numbers were rounded.
             slack = 4 * np.finfo(checks.float_dtype()).eps
-            margin = jnp.where(k > 0, share(q, k) - self.fraction + slack, -1.0)
+            margin = checks.numpy_for(self, k, q).where(
+                k > 0, share(q, k) - self.fraction + slack, -1.0
+            )
         else:
             count: Any = _by_degree(self.count, k) if callable(self.count) else self.count
             margin = q - count
-        return jnp.heaviside(margin, 1.0), 0.0
+        return checks.numpy_for(margin).heaviside(margin, 1.0), 0.0
 
 
 def _by_degree(function: Callable[[Any], Any], k: Array) -> Array:

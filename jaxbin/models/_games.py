@@ -3,12 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxbin.core import checks
-from jaxbin.models._base import PairModel, RatePair, parameter
+from jaxbin.models._base import PairModel, RatePair, parameter, sigmoid
 
 
 class Game(PairModel):
@@ -40,9 +39,10 @@ class Game(PairModel):
     def pair_rates(self, k: Array, q: Array, k_other: Array, q_other: Array) -> RatePair:
         def imitation(own: int) -> Array:
             gain = self._earnings(1 - own, k_other, q_other) - self._earnings(own, k, q)
-            return jax.nn.sigmoid(self.selection * gain) / k
+            return sigmoid(self.selection * gain) / k
 
         return imitation(0), imitation(1)
 
     def _earnings(self, state: int, k: Array, q: Array) -> Array:
-        return self.payoff[state][0] * (k - q) + self.payoff[state][1] * q
+        against_zero, against_one = checks.floats("payoff", self.payoff)[state]
+        return against_zero * (k - q) + against_one * q

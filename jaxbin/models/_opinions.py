@@ -1,8 +1,8 @@
 """Opinion dynamics and language competition."""
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxbin.core.checks import numpy_for
 from jaxbin.models._base import Model, RatePair, parameter, power, share
 
 
@@ -44,7 +44,7 @@ class MajorityVote(Model):
     noise: float = parameter(0, 1)
 
     def rates(self, k: Array, q: Array) -> RatePair:
-        lean = jnp.sign(2 * q - k) * (0.5 - self.noise)
+        lean = numpy_for(k, q).sign(2 * q - k) * (0.5 - self.noise)
         return 0.5 + lean, 0.5 - lean
 
 

@@ -1,5 +1,6 @@
 """Named, differentiable parameters, and the ranges they must stay in."""
 
+import copy
 import dataclasses
 import inspect
 import math
@@ -8,7 +9,6 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
@@ -46,12 +46,12 @@ class Parametrised(eqx.Module):
 
     def replace(self, **values: Any) -> Self:
         """A copy with some fields changed: `model.replace(infection=0.5)`."""
-        current = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        names = [field.name for field in dataclasses.fields(self)]
         for name in values:
-            checks.choice(f"parameter of {type(self).__name__}", name, current)
+            checks.choice(f"parameter of {type(self).__name__}", name, names)
         # A user's own __init__ need not take the fields, so the copy does not go through it.
-        changed = object.__new__(type(self))
-        for name, value in (current | values).items():
+        changed = copy.copy(self)
+        for name, value in values.items():
             object.__setattr__(changed, name, value)
         Parametrised.__post_init__(changed)
         for base in type(self).__mro__:
@@ -102,9 +102,9 @@ def check_domains(model: Parametrised) -> None:
 
 def in_domains(model: Parametrised) -> Bool[Array, ""]:
     """Whether every parameter is finite and in its range."""
-    valid = jnp.array(True)
+    valid: Any = np.True_
     for name, value in parameters(model).items():
-        valid &= jnp.all(checks.in_range(value, *domain(model, name)))
+        valid &= checks.numpy_for(value).all(checks.in_range(value, *domain(model, name)))
     return valid
 
 
@@ -117,7 +117,10 @@ def with_array_leaves(model: P) -> P:
 
     def convert(path: tuple, leaf: Any) -> Any:
         named = len(path) == 1 and path[0].name in names
-        return checks.floats("a parameter", leaf) if named or isinstance(leaf, float) else leaf
+        if not (named or isinstance(leaf, float)):
+            return leaf
+        value = checks.floats("a parameter", leaf)
+        return jax.device_put(value) if value.ndim else value  # rates may use JAX's own methods
 
     return jax.tree_util.tree_map_with_path(convert, model)
 

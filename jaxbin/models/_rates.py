@@ -1,10 +1,8 @@
 """A model's rates on a list of (k, q) cells: the one form in which other layers see a model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -16,7 +14,7 @@ from jaxbin.models._parameters import check_domains, in_domains, with_array_leav
 _DIRECTIONS = ("0 → 1", "1 → 0")
 
 
-class Rates(eqx.Module):
+class Rates(NamedTuple):
     """Index 0 is the flip 0 → 1 and index 1 the flip 1 → 0.
 
     `own[s][i]` is the rate at which a node in state s and cell i flips. `pair[s][i, j]` is the rate
@@ -40,17 +38,57 @@ def as_model(model: Any) -> Model:
     return with_array_leaves(model)
 
 
-def tabulate(model: Model, k: Any, q: Any) -> Rates:
-    """Evaluate the model on cells given by two flat float arrays. It may be traced."""
-    own = jnp.stack([jnp.broadcast_to(rate, k.shape) for rate in _call(model, "rates", k, q)])
-    pair: tuple[Any, Any] = (None, None)
+def is_built_in(model: Model) -> bool:
+    """Whether the rates are jaxbin's own: elementwise, and free of any value but the parameters."""
+    ours = getattr(type(model).rates, "__module__", "") == type(model).__module__
+    ours &= type(model).__module__.startswith("jaxbin.")
+    return ours and not any(map(callable, jax.tree.leaves(model)))
+
+
+def evaluate(model: Model, k: np.ndarray, q: Any) -> tuple[Any, tuple[Any, Any]]:
+    """The fields `own` and `pair` of `Rates`, unchecked. They are in NumPy unless traced."""
+    own, pair = _call(model, "rates", k, q), (None, None)
     if isinstance(model, PairModel):
         pair = (_pair_rate(model, 0, k, q), _pair_rate(model, 1, k, q))
-    own, pair = jax.tree.map(lambda rate: jnp.asarray(rate, checks.float_dtype()), (own, pair))
+    xp, dtype = checks.numpy_for(own, pair), checks.float_dtype()
+    table = xp.stack([xp.broadcast_to(xp.asarray(rate, dtype), k.shape) for rate in own])
+    return table, jax.tree.map(lambda rate: xp.atleast_2d(xp.asarray(rate, dtype)), pair)
+
+
+def tabulate(model: Model, k: np.ndarray, q: np.ndarray) -> Rates:
+    """Evaluate the model on cells given by two flat float arrays. It may be traced."""
+    own, pair = evaluate(model, k, q)
     valid = in_domains(model)
     for rate in jax.tree.leaves((own, pair)):
-        valid &= jnp.all(checks.in_range(rate, 0, np.inf))
+        valid &= checks.in_range(rate, 0, np.inf).all()
+    if not is_built_in(model):
+        valid &= _is_elementwise(model, k, q, (own, pair))
     return Rates(own, pair, valid)
+
+
+def _is_elementwise(model: Model, k: np.ndarray, q: np.ndarray, tables: Any) -> Any:
+    """Whether cells of the smallest and of the largest degree get the same rates by themselves."""
+    same: Any = np.True_
+    smallest = np.min(k, where=k > 0, initial=k.max())
+    for degree, shares in ((smallest, [0.3, 0.6, 1.0]), (k.max(), [0.7, 0.4, 0.0])):
+        among = np.flatnonzero(k == degree)
+        chosen = among[np.abs(q[among, None] - degree * np.array(shares)).argmin(0)]
+        alone = jax.tree.leaves(evaluate(model, k[chosen], q[chosen]))
+        for index, (whole, part) in enumerate(zip(jax.tree.leaves(tables), alone, strict=True)):
+            rows = whole[chosen] if index and len(whole) > 1 else whole
+            cells = rows[:, chosen] if rows.shape[1] > 1 else rows
+            same &= (
+                checks.numpy_for(cells, part)
+                .isclose(cells, part, checks.by_precision(1e-9, 1e-4), 1e-30, equal_nan=True)
+                .all()
+            )
+    if not checks.is_traced(same) and not same:
+        raise ValueError(
+            f"{type(model).__name__}'s rates must be elementwise, but a node's rate changes with "
+            "the other entries of k and q, as with k.mean(), q.max() or len(k). Those arrays list "
+            "kinds of node, not the network. Pass a number such as network.mean as a parameter."
+        )
+    return same
 
 
 def checked_rates(model: Model, k: np.ndarray, q: np.ndarray) -> Rates:
@@ -83,20 +121,22 @@ def _pair_rate(model: PairModel, state: int, k: Any, q: Any) -> Any:
     with_one, with_zero = q + (q == 0), q - 1.0 * (q == k)
     own, other = (with_one, with_zero) if state == 0 else (with_zero, with_one)
     arguments = (k[:, None], own[:, None], k[None, :], other[None, :])
-    if k.size > 2000:
-        _require_room(model, state, k.size)
-    rate = _call(model, "pair_rates", *arguments)[state]
-    return None if isinstance(rate, int | float) and rate == 0 else jnp.atleast_2d(rate)
-
-
-def _require_room(model: PairModel, state: int, cells: int) -> None:
-    column, row = np.ones((2, 1)), np.ones((1, 2))
-    if jnp.shape(_call(model, "pair_rates", column, column, row, row)[state]) == (2, 2):
+    if k.size > 2000 and couples_cells(model):
         require_memory(
-            64 * cells**2,
-            f"A table of {type(model).__name__}'s pair rates between {cells:,} kinds of node",
+            64 * k.size**2,
+            f"A table of {type(model).__name__}'s pair rates between {k.size:,} kinds of node",
             "Use a network with fewer or smaller degrees.",
         )
+    rate = _call(model, "pair_rates", *arguments)[state]
+    return None if isinstance(rate, int | float) and rate == 0 else rate
+
+
+def couples_cells(model: Model) -> bool:
+    """Whether a pair rate depends on both ends of the link."""
+    if not isinstance(model, PairModel):
+        return False
+    column, row = np.ones((2, 1)), np.ones((1, 2))
+    return (2, 2) in map(np.shape, _call(model, "pair_rates", column, column, row, row))
 
 
 def _call(model: Model, method: str, *arguments: Any) -> tuple[Any, Any]:
@@ -115,9 +155,7 @@ def _call(model: Model, method: str, *arguments: Any) -> tuple[Any, Any]:
         raise TypeError(f"{name} must return two rates, (0 → 1, 1 → 0).")
     shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
     for rate in rates:
-        sizes = zip(jnp.shape(rate)[::-1], shape[::-1], strict=False)
-        if jnp.ndim(rate) > len(shape) or any(size not in (1, full) for size, full in sizes):
-            raise ValueError(
-                f"{name} must be elementwise, but it returned shape {jnp.shape(rate)}."
-            )
+        sizes = zip(np.shape(rate)[::-1], shape[::-1], strict=False)
+        if np.ndim(rate) > len(shape) or any(size not in (1, full) for size, full in sizes):
+            raise ValueError(f"{name} must be elementwise, but it returned shape {np.shape(rate)}.")
     return rates[0], rates[1]

@@ -1,10 +1,11 @@
 """The Ising model's two usual dynamics. State 1 is spin up."""
 
-import jax
-import jax.numpy as jnp
+import math
+
 from jaxtyping import Array
 
-from jaxbin.models._base import Model, RatePair, parameter
+from jaxbin.core.checks import numpy_for
+from jaxbin.models._base import Model, RatePair, parameter, sigmoid
 
 
 class _Ising(Model):
@@ -15,9 +16,9 @@ class _Ising(Model):
     def _cost(self, k: Array, q: Array) -> Array:
         """E/T for turning a spin up, with its limit −∞, 0 or ∞ at T = 0."""
         energy = 2 * (self.coupling * (k - 2 * q) - self.field)
-        frozen = self.temperature == 0
-        limit = jnp.where(energy == 0, 0.0, jnp.where(energy > 0, jnp.inf, -jnp.inf))
-        return jnp.where(frozen, limit, energy / jnp.where(frozen, 1.0, self.temperature))
+        frozen, xp = self.temperature == 0, numpy_for(energy, self.temperature)
+        limit = xp.where(energy == 0, 0.0, xp.where(energy > 0, math.inf, -math.inf))
+        return xp.where(frozen, limit, energy / xp.where(frozen, 1.0, self.temperature))
 
 
 class Glauber(_Ising):
@@ -25,7 +26,7 @@ class Glauber(_Ising):
 
     def rates(self, k: Array, q: Array) -> RatePair:
         cost = self._cost(k, q)
-        return jax.nn.sigmoid(-cost), jax.nn.sigmoid(cost)
+        return sigmoid(-cost), sigmoid(cost)
 
 
 class Metropolis(_Ising):
@@ -33,4 +34,5 @@ class Metropolis(_Ising):
 
     def rates(self, k: Array, q: Array) -> RatePair:
         cost = self._cost(k, q)
-        return jnp.exp(jnp.minimum(-cost, 0.0)), jnp.exp(jnp.minimum(cost, 0.0))
+        xp = numpy_for(cost)
+        return xp.exp(xp.minimum(-cost, 0.0)), xp.exp(xp.minimum(cost, 0.0))

@@ -21,7 +21,7 @@ class Degrees(eqx.Module):
     `probabilities` may be any non-negative weights, such as counts: they are normalised, under
     `grad` too. Degrees are sorted, and those of weight zero are dropped unless the weights are
     traced. The probabilities are the one differentiable leaf; the degrees fix the shape of a
-    state, so new degrees mean a new compilation.
+    state.
     """
 
     _degrees: tuple[int, ...] = eqx.field(static=True)
@@ -73,7 +73,7 @@ class Degrees(eqx.Module):
             candidates = np.arange(int(centre), int(centre + 10 * math.sqrt(centre) + 30))
             k_max = int(candidates[np.argmax(pdtrc(candidates, centre) < _POISSON_TAIL)])
         ks = np.arange(checks.integer("k_max", k_max, 0, MAX_DEGREE) + 1)
-        return cls._from_logarithms(ks, ks * _numpy_for(mean).log(mean) - gammaln(ks + 1))
+        return cls._from_logarithms(ks, ks * checks.numpy_for(mean).log(mean) - gammaln(ks + 1))
 
     @classmethod
     def power_law(cls, exponent: ArrayLike, k_min: int, k_max: int) -> "Degrees":
@@ -101,7 +101,7 @@ class Degrees(eqx.Module):
 
     @classmethod
     def _from_logarithms(cls, ks: np.ndarray, logarithms: Any) -> "Degrees":
-        return cls(ks, _numpy_for(logarithms).exp(logarithms - logarithms.max()))
+        return cls(ks, checks.numpy_for(logarithms).exp(logarithms - logarithms.max()))
 
     @property
     def degrees(self) -> Int[np.ndarray, " classes"]:
@@ -131,10 +131,6 @@ class Degrees(eqx.Module):
 def as_degrees(network: Any) -> Degrees:
     """The degree distribution of anything that stands for a network."""
     return network if isinstance(network, Degrees) else Degrees.from_graph(network)
-
-
-def _numpy_for(value: Any) -> Any:
-    return jnp if checks.is_traced(value) else np
 
 
 def _whole_degrees(name: str, values: Any) -> np.ndarray:

@@ -25,6 +25,7 @@ def _scale(denominator: Array) -> tuple[Array, Array]:
     return usable, jax.lax.stop_gradient(jnp.where(usable, denominator, 1.0))
 
 
+@jax.jit
 def ratio(numerator: Any, denominator: Any) -> Array:
     """numerator/denominator, and 0 where there is nothing to average over."""
     usable, size = _scale(denominator)

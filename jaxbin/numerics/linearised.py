@@ -76,9 +76,10 @@ class Linearised:
         fastest = jnp.maximum(jnp.abs(local).sum(0).max(), self.anchor.rate)
         return lambda shift: _woodbury(factorise(shift), columns, rows, inner), fastest
 
-    def solver(self, shift: Array | float = 0.0) -> Solver:
-        """The differentiable solver of B + shift."""
-        return self.differentiable(self.factoriser()[0](jnp.asarray(shift)), shift)
+    def solver(self, shift: Array | float = 0.0, differentiable: bool = True) -> Solver:
+        """The solver of B + shift."""
+        solver = self.factoriser()[0](jnp.asarray(shift))
+        return self.differentiable(solver, shift) if differentiable else solver
 
     def differentiable(self, solver: Solver, shift: Array | float) -> Solver:
         """The same solver of B + shift, with implicit derivatives in whatever B depends on."""
@@ -131,6 +132,7 @@ def _woodbury(local: Solver, columns: Array, rows: Array, inner: Array) -> Solve
             weighted(flat @ r.ravel() @ inverse, rows.reshape(columns.shape), r)
         )
 
-    return Solver(
-        solve, solve_transposed, lambda: local.sign() * jnp.linalg.slogdet(capacitance)[0]
-    )
+    def sign() -> Array:
+        return local.sign() * jnp.linalg.slogdet(capacitance)[0]
+
+    return Solver(jax.jit(solve), jax.jit(solve_transposed), sign)

@@ -1,24 +1,26 @@
 """The Lyapunov equation B C + C Bᵀ = G: a few of its quadratic forms in O(M), or all of C."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbin.core.checks import by_precision
 from jaxbin.core.status import Status, failure, first_failure
-from jaxbin.core.watch import interrupted
 from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.linearised import Linearised
+from jaxbin.numerics.loops import Loop
 
-_MAX_SHIFTS = 64
+_MAX_SHIFTS = 4096
+_SPREAD_SHIFTS = 24
 _USES_OF_A_SHIFT = 2
 _MAX_SQUARINGS = 64
 _DIVERGED = 1e3
 _GOLDEN = (5**0.5 - 1) / 2
+
+DIFFERENTIABLE = Loop("bounded", _MAX_SHIFTS, base=64)
 
 
 def _verdict(remainder: Array, tolerance: float) -> Array:
@@ -29,54 +31,78 @@ def _verdict(remainder: Array, tolerance: float) -> Array:
     )
 
 
-def quadratic_forms(
+class Adi(NamedTuple):
+    """ADI on the adjoint equation. `total` tends to u·C·v for every two of the first covectors.
+
+    `y` is what is left of them, and `modulus` the size of the eigenvalues that it belongs to. Its
+    rows are measured with `weights`, against their first `sizes`.
+    """
+
+    y: Float[Array, "count *variables"]
+    total: Float[Array, "count count"]
+    weights: Array
+    sizes: Float[Array, " count"]
+    modulus: Array
+    steps: Array
+    running: Array
+    status: Array
+
+
+def _sizes(covectors: Array, weights: Array) -> Array:
+    squares = jax.lax.stop_gradient(covectors**2 * weights)
+    return jnp.sqrt(squares.reshape(len(covectors), -1).sum(1))
+
+
+def start_adi(covectors: Array, weights: Array) -> Adi:
+    """The iteration before its first shift."""
+    total, sizes = jnp.zeros((len(covectors),) * 2), _sizes(covectors, weights)
+    zero = jnp.int32(0)
+    return Adi(covectors, total, weights, sizes, 0 * sizes[0], zero, sizes.max() != 0, zero)
+
+
+def continue_adi(
+    adi: Adi,
+    until: Any,
     operator: Linearised,
     noise: Callable[[Array], Array],
-    covectors: Float[Array, "count 2 cells"],
     slowest: Array,
-) -> tuple[Array, Array]:
-    """`noise(covectors)` with C in place of G, by ADI on the adjoint equation; and a status.
+    loop: Loop,
+) -> Adi:
+    """Go on until nothing is left of the covectors, or pause at shift number `until`.
 
-    `noise` gives any products u·G·v of the rows of its argument. Shifts fill the range from
-    `slowest` to the largest eigenvalue ever more finely, until nothing is left of the covectors.
+    `noise` gives all products u·G·v of the rows of its argument. Shifts fill the range from `slowest`
+    to the largest eigenvalue ever more finely. What outlasts them is a weakly damped oscillation,
+    which shrinks fastest at shifts of its own modulus.
     """
     factorise, fastest = operator.factoriser()
     tolerance = by_precision(3e-6, 1e-3)  # the error is about its square
-    # Sizes count each group and each state alike, but not the cells that hold nothing: what is left
-    # in those decays slowly, and never meets the noise.
-    weights = operator.anchor.direction
-    weights = ratio(weights, weights.sum(1, keepdims=True)).ravel()
 
-    def sizes(w: Array) -> Array:
-        return jnp.sqrt(jax.lax.stop_gradient(w).reshape(len(w), -1) ** 2 @ weights)
-
-    def remainder(w: Array) -> Array:
-        return ratio(sizes(w), scales).max()
-
-    scales = sizes(covectors)
-
-    def use_shift(carry: Any) -> Any:
-        count, _, *rest = carry
-        shift = slowest * (fastest / slowest) ** (count * _GOLDEN % 1)
-        solve = operator.differentiable(factorise(shift), shift).solve_transposed
+    def use_shift(adi: Adi) -> Adi:
+        spread = slowest * (fastest / slowest) ** (adi.steps * _GOLDEN % 1)
+        aimed = (adi.steps >= _SPREAD_SHIFTS) & (adi.steps % 4 != 0)
+        shift = jnp.where(aimed, jnp.clip(adi.modulus, slowest, fastest), spread)
+        solver = factorise(shift)
+        if loop.differentiable:
+            solver = operator.differentiable(solver, shift)
 
         def reduce(pair: Any, _: None) -> Any:
-            v = jax.vmap(solve)(pair[0])
-            return (pair[0] - 2 * shift * v, pair[1] + 2 * shift * noise(v)), None
+            v = jax.vmap(solver.solve_transposed)(pair[0])
+            # Bᵀv is what was left, less shift·v.
+            sizes = (
+                ratio(_sizes(u, adi.weights), adi.sizes).sum() for u in (pair[0] - shift * v, v)
+            )
+            return (pair[0] - 2 * shift * v, pair[1] + 2 * shift * noise(v)), ratio(*sizes)
 
-        w, total = jax.lax.scan(reduce, tuple(rest), length=_USES_OF_A_SHIFT)[0]
-        return count + 1, jnp.where(interrupted(count), jnp.inf, remainder(w)), w, total
+        (y, total), moduli = jax.lax.scan(reduce, (adi.y, adi.total), length=_USES_OF_A_SHIFT)
+        remainder = ratio(_sizes(y, adi.weights), adi.sizes).max()
+        # At first a stable covector may grow too, as it moves from empty cells into full ones.
+        early = (adi.steps < _SPREAD_SHIFTS) & (remainder < by_precision(1e100, 1e15))
+        status = _verdict(jnp.where(early, jnp.minimum(remainder, 1.0), remainder), tolerance)
+        running = (status == Status.NOT_CONVERGED) & (adi.steps + 1 < _MAX_SHIFTS)
+        modulus = jnp.sqrt(moduli.prod())
+        return Adi(y, total, adi.weights, adi.sizes, modulus, adi.steps + 1, running, status)
 
-    nothing = jnp.zeros(jax.eval_shape(noise, covectors).shape)
-    _, left, _, total = eqxi.while_loop(
-        lambda carry: (tolerance < carry[1]) & (carry[1] < _DIVERGED),
-        use_shift,
-        (jnp.zeros(()), remainder(covectors), covectors, nothing),
-        max_steps=_MAX_SHIFTS,
-        kind="bounded",
-        base=_MAX_SHIFTS,
-    )
-    return total, _verdict(left, tolerance)
+    return loop(lambda adi: adi.running & (adi.steps < until), use_shift, adi)
 
 
 def dense_lyapunov(

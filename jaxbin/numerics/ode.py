@@ -1,141 +1,162 @@
-"""Adaptive integration on diffrax, with the caller's own measure of error."""
+"""Adaptive integration that can pause, with the caller's own measure of error.
+
+diffrax's driver cannot pause, and its run-time checks call the host, which keeps a program out of
+JAX's persistent cache. docs/performance.md compares the speed of the two.
+"""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxbin.core.status import Status, failure, first_failure
-from jaxbin.core.watch import interrupted
-from jaxbin.numerics.rosenbrock import ORDER
-from jaxbin.numerics.runge_kutta import Tsit5
+from jaxbin.numerics.loops import Loop
 
-_CHECKPOINT_BYTES = 2**28
+_ORDER = 5
 
 
-class Stepping(NamedTuple):
-    """How steps are chosen. A step is kept if `error(y0, y1, estimate)` is at most 1."""
+class Step(NamedTuple):
+    """The new state and its error estimate. `path(s)` is the state a share s of the way there."""
 
-    error: Callable[[PyTree, PyTree, PyTree], Array]
-    first: Any
-    longest: Any = jnp.inf
-    growth: Any = 10.0
-    tidy: Callable[[PyTree], PyTree] = lambda y: y
-
-
-def as_adjoint(adjoint: Any) -> diffrax.AbstractAdjoint | None:
-    """A user's `adjoint`, checked."""
-    if not (adjoint is None or isinstance(adjoint, diffrax.AbstractAdjoint)):
-        raise TypeError(
-            f"adjoint must be a diffrax adjoint, such as ForwardMode(), not {adjoint!r}."
-        )
-    return adjoint
+    y: PyTree
+    error: PyTree
+    slope: PyTree = None
+    path: Any = None
+    coefficients: Any = None
 
 
-def step_factor(error: Array, growth: Any, previous: Any = 1.0) -> Array:
-    """By how much to scale the next step. The previous error damps oscillation when it is stiff."""
-    error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    return jnp.clip(0.9 * error ** (-1 / ORDER) * previous**0.04, 0.2, growth)
+# (t, y, the slope that the last step ended with, dt) ↦ step
+Method = Callable[[Array, PyTree, PyTree, Array], Step]
+# (the run before a step, the time after it or −∞ if it was rejected, the step) ↦ saved, records
+Save = Callable[["Run", Array, Step], tuple[Array, PyTree]]
 
 
-class _Controller(diffrax.AbstractStepSizeController):
-    stepping: Callable[[], Stepping] = eqx.field(static=True)
-    remember: bool = eqx.field(static=True)
+class Run(NamedTuple):
+    """An integration so far. The next step is `dt`, and `saved` of the `records` are filled."""
 
-    def wrap(self, direction: Any) -> "_Controller":
-        return self
-
-    def init(
-        self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        dt0: Any,
-        args: Any,
-        func: Any,
-        error_order: Any,
-    ) -> Any:
-        t1 = jax.lax.stop_gradient(t0 + self.stepping().first)
-        return t1, (jnp.ones((), float), jnp.int32(0))
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
-        stepping, (previous, count) = self.stepping(), controller_state
-        error = jax.lax.stop_gradient(stepping.error(y0, y1_candidate, y_error))
-        keep = error <= 1
-        factor = step_factor(error, stepping.growth, previous if self.remember else 1.0)
-        dt = jax.lax.stop_gradient(jnp.minimum((t1 - t0) * factor, stepping.longest))
-        start = jnp.where(keep, t1, t0)
-        onward = jnp.where(interrupted(count), False, start + dt > start)
-        result = diffrax.RESULTS.where(
-            onward, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
-        )
-        memory = jnp.where(keep, jnp.maximum(error, 1e-4), previous)
-        return keep, start, start + dt, False, (memory, count + 1), result
-
-
-class _Tidied(diffrax.AbstractSolver):
-    solver: diffrax.AbstractSolver
-    tidy: Callable[[PyTree], PyTree] = eqx.field(static=True)
-    term_structure: ClassVar = diffrax.AbstractTerm
+    t: Array
+    y: PyTree
+    slope: PyTree
+    dt: Array
+    longest: Array
+    growth: Array
+    last_error: Array
+    steps: Array
+    saved: Array
+    records: PyTree
+    running: Array
+    status: Array
 
     @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
-        return self.solver.interpolation_cls
+    def work(self) -> int:
+        """The size of the state."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.y))
 
-    def init(self, *arguments: Any) -> Any:  # type: ignore[override]
-        return self.solver.init(*arguments)
 
-    def step(self, *arguments: Any) -> Any:  # type: ignore[override]
-        y, *rest = self.solver.step(*arguments)
-        return self.tidy(y), *rest
-
-    def func(self, *arguments: Any) -> Any:  # type: ignore[override]
-        return self.solver.func(*arguments)
+def start_run(
+    y: PyTree,
+    dt: Any,
+    *,
+    explicit: bool,
+    longest: Any = jnp.inf,
+    growth: Any = 10.0,
+    records: PyTree = None,
+    skip: Any = False,
+) -> Run:
+    """A run from y at time 0. Only an `explicit` method hands its slope from step to step."""
+    t, dt, longest, growth, error = (
+        jax.lax.stop_gradient(jnp.asarray(v, jnp.result_type(float)))
+        for v in (0, dt, longest, growth, 1)
+    )
+    slope, zero = jax.tree.map(jnp.zeros_like, y) if explicit else None, jnp.int32(0)
+    going = jnp.logical_not(skip)
+    return Run(t, y, slope, dt, longest, growth, error, zero, zero, records, going, zero)
 
 
 def integrate(
-    drift: Callable[[Any, PyTree], PyTree],
-    y0: PyTree,
-    duration: Array,
-    saveat: diffrax.SaveAt,
-    stepping: Stepping,
-    max_steps: int,
-    solver: diffrax.AbstractSolver | None = None,
-    adjoint: diffrax.AbstractAdjoint | None = None,
-) -> tuple[Any, Array]:
-    """Solve dy/dt = drift(t, y) from time 0, by Tsit5 unless told. Returns a status too."""
-    if adjoint is None:
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(y0))
-        adjoint = diffrax.RecursiveCheckpointAdjoint(min(max(_CHECKPOINT_BYTES // size, 8), 256))
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: drift(t, y)),
-        _Tidied(Tsit5() if solver is None else solver, stepping.tidy),
-        t0=0.0,
-        t1=duration,
-        dt0=None,
-        y0=y0,
-        saveat=saveat,
-        stepsize_controller=_Controller(lambda: stepping, remember=solver is None),
-        adjoint=adjoint,
-        max_steps=max_steps,
-        throw=False,
-    )
-    return solution, first_failure(
-        failure(solution.result == diffrax.RESULTS.max_steps_reached, Status.MAX_STEPS),
-        failure(solution.result != diffrax.RESULTS.successful, Status.DIVERGED),
-    )
+    run: Run,
+    method: Method,
+    error: Callable[[PyTree, PyTree, PyTree], Array],
+    end: Any,
+    *,
+    max_steps: Any,
+    until: Any = None,
+    loop: Loop,
+    save: Save | None = None,
+    tidy: Callable[[PyTree], PyTree] = lambda y: y,
+    at_rest: Callable[[PyTree], Array] | None = None,
+) -> Run:
+    """Go on to the time `end`, or one step past a state that is `at_rest`; pause at step `until`.
+
+    A step is kept if `error(y0, y1, estimate)` is at most 1, and its state is then made `tidy`.
+    """
+    explicit, stop = run.slope is not None, jax.lax.stop_gradient
+
+    def advance(run: Run) -> Run:
+        # An explicit run starts with an empty step that finds its slope, so the drift compiles once.
+        empty = explicit & (run.steps == 0)
+        dt = jnp.where(empty, 0.0, run.dt)
+        last = run.t + dt >= end
+        dt = jnp.where(last, end - run.t, dt)
+        step = method(run.t, run.y, run.slope, dt)
+        size = stop(error(run.y, step.y, step.error))
+        size = jnp.where(empty, 0.0, jnp.where(jnp.isnan(size), jnp.inf, size))
+        keep, t = size <= 1, jnp.where(last, end, run.t + dt)
+        # The last error damps the oscillation of explicit steps at their limit of stability.
+        factor = 0.9 * size ** (-1 / _ORDER) * (run.last_error**0.04 if explicit else 1)
+        dt = jnp.minimum(stop(dt) * jnp.clip(factor, 0.2, run.growth), run.longest)
+        saved, records = (
+            save(run, jnp.where(keep, t, -jnp.inf), step) if save else (run.saved, None)
+        )
+        t, y, slope, last_error = jax.tree.map(
+            lambda new, old: jnp.where(keep, new, old),
+            (stop(t), tidy(step.y), step.slope, jnp.where(empty, 1.0, jnp.maximum(size, 1e-4))),
+            (run.t, run.y, run.slope, run.last_error),
+        )
+        dt = jnp.where(empty | (keep & last), run.dt, dt)
+        finished = at_rest(stop(run.y)) if at_rest else keep & last
+        status = first_failure(
+            failure(~finished & (run.steps + 1 - explicit >= max_steps), Status.MAX_STEPS),
+            failure(~finished & ~(dt > 0 if at_rest else t + dt > t), Status.DIVERGED),
+        )
+        running, limits = ~finished & (status == 0), (run.longest, run.growth)
+        return Run(
+            t, y, slope, dt, *limits, last_error, run.steps + 1, saved, records, running, status
+        )
+
+    def going(run: Run) -> Array:
+        return run.running if until is None else run.running & (run.steps < until)
+
+    buffers = (lambda run: run.records) if save else None
+    return loop(going, advance, run, buffers)
+
+
+def empty_records(count: int, observe: Callable[..., PyTree], *arguments: Any) -> PyTree:
+    """Room for `count` results of `observe(*arguments)`."""
+    shapes = jax.eval_shape(observe, *arguments)
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+
+
+def save_at(ts: Array, count: Any, observe: Callable[[Array, PyTree], PyTree], loop: Loop) -> Save:
+    """Record `observe(t, y)` at the first `count` of the times."""
+
+    def save(run: Run, t: Array, step: Step) -> tuple[Array, PyTree]:
+        def due(carry: Any) -> Array:
+            return (carry[0] < count) & (ts[jnp.minimum(carry[0], len(ts) - 1)] <= t)
+
+        def record(carry: Any) -> Any:
+            index, records = carry
+            values = observe(ts[index], step.path((ts[index] - run.t) / nonzero(t - run.t)))
+            return index + 1, jax.tree.map(lambda v, r: r.at[index].set(v), values, records)
+
+        inner = loop._replace(max_steps=len(ts), checkpoints=len(ts))
+        return inner(due, record, (run.saved, run.records), lambda carry: carry[1])
+
+    return save
+
+
+def nonzero(dt: Array) -> Array:
+    """dt. Finished members of a batch take empty steps, which must not divide by zero."""
+    return jnp.where(dt > 0, dt, 1e-30 if dt.dtype == "float64" else 1e-9)

@@ -1,6 +1,6 @@
 """Sparsity patterns of matrices that act on arrays of shape (2, cells).
 
-The cells form consecutive groups, and the matrices conserve each group's total. That makes them
+The cells form groups, and the matrices conserve each group's total. That makes them
 singular, so a pattern inverts `shift + A + rate·Σ direction·(total of the group)` instead: the
 same matrix on vectors with no totals, with the zero eigenvalues moved to `rate`.
 """
@@ -11,10 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
-from jaxbin.numerics.lanes import group_of_cells
+from jaxtyping import Array, Bool, Float, Int
 
 
 class Anchor(NamedTuple):
@@ -33,13 +30,18 @@ class Solver(NamedTuple):
 
 
 class Pattern(abc.ABC):
-    """Which entries can be nonzero, how to read them from products, and how to solve with them."""
+    """Which entries can be nonzero, how to read them from products, and how to solve with them.
 
-    colours: int
-    colour: np.ndarray
-    full: bool  # whether every entry can be nonzero
-    groups: int
-    group: np.ndarray  # of each cell
+    The cells fill a table of some `width` row by row. Those that are not `real` are padding.
+    """
+
+    full = False  # whether every entry can be nonzero
+
+    def __init__(
+        self, group: Int[Array, " cells"], groups: int, real: Bool[Array, " cells"], width: int
+    ) -> None:
+        self.group, self.groups, self.real, self.width = group, groups, real, width
+        self.height = len(group) // width
 
     def totals(self, x: Float[Array, "2 cells"]) -> Float[Array, " groups"]:
         """The sum over each group."""
@@ -49,9 +51,9 @@ class Pattern(abc.ABC):
         """Each group's value on each of its cells."""
         return jnp.asarray(values).at[self.group].get(mode="promise_in_bounds")
 
+    @abc.abstractmethod
     def probes(self) -> Float[Array, "colours 2 cells"]:
         """Vectors whose products with the matrix hold each entry once."""
-        return (jnp.arange(self.colours)[:, None, None] == self.colour).astype(float)
 
     @abc.abstractmethod
     def factoriser(
@@ -64,39 +66,34 @@ class Pattern(abc.ABC):
 
 
 class Blocks(Pattern):
-    """Each group couples only to itself; or, if `dense`, everything to everything."""
+    """Each column of the table couples only to itself."""
 
-    def __init__(self, sizes: np.ndarray, dense: bool = False) -> None:
-        self.groups, self.group = len(sizes), group_of_cells(sizes)
-        lengths = np.array([sizes.sum()]) if dense else sizes
-        self._block = np.repeat(np.arange(len(lengths)), lengths)
-        place = np.arange(sizes.sum()) - (np.cumsum(lengths) - lengths)[self._block]
-        self.colours = 2 * int(lengths.max())
-        self.colour = 2 * place + np.arange(2)[:, None]
-        self._shape, self.full = (len(lengths), self.colours), len(lengths) == 1
+    @property
+    def full(self) -> bool:  # type: ignore[override]
+        return self.width == 1
 
-    def _pack(self, x: Array, fill: float = 0) -> Array:
-        return jnp.full(self._shape, fill, x.dtype).at[self._block, self.colour].set(x)
+    def probes(self) -> Array:
+        unit = jnp.eye(2 * self.height).reshape(-1, 2, self.height)
+        return jnp.repeat(unit, self.width, 2) * self.real
 
     def factoriser(
         self, products: Array, anchor: Anchor, anchored: bool
     ) -> Callable[[Array], Solver]:
-        group = self._pack(np.stack([self.group] * 2), -1)  # type: ignore[arg-type]
-        together = group[:, :, None] == group[:, None, :]
-        matrix = jax.vmap(self._pack, out_axes=2)(products)
+        def by_block(x: Array) -> Array:
+            return jnp.broadcast_to(x, (2, len(self.group))).reshape(-1, self.width).T
+
+        group, real = by_block(self.group), by_block(self.real)
+        matrix = jax.vmap(by_block, out_axes=2)(products)
         if anchored:
-            matrix += anchor.rate * self._pack(anchor.direction)[:, :, None] * together
+            together = (group[:, :, None] == group[:, None, :]) & real[:, None, :]
+            matrix += anchor.rate * by_block(anchor.direction)[:, :, None] * together
 
         def factorise(shift: Array) -> Solver:
-            shifted = matrix + jnp.where(group < 0, 1.0, shift)[:, None] * jnp.eye(self.colours)
+            shifted = matrix + (shift + ~real)[:, None] * jnp.eye(2 * self.height)
             inverse = jnp.linalg.inv(shifted)
-
-            def apply(rule: str) -> Callable[[Array], Array]:
-                return lambda r: jnp.einsum(rule, inverse, self._pack(r))[self._block, self.colour]
-
             return Solver(
-                apply("bij,bj->bi"),
-                apply("bji,bj->bi"),
+                lambda r: (inverse * by_block(r)[:, None, :]).sum(2).T.reshape(2, -1),
+                lambda r: (inverse * by_block(r)[:, :, None]).sum(1).T.reshape(2, -1),
                 lambda: jnp.linalg.slogdet(shifted).sign.prod(),
             )
 

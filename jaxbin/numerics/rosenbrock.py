@@ -3,10 +3,9 @@
 The coefficients are those of G. Steinebach's method (2023).
 """
 
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,10 +13,8 @@ from jaxtyping import Array
 
 from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.runge_kutta import nonzero_step
-from jaxbin.numerics.vectors import weighted
-
-ORDER = 5
+from jaxbin.numerics.ode import Method, Step, nonzero
+from jaxbin.numerics.vectors import put, weighted
 
 
 def _table(*rows: list[float]) -> np.ndarray:
@@ -63,73 +60,36 @@ _BULGES = _table(
 # fmt: on
 
 
-class Step(NamedTuple):
-    """The new state, its error estimate, and the coefficients of the path between the two ends."""
-
-    y: Array
-    error: Array
-    bulge: Array
-
-
-def rosenbrock_step(
-    start: Linearised, dt: Array, differentiable: bool = True, anchored: bool = False
-) -> Step:
-    """Advance dy/dt = field(y) by dt from the point of linearisation.
+def rosenbrock(
+    linearise: Callable[[Array], Linearised], differentiable: bool = True, anchored: bool = False
+) -> Method:
+    """The method for dy/dt = field(y).
 
     Steps far longer than any time scale must be `anchored`, or rounding would move the totals.
     """
-    shift = 1 / (_GAMMA * dt)
-    solver = start.factoriser(anchored)[0](jax.lax.stop_gradient(shift))
-    if differentiable:
-        solver = start.differentiable(solver, shift)
 
-    def stage(increments: Array, row: Any) -> tuple[Array, None]:
-        position = weighted(row[1][0], increments, start.x)
-        increment = solver.solve(
-            start.field(position, ratio) + weighted(row[1][1] / dt, increments)
-        )
-        return increments.at[row[0]].set(increment), None
+    def step(t: Array, y: Array, _: None, dt: Array) -> Step:
+        start, dt = linearise(y), nonzero(dt)
+        shift = 1 / (_GAMMA * dt)
+        solver = start.factoriser(anchored)[0](jax.lax.stop_gradient(shift))
+        if differentiable:
+            solver = start.differentiable(solver, shift)
 
-    rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1))
-    increments = jax.lax.scan(stage, jnp.zeros((8, *start.x.shape)), rows)[0]
-    bulge = jnp.stack([weighted(row, increments) for row in _BULGES])
-    return Step(weighted(_WEIGHTS, increments, start.x), increments[-1], bulge)
+        def stage(increments: Array, row: Any) -> tuple[Array, None]:
+            slope = start.field(weighted(row[1][0], increments, y), ratio)
+            increment = solver.solve(slope + weighted(row[1][1] / dt, increments))
+            return put(increments, row[0], increment), None
 
+        rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1))
+        increments = jax.lax.scan(stage, jnp.zeros((8, *y.shape)), rows)[0]
+        change, *bulges = (weighted(row, increments) for row in (_WEIGHTS, *_BULGES))
+        quartic = jnp.stack([y, change, *bulges])
+        return Step(y + change, increments[-1], None, lambda s: along(quartic, s), quartic)
 
-class _Quartic(diffrax.AbstractLocalInterpolation):
-    t0: Any  # type: ignore[misc]
-    t1: Any  # type: ignore[misc]
-    y0: Array
-    y1: Array
-    bulge: Array
-
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        s = (t0 - self.t0) / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1.0)
-        bulge = self.bulge[0] + s * (self.bulge[1] + s * self.bulge[2])
-        return (1 - s) * self.y0 + s * (self.y1 + (1 - s) * bulge)
+    return step
 
 
-class Rosenbrock(diffrax.AbstractAdaptiveSolver):
-    """The step as a diffrax solver, for an autonomous equation that runs forward in time."""
-
-    linearise: Any = eqx.field(static=True)
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = _Quartic
-
-    def order(self, terms: Any) -> int:
-        return ORDER
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        step = rosenbrock_step(self.linearise(y0), nonzero_step(t0, t1))
-        dense = {"y0": y0, "y1": step.y, "bulge": step.bulge}
-        return step.y, step.error, dense, None, diffrax.RESULTS.successful
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
+def along(quartic: Array, s: Array) -> Array:
+    """The state a share s of the way through the step with these coefficients."""
+    y, change, *bulges = quartic
+    return y + s * (change + (1 - s) * (bulges[0] + s * (bulges[1] + s * bulges[2])))

@@ -1,52 +1,61 @@
-"""Stochastic equations in fixed steps, on diffrax."""
+"""Stochastic equations in fixed steps, on a clock that counts them.
+
+The noise of step n depends on n and the key alone. That makes a path independent of the output
+times, and lets reverse mode replay it from checkpoints, without the logarithmic cost of a Brownian
+tree.
+"""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxbin.core.watch import interrupted
+from jaxbin.core.compilation import ALL_STEPS
+from jaxbin.numerics.loops import Loop
+from jaxbin.numerics.ode import Run, Step, empty_records, integrate, save_at, start_run
 
-Step = Callable[[PyTree, Array, PRNGKeyArray], PyTree]
-
-_CHECKPOINTS = 64
+CHECKPOINTED = Loop("checkpointed", checkpoints=64)
 
 
-class _KeyedSteps(diffrax.AbstractSolver):
-    """A solver on a clock that counts steps. The noise of step n depends on n and the key alone.
+def start_steps(
+    y: PyTree, times: int, observe: Callable[[PyTree], PyTree], skip: Any = False
+) -> Run:
+    """A run from y, with room for `observe(y)` at so many times."""
+    records = empty_records(times, observe, y)
+    return start_run(y, 1, explicit=False, longest=1, records=records, skip=skip)
 
-    That makes a path independent of the output times, and lets reverse mode replay it from
-    checkpoints, without the logarithmic cost of a Brownian tree.
+
+def take_steps(
+    run: Run,
+    step: Callable[[PyTree, Array], PyTree],
+    clock: Float[Array, " times"],
+    observe: Callable[[PyTree], PyTree],
+    loop: Loop,
+    *,
+    count: Any = None,
+    max_steps: Any = ALL_STEPS,
+    until: Any = None,
+) -> Run:
+    """Iterate `y = step(y, n)`, and record `observe(y)` at the first `count` times on the `clock`.
+
+    Between steps y is interpolated linearly.
     """
 
-    advance: Callable[[PyTree, Array], PyTree] = eqx.field(static=True)
-    progress: Callable[[Array], Array] = eqx.field(static=True)
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    def method(t: Array, y0: PyTree, _: None, dt: Array) -> Step:
+        y1 = step(y0, t.astype(jnp.uint32))
+        return Step(y1, None, None, lambda s: jax.tree.map(lambda a, b: a + s * (b - a), y0, y1))
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
-        return jnp.uint32(0)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        y1 = self.advance(y0, solver_state)
-        stop = jnp.asarray(interrupted(solver_state, self.progress(t0)))
-        result = diffrax.RESULTS.where(
-            stop, diffrax.RESULTS.max_steps_reached, diffrax.RESULTS.successful
-        )
-        return y1, None, {"y0": y0, "y1": y1}, solver_state + 1, result
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
+    count = len(clock) if count is None else count
+    save = save_at(clock, count, lambda t, y: observe(y), loop)
+    end = jnp.floor(jax.lax.stop_gradient(clock[-1])) + 1
+    limits = {"max_steps": max_steps, "until": until}
+    return integrate(run, method, lambda *_: jnp.zeros(()), end, loop=loop, save=save, **limits)
 
 
 def euler_maruyama(
-    step: Step,
+    step: Callable[[PyTree, Array, PRNGKeyArray], PyTree],
     y0: PyTree,
     ts: Float[Array, " times"],
     dt: Any,
@@ -54,24 +63,14 @@ def euler_maruyama(
     observe: Callable[[PyTree], PyTree],
     max_steps: int | None = None,
 ) -> tuple[PyTree, Bool[Array, ""]]:
-    """Iterate `y = step(y, dt, key)` from time 0, with a fresh key for each step.
-
-    Returns `observe(y)` at `ts`, and whether `max_steps` sufficed. Between steps y is interpolated
-    linearly. Memory does not grow with the number of steps, under `grad` either.
-    """
+    """`observe(y)` at `ts` as `y = step(y, dt, key)` goes on, and whether `max_steps` sufficed."""
     dt = jax.lax.stop_gradient(dt)
-    clock = ts / dt
-    end = jnp.floor(jax.lax.stop_gradient(clock[-1])) + 1
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: y),  # diffrax wants a term; the step is the equation
-        _KeyedSteps(lambda y, n: step(y, dt, jax.random.fold_in(key, n)), lambda t: t / end),
-        t0=0.0,
-        t1=end,
-        dt0=1.0,
-        y0=y0,
-        saveat=diffrax.SaveAt(ts=clock, fn=lambda t, y, args: observe(y)),
-        adjoint=diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
-        max_steps=max_steps,
-        throw=False,
+    run = take_steps(
+        start_steps(y0, len(ts), observe),
+        lambda y, n: step(y, dt, jax.random.fold_in(key, n)),
+        ts / dt,
+        observe,
+        CHECKPOINTED,
+        max_steps=max_steps or ALL_STEPS,
     )
-    return solution.ys, solution.result == diffrax.RESULTS.successful
+    return run.records, run.status == 0

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 
@@ -14,11 +13,11 @@ def weighted(weights: Any, increments: PyTree, origin: PyTree = None) -> PyTree:
     return total if origin is None else jax.tree.map(jnp.add, origin, total)
 
 
+def put(rows: Array, index: Any, row: Array) -> Array:
+    """`rows.at[index].set(row)` with no check of the index, which lets XLA write in place."""
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
 def move(x: Array, step: int) -> Array:
     """Move each entry by `step` along the last axis, and fill with zeros."""
     return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(step, -step, 0)])
-
-
-def generic_vector(shape: tuple[int, ...]) -> np.ndarray:
-    """A fixed vector with no symmetry, to start an iteration from."""
-    return np.random.default_rng(0).uniform(-1, 1, shape)

@@ -13,7 +13,7 @@ from jaxbin.core.limits import require_memory
 from jaxbin.core.result import Result, blank_failed, deliver
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._parameters import in_domains
-from jaxbin.numerics.ode import as_adjoint
+from jaxbin.numerics.loops import as_adjoint
 from jaxbin.sir._epidemic import Epidemic, epidemic_from, valid_start
 from jaxbin.sir._model import SIR, State, annealed_degrees, as_sir
 from jaxbin.sir._roots import Scalar

@@ -116,7 +116,7 @@ class Program:
             batch = jax.shard_map(
                 batch, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
             )
-        return jax.jit(batch, compiler_options=compiler_options(False, parallel=self.at_once == 1))
+        return jax.jit(batch, compiler_options=compiler_options(parallel=self.at_once == 1))
 
 
 class Runner:

@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -10,7 +6,7 @@ import pytest
 
 import jaxbin as jb
 from jaxbin.models import SIS
-from tests.support import CUBIC, GAPPY
+from tests.support import CUBIC, GAPPY, compilations, run_script
 
 
 class Custom(jb.Model):
@@ -56,36 +52,27 @@ def test_under_jit_a_bad_rate_still_raises():
 
 @pytest.mark.parametrize("analysis", ["solve", "steady_state", "fluctuations"])
 def test_new_values_do_not_recompile(analysis):
-    traces = []
-
-    class Counted(jb.Model):
+    class Own(jb.Model):
         strength: float
 
         def rates(self, k, q):
-            traces.append(1)
             return 0.1 + self.strength * q, 1.0
 
     def run(strength, initial, weights, ts):
-        arguments = (Counted(strength), jb.Degrees([2, 3], weights), *[ts] * (analysis == "solve"))
+        arguments = (Own(strength), jb.Degrees([2, 3], weights), *[ts] * (analysis == "solve"))
         return getattr(jb, analysis)(*arguments, initial=initial, closure="mf").density
 
-    first, count = run(0.5, 0.2, [0.5, 0.5], np.array([0.5, 1.0])), len(traces)
+    first = np.asarray(run(0.5, 0.2, [0.5, 0.5], np.array([0.5, 1.0])))
     for value in (1, np.float32(1), jnp.array(1.0), np.int64(1)):
-        assert np.all(run(value, value, [1, 3], [1, 2]) != first)
-    assert len(traces) == count
+        with compilations() as compiled:
+            found = run(value, value, [1, 3], [1, 2])
+        assert np.all(np.asarray(found) != first)
+        assert compiled == []
 
 
 def test_a_graph_stands_for_its_degrees():
     both = [jb.solve(SIS(1.0), net, [1.0], initial=0.1) for net in (nx.petersen_graph(), CUBIC)]
     assert both[0].density == both[1].density
-
-
-def run_script(script, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
 
 
 def test_everything_lowers_for_cuda_with_no_host_callback():
@@ -125,3 +112,33 @@ print(late, result.density, result.susceptibility, point.value)
 """
     found = np.array(run_script(script, JAX_ENABLE_X64="0").split(), float)
     np.testing.assert_allclose(found, [0.163578, 0.163578, 0.513010, 0.530663], rtol=1e-4)
+
+
+class Normalised(jb.PairModel):
+    def rates(self, k, q):
+        return 0.0, 1.0
+
+    def pair_rates(self, k, q, k_other, q_other):
+        return k_other / k_other.max(), 0.0
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Custom(lambda k, q: (q / k.mean(), 1.0)),
+        Custom(lambda k, q: (q, 1 - q / jnp.max(k))),
+        Custom(lambda k, q: (q / len(k), 1.0)),
+        Custom(lambda k, q: (q / q.sum(), 1.0)),
+        Custom(lambda k, q: (q / k[-1], 1.0)),
+        Custom(lambda k, q: (np.cumsum(q), 1.0)),
+        Normalised(),
+    ],
+)
+def test_rates_that_are_not_elementwise_are_refused(model):
+    for call in (
+        lambda: jb.solve(model, GAPPY, [1.0], initial=0.3),
+        lambda: jb.steady_state(model, GAPPY, initial=0.3, closure="mf"),
+        lambda: jb.simulate(model, GAPPY, [1.0], initial=0.3, size=100, seed=0),
+    ):
+        with pytest.raises(ValueError, match="must be elementwise"):
+            call()

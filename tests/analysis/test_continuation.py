@@ -116,3 +116,20 @@ def test_a_complex_pair_is_reported_as_a_hopf_point():
 def test_it_cannot_be_traced():
     with pytest.raises(TypeError, match="cannot run under"):
         jax.jit(lambda r: jb.continuation(SIS(1.0, r), CUBIC, "infection", bracket=(0, 1)))(1.0)
+
+
+class Kinked(jb.Model):
+    """The mean field has dm/dt = m(1 − m)(2m − 1)·gain + (1 − 2m)/10, and the gain jumps at 3."""
+
+    x: float
+
+    def rates(self, k, q):
+        m, gain = q / k, jnp.where(self.x < 3, self.x, 0.1)
+        return 0.1 + gain * m**2, 0.1 + gain * (1 - m) ** 2
+
+
+def test_a_stretch_that_cannot_be_classified_does_not_lose_the_rest():
+    with pytest.warns(UserWarning, match=r"x = (3|2\.9999)"):
+        diagram = jb.continuation(Kinked(1.0), QUARTIC, "x", bracket=(0.1, 5), closure="mf")
+    (point,) = diagram.critical_points
+    assert (point.kind, point.value) == ("pitchfork", pytest.approx(0.4))

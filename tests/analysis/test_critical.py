@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy.linalg import eigh_tridiagonal
 
 import jaxbin as jb
 from jaxbin.models import SIS, Glauber, MajorityVote, Voter
@@ -135,3 +136,56 @@ def test_bad_arguments():
         jb.critical_point(SIS(1.0), CUBIC, "infection", bracket=(-1, 2))
     with pytest.raises(ValueError, match="parameter of Voter"):
         jb.critical_point(Voter(), CUBIC, "noise", bracket=(0, 1))
+
+
+def test_the_gradient_in_the_probabilities_alone():
+    def slope(function):
+        return jax.grad(lambda x: function(1.0, jax.numpy.stack([x, 0.3, 0.7 - x])))(0.4)
+
+    found = slope(lambda *arguments: found_temperature(*arguments, closure="pa"))
+    np.testing.assert_allclose(found, slope(exact_temperature), rtol=1e-8)
+
+
+@pytest.mark.parametrize("bracket", [(0, 0.5), (0, 1), (1e-9, 0.14), (0.1388, 0.9)])
+def test_majority_vote_over_its_whole_range(bracket, recwarn):
+    point = jb.critical_point(MajorityVote(0.1), QUARTIC, "noise", bracket=bracket, closure="pa")
+    assert point.value == pytest.approx(5 / 36, abs=1e-9)
+    assert not [warning for warning in recwarn if "Stability changes" in str(warning.message)]
+
+
+class Cooperative(jb.Model):
+    """On 5-regular graphs "hmf" gives dm/dt = (1 − m)(5·single·m + 20·pair·m²) − m."""
+
+    single: float
+    pair: float
+
+    def rates(self, k, q):
+        return self.single * q + self.pair * q * (q - 1), 1.0
+
+
+def cooperative_point(pair):
+    arguments = (Cooperative(0.1, pair), jb.Degrees.regular(5), "single")
+    return jb.critical_point(*arguments, bracket=(0, 1), closure="hmf")
+
+
+def test_an_absorbing_tricritical_point_has_order_three():
+    point = cooperative_point(1 / 20)
+    assert (point.kind, point.order, point.exponents["beta"]) == ("absorbing", 3, 0.5)
+    np.testing.assert_allclose([point.value, point.nonlinear], [0.2, -1], rtol=1e-4)
+
+
+@pytest.mark.parametrize("pair", [0.0, 0.02, 0.04, 0.045, 0.049, 0.04999, 0.05])
+@pytest.mark.parametrize("size", [10**4, 10**6])
+def test_a_law_near_a_tricritical_point_is_right_or_warns(pair, size, recwarn):
+    m = np.arange(1, 40 * size**0.5) / size
+    up, down = (1 - m) * (m + 20 * pair * m**2), m
+    coupling = -np.sqrt(up[:-1] * down[1:])
+    mode = eigh_tridiagonal(up + down, coupling, select="i", select_range=(0, 0))[1][:, 0]
+    law = abs(mode) * np.exp(np.r_[0, np.cumsum(np.log(up[:-1] / down[1:]))] / 2)
+    found = cooperative_point(pair).distribution(0.2, size).density
+    warned = [warning for warning in recwarn if "next order" in str(warning.message)]
+    if warned:
+        assert 0.04 <= pair < 0.05
+        assert warned[0].filename == __file__
+    else:
+        assert found == pytest.approx(law @ m / law.sum(), rel=0.15)

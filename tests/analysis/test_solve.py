@@ -188,3 +188,16 @@ def test_very_long_implicit_steps_keep_the_totals(closure):
     np.testing.assert_allclose(totals, GAPPY.probabilities, rtol=1e-14)
     steady = jb.steady_state(SIS(0.8), GAPPY, **options)
     np.testing.assert_allclose(state.density, steady.density, atol=1e-8)
+
+
+def logistic(infection, solved):
+    if solved:
+        return jb.solve(SIS(infection), CUBIC, [2.0], initial=0.05, closure="mf").density[0]
+    level = 1 - 1 / (3 * infection)
+    return level / (1 + (level / 0.05 - 1) * jax.numpy.exp(2 - 6 * infection))
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.hessian])
+def test_forward_and_second_derivatives_need_no_option(derivative):
+    found, exact = (jit(derivative(lambda x, s=s: logistic(x, s)))(0.5) for s in (True, False))
+    np.testing.assert_allclose(found, exact, rtol=1e-6)

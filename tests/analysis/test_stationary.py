@@ -101,3 +101,31 @@ def test_a_covariance_that_cannot_fit_is_refused():
 def test_options_of_time_need_times():
     with pytest.raises(ValueError, match="only with ts"):
         jb.fluctuations(SIS(0.4), GAPPY, initial=0.3, exact_count=True)
+
+
+@pytest.mark.parametrize("temperature", [0.45, 0.35, 0.2])
+@pytest.mark.parametrize(("k", "initial"), [(4, 0.99), (3, 0.01)])
+def test_a_cold_ferromagnet_fluctuates_by_single_spins(k, initial, temperature):
+    result = jb.fluctuations(Glauber(temperature), jb.Degrees.regular(k), initial=initial)
+    pairs = 3 * k * np.exp(-(2 * k - 4) / temperature)  # bounds the next term of the series
+    np.testing.assert_allclose(result.susceptibility, np.exp(-2 * k / temperature), pairs + 1e-6)
+
+
+class Fashion(jb.Model):
+    """Fast conformists and slow contrarians chase each other."""
+
+    zeal: float
+
+    def rates(self, k, q):
+        sign, speed = np.where(k == 12, 1.0, -1.0), np.where(k == 12, 1.0, 0.05)
+        up = (1 + jax.numpy.tanh(self.zeal * sign * (2 * q - k) / k)) / 2
+        return speed * up, speed * (1 - up)
+
+
+@pytest.mark.parametrize("zeal", [2.0, 2.6])
+def test_a_damped_oscillation_has_the_variance_of_the_dense_solver(zeal):
+    arguments = (Fashion(zeal), jb.Degrees([12, 13], [0.6, 0.4]))
+    dense = jb.fluctuations(*arguments, initial=0.5, covariance=True)
+    rates = np.linalg.eigvals(jb.jacobian(*arguments, dense.state))
+    assert (abs(rates.imag) > abs(rates.real) + 1e-3).any()
+    assert_matches(dense, jb.fluctuations(*arguments, initial=0.5).quantities(), 1e-6)

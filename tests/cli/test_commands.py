@@ -97,3 +97,19 @@ def test_a_header_that_claims_too_much_ends_the_process_cleanly(tmp_path):
 
 def test_version(capsys):
     assert run(capsys, "--version") == f"jaxbin {jb.__version__}\n"
+
+
+def test_critical_prints_the_value_to_eight_digits(capsys):
+    line = "critical Glauber temperature --bracket 1 20 --degrees regular:4"
+    assert f" {2 / np.log(2):.8g}\n" in run(capsys, line)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME names the folder on Linux")
+def test_the_command_keeps_its_programs_in_the_users_cache_folder(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    line = "sweep solve SIS --degrees regular:3 --over infection=1 --set initial=0.1 --set ts=0,1"
+    command = [sys.executable, "-m", "jaxbin", *line.split(), "--output", "sis.nc"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert list((tmp_path / "cache" / "jaxbin" / "programs").glob("*-cache"))

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import jaxbin as jb
 from jaxbin.closures.catalogue import NAMED
+from jaxbin.closures.layout import arrangement
 from jaxbin.models import SIS, MajorityVote
 from jaxbin.numerics.averages import ratio
 from tests.support import (
@@ -32,6 +33,14 @@ def test_reference(case):
     assert_matches(result, case["expected"], 1e-7)
 
 
+def project(closure, phi, degrees=DEGREES):
+    return closure.project(phi, arrangement(degrees, closure.sampled).layout)
+
+
+def lift(closure, x, degrees=DEGREES):
+    return closure.lift(x, arrangement(degrees, closure.sampled).layout, ratio)
+
+
 def random_compartments(seed):
     return np.random.default_rng(seed).random((2, sum(DEGREES) + len(DEGREES)))
 
@@ -40,10 +49,8 @@ def random_compartments(seed):
 @given(seed=st.integers(0, 1000), order=st.sampled_from([2, 4]))
 def test_projection_undoes_the_lift(basis, seed, order):
     closure = jb.Moments(order, basis)
-    x = closure.project(random_compartments(seed), DEGREES)
-    np.testing.assert_allclose(
-        closure.project(closure.lift(x, DEGREES, ratio), DEGREES), x, atol=1e-10
-    )
+    x = project(closure, random_compartments(seed))
+    np.testing.assert_allclose(project(closure, lift(closure, x)), x, atol=1e-10)
 
 
 @pytest.mark.parametrize("basis", BASES)
@@ -51,7 +58,7 @@ def test_the_ends_of_the_dial_are_the_pair_approximation_and_the_master_equation
     phi = random_compartments(0)
     for order, name in ((1, "pa"), (9, "ame")):
         ours, named = (
-            closure.lift(closure.project(phi, DEGREES), DEGREES, ratio)
+            lift(closure, project(closure, phi))
             for closure in (jb.Moments(order, basis), NAMED[name])
         )
         np.testing.assert_allclose(ours, named, atol=1e-12)
@@ -68,7 +75,7 @@ def test_the_ends_of_the_dial_are_the_pair_approximation_and_the_master_equation
 def test_lifts_of_known_moments(basis, expected):
     closure, phi = jb.Moments(2, basis), np.array([[0.41125, 0.105, 0.3675, 0.105, 0.01125]] * 2)
     np.testing.assert_allclose(
-        closure.lift(closure.project(phi, (4,)), (4,), ratio)[0], expected, atol=1e-12
+        lift(closure, project(closure, phi, (4,)), (4,))[0], expected, atol=1e-12
     )
 
 

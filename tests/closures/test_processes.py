@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbin as jb
-from jaxbin.analysis.problem import pose
+from jaxbin.closures.problem import make_problem
 from jaxbin.models import ContactProcess, Game, Glauber
 
 NETWORK = jb.Degrees([0, 1, 3], [0.1, 0.3, 0.6])
@@ -35,7 +35,7 @@ def random_state(seed):
     phi = np.random.default_rng(seed).random((2, len(CELLS))) + 0.01
     k, q = np.array(CELLS).T
     phi[1] *= phi[0] @ q / (phi[1] @ (k - q))
-    return pose(MODELS[0], NETWORK, "ame").state(phi)
+    return make_problem(MODELS[0], NETWORK, "ame").state(phi)
 
 
 def every_jump(model, phi):

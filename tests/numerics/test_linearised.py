@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -8,24 +6,26 @@ from hypothesis import strategies as st
 
 import jaxbin as jb
 from jaxbin.analysis.equations import matrix_of
-from jaxbin.analysis.problem import pose
-from jaxbin.closures.dynamics import Dynamics
-from jaxbin.numerics.lanes import Lanes
-from jaxbin.numerics.rosenbrock import rosenbrock_step
+from jaxbin.closures.packed_layout import packed_columns
+from jaxbin.closures.problem import make_problem
+from jaxbin.numerics.rosenbrock import rosenbrock
 
 NETWORK = jb.Degrees([0, 1, 2, 4, 8], [0.1, 0.2, 0.3, 0.3, 0.1])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def solves(closure, packed, infection, density, shift):
-    dynamics = Dynamics(
-        pose(jb.models.ContactProcess(infection, 1.0, 0.1), NETWORK, closure), packed
-    )
-    operator = dynamics.linearise(dynamics.seeded(jax.numpy.stack([1 - density, density])))
+@jax.jit
+def matrices(system, density, shift):
+    operator = system.linearise(system.seeded(jax.numpy.stack([1 - density, density])))
     solver = operator.factoriser()[0](shift)
     maps = (operator.apply, solver.solve, solver.solve_transposed)
-    real = np.ix_(*[np.tile(dynamics.cells.real, 2)] * 2)
-    return *(matrix_of(apply, dynamics)[real] for apply in maps), solver.sign()
+    return [matrix_of(apply, system) for apply in maps], solver.sign()
+
+
+def solves(closure, packed, infection, density, shift):
+    problem = make_problem(jb.models.ContactProcess(infection, 1.0, 0.1), NETWORK, closure)
+    problem = problem.laid_out(packed=packed)
+    found, sign = matrices(problem.system(), density, shift)
+    return *map(problem.matrix, found), sign
 
 
 @pytest.mark.parametrize(("closure", "packed"), [("ame", False), ("ame", True), ("hmf", False)])
@@ -39,20 +39,21 @@ def test_structured_solves_invert_the_jacobian(closure, packed, infection, densi
     assert sign == np.linalg.slogdet(shifted).sign
 
 
-@given(st.lists(st.integers(1, 60), min_size=1, max_size=40))
-def test_lanes_hold_every_group_once_and_are_over_half_full(sizes):
-    lanes = Lanes(np.array(sizes))
-    assert len(set(lanes.place)) == sum(sizes) > lanes.height * lanes.width / 2
-    for places in np.split(lanes.place, np.cumsum(sizes)[:-1]):
-        assert (np.diff(places) == lanes.width).all()
-        assert places[-1] < lanes.height * lanes.width
+@given(st.lists(st.integers(1, 60), min_size=1, max_size=40), st.booleans())
+def test_packed_columns_hold_every_class_once_and_are_over_half_full(sizes, padded):
+    first, height, width = packed_columns(np.array(sizes), padded)
+    places = [top + width * q for top, size in zip(first, sizes, strict=True) for q in range(size)]
+    assert len(set(places)) == sum(sizes)
+    assert max(places) < height * width
+    assert padded or sum(sizes) > height * width / 2
 
 
 def test_the_rosenbrock_step_has_order_five():
+    system = make_problem(jb.models.SIS(1.0), jb.Degrees.regular(3), "mf").system()
+
     @jax.jit
     def error(dt):
-        dynamics = Dynamics(pose(jb.models.SIS(1.0), jb.Degrees.regular(3), "mf"))
-        step = rosenbrock_step(dynamics.linearise(np.array([[0.9], [0.1]])), dt)
+        step = rosenbrock(system.linearise)(0.0, np.array([[0.9], [0.1]]), None, dt)
         return step.y[1, 0] - (2 / 3) / (1 + (2 / 3 / 0.1 - 1) * jax.numpy.exp(-2 * dt))
 
     assert np.log2(error(0.04) / error(0.02)) == pytest.approx(6, abs=0.3)

@@ -1,17 +1,29 @@
-"""From a step that passed something to a named critical point. This runs on the host."""
+"""From a step that passed something to a named critical point."""
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 
+from jaxbin.analysis.bifurcation.arclength import (
+    ABSORBING,
+    CROSSING,
+    FOLD,
+    NOTHING,
+    Walker,
+    advance,
+    beside,
+)
 from jaxbin.analysis.bifurcation.family import Family
-from jaxbin.analysis.bifurcation.locate import MAX_ROUNDS, Expansion, Point, expand, moved
-from jaxbin.analysis.bifurcation.point import CriticalPoint, from_expansion, without_normal_form
-from jaxbin.analysis.bifurcation.walk import ABSORBING, CROSSING, FOLD, Walker, advance, beside
-from jaxbin.core.checks import by_precision
-from jaxbin.core.status import Status
+from jaxbin.analysis.bifurcation.locate import (
+    Expansion,
+    Root,
+    converge,
+    expand,
+    expand_at_root,
+    target_of,
+)
+from jaxbin.core.checks import by_precision, numpy_for
 
 _ORDERS = (3, 5, 7)
 
@@ -19,55 +31,104 @@ _ORDERS = (3, 5, 7)
 class Found(NamedTuple):
     """A critical point, with what it takes to differentiate it or leave by another branch."""
 
-    point: CriticalPoint
-    root: Point
-    event: int
+    kind: str
+    value: float
+    density: float
+    root: Root
+    event: int = NOTHING
+    order: int | None = None
     expansion: Expansion | None = None
 
 
-def vanishes(coefficient: Any, pace: Any) -> Any:
-    """Whether a coefficient of the normal form is zero but for rounding."""
-    return abs(coefficient) < by_precision(1e-7, 1e-3) * pace
+def vanishes(found: Expansion) -> Any:
+    """Which coefficients of the normal form are zero but for rounding."""
+    return abs(found.powers) < by_precision(1e-7, 1e-3) * found.rate_scale
 
 
-def identify(family: Family, before: Walker, after: Walker) -> Found:
-    """Locate the critical point between two walkers, and find its kind and order."""
-    event = int(after.event)
+def identify(family: Family, before: Walker, after: Walker) -> Found | None:
+    """The critical point between two walkers, unless it cannot be located and named."""
+    event, guess = int(after.event), beside(before, after)
     # Rounding can fake or hide one of the two signs when a step lands very near the point.
     for trial in (event, *{FOLD: [CROSSING], CROSSING: [FOLD]}.get(event, [])):
-        root = beside(before, after)
-        for _ in range(MAX_ROUNDS):
-            found = expand(family, root, np.int32(trial), _ORDERS[0])
-            root = moved(root, found.update)
-            if found.converged or not np.isfinite(root[1]):
-                break
-        if found.converged and found.critical and abs(found.value - after.p) < 0.02 * family.width:
-            return _name(family, root, trial)
-    raise Status.NOT_CONVERGED.error(
-        f"Something happens near {family.parameter} = {float(after.p):.6g} that is not a simple "
-        "fold, crossing or absorbing transition. A narrower bracket may resolve it."
-    )
+        root, converged = converge(family, guess, target_of(trial))
+        if not converged:
+            continue
+        slack = 4 * before.resolution + by_precision(1e-7, 1e-3)
+        moved = abs(root[1] - guess[1]) / before.unit, np.abs(root[0] - guess[0]).max()
+        if max(moved) < slack and (found := name(family, root, trial)):
+            return found
+    return None
 
 
-def _name(family: Family, root: Point, event: int) -> Found:
+def name(family: Family, root: Root, event: int) -> Found | None:
+    """The kind and order of a located point, unless its normal form vanishes."""
     for highest in _ORDERS:
-        found = expand(family, root, np.int32(event), highest)
+        found = expand(family, root, target_of(event), highest)
+        if not found.critical:
+            return None
+        absent = vanishes(found)
+        if (
+            event == ABSORBING
+            and abs(found.powers[0]) < by_precision(1e-6, 1e-2) * found.rate_scale
+        ):
+            found = found._replace(powers=absorbing_powers(family, root))
+            absent = abs(found.powers) < np.array([np.inf, 1e-5, 1e-3]) * found.rate_scale
+        if not absent.all():
+            order = int(absent.argmin()) + 2
+            kinds = {FOLD: "saddle-node", ABSORBING: "absorbing"}
+            kind = kinds.get(event, ("transcritical", "pitchfork")[order % 2])
+            return Found(kind, float(found.value), float(found.density), root, event, order, found)
         if event == ABSORBING:
-            return Found(from_expansion(family, found, "absorbing", 2), root, event, found)
-        present = np.flatnonzero(~vanishes(np.asarray(found.powers), np.asarray(found.pace)))
-        if present.size:
-            order = int(present[0]) + 2
-            kind = "saddle-node" if event == FOLD else ("transcritical", "pitchfork")[order % 2]
-            return Found(from_expansion(family, found, kind, order), root, event, found)
-    raise Status.NEUTRAL.error(
-        f"At {family.parameter} = {float(found.value):.6g} the normal form vanishes up to order "
-        f"{_ORDERS[-1]}, as it does on a line of steady states."
-    )
+            break
+    return None
+
+
+def absorbing_powers(family: Family, root: Root) -> Any:
+    """The coefficients of u², u³ and u⁴ at an absorbing point. The first nonzero one counts.
+
+    Taylor's series would lose every digit so near a singularity. But along the active branch
+    h_u/u = Σ (n − 1)·a_n·u^(n − 2), and a cubic through four small shares gives its terms.
+    """
+    shares, slopes = by_precision(1e-3, 2e-2) * np.arange(1, 5), []
+    for share in shares:
+        target = target_of(ABSORBING, share)
+        root, converged = converge(family, root, target)
+        slope = expand_at_root(family, root, target, 2).powers[0]
+        slopes.append(slope if converged else 0 * slope)
+    fit = np.linalg.inv(np.vander(shares, increasing=True))[:3] / np.arange(1, 4)[:, None]
+    return fit @ numpy_for(slopes).stack(slopes)
+
+
+def reach(family: Family, found: Found) -> float:
+    """The change in density up to which the normal form's nonlinear term describes the drift.
+
+    At the critical value h(u) should be that term alone. The allowed miss moves a stable state by
+    about a fifth.
+    """
+    assert found.expansion is not None
+    assert found.order is not None
+    at, order, absorbing = found.expansion, found.order, found.event == ABSORBING
+    nonlinear, allowed = at.powers[order - 2], 0.2 * (order - 1)
+    origin, room = (0.0, 0.8) if absorbing else (found.density, 0.5 - abs(found.density - 0.5))
+    side = 1 if absorbing or order % 2 else -np.sign(nonlinear)  # where the stable states are
+    within = None
+    for u in side * room / 2 ** np.arange(1, 24):
+        target = target_of(NOTHING, origin + u, rare=absorbing)
+        guess = (at.x + u * at.eigenvector).astype(at.x.dtype), at.value
+        root, converged = converge(family, guess, target, rounds=6)
+        miss = abs(expand(family, root, target).h / (nonlinear * u**order) - 1)
+        if not (converged and miss < allowed):
+            within = None
+        elif within is None:  # one small miss may be an accident of the higher terms
+            within = abs(u) * min(2, (allowed / (miss + 1e-9)) ** 0.5)
+        else:
+            return float(within)
+    return float(abs(u))
 
 
 def decay_rates(hessenberg: Any) -> np.ndarray:
     """The eigenvalues of B that Arnoldi's method on B⁻¹ has resolved. Stable ones have Re > 0."""
-    hessenberg = np.asarray(hessenberg, float)
+    hessenberg = np.nan_to_num(np.asarray(hessenberg, float), posinf=0, neginf=0)
     closed = np.flatnonzero(np.diag(hessenberg, -1) == 0)
     size = closed[0] + 1 if closed.size else hessenberg.shape[1]
     values, vectors = np.linalg.eig(hessenberg[:size, :size])
@@ -75,24 +136,25 @@ def decay_rates(hessenberg: Any) -> np.ndarray:
     return 1 / values[errors < 1e-4 * np.abs(values)]
 
 
-def oscillation_decay(hessenberg: Any) -> float:
-    """The smallest real part of a complex pair of eigenvalues of B."""
-    rates = decay_rates(hessenberg)
+def oscillation_decay(rates: np.ndarray) -> float:
+    """The smallest real part of a complex pair among these eigenvalues of B."""
     return rates[np.abs(rates.imag) > np.abs(rates.real) / 2].real.min(initial=np.inf)
 
 
-def identify_hopf(family: Family, before: Walker) -> Found:
-    """Locate the crossing of a complex pair within the step that `before` has just taken."""
+def identify_hopf(family: Family, before: Walker) -> Found | None:
+    """The crossing of a complex pair within the step that `before` has just taken, if one crosses.
 
-    def reach(step: float) -> tuple[Walker, Any]:
-        return advance(family, before._replace(step=jnp.asarray(step, float)), True)
+    A pair can also turn unstable on its way out of two real eigenvalues, or come into view.
+    """
 
-    step = brentq(
-        lambda step: min(oscillation_decay(reach(step)[1]), 1e100),
-        0,
-        float(before.step),
-        xtol=1e-12,
-    )
-    walker = reach(step)[0]
-    point = without_normal_form(family, "hopf", walker.p, walker.x, Status.OK)
-    return Found(point, (walker.x, walker.p), 0)
+    def after(step: float) -> tuple[Walker, float]:
+        walker, hessenberg = advance(family, before._replace(step=0 * before.step + step), True)
+        return walker, min(oscillation_decay(decay_rates(hessenberg)), 1e100)
+
+    ends = (0.0, float(before.step))
+    if after(ends[0])[1] * after(ends[1])[1] > 0:
+        return None
+    walker, decay = after(brentq(lambda step: after(step)[1], *ends, xtol=1e-12, disp=False))
+    if abs(decay) > by_precision(1e-6, 1e-3) * walker.rate_scale:
+        return None
+    return Found("hopf", float(walker.p), float(walker.observed[0]), (walker.x, walker.p))

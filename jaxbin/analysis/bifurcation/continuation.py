@@ -6,13 +6,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbin.analysis.bifurcation.branches import Survey
 from jaxbin.analysis.bifurcation.family import as_family
-from jaxbin.analysis.bifurcation.point import CriticalPoint
-from jaxbin.analysis.bifurcation.search import DEFAULT_STARTS
-from jaxbin.analysis.bifurcation.survey import Survey
-from jaxbin.analysis.start import Initial, as_initial
+from jaxbin.analysis.bifurcation.point import CriticalPoint, from_found
+from jaxbin.analysis.start import Initial, as_origin
 from jaxbin.closures.base import Closure
 from jaxbin.core import checks
+from jaxbin.core.notices import warn
+from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import Result
 from jaxbin.models._base import Model
 
@@ -60,18 +61,21 @@ def continuation(
     bracket, through folds and onto every branch that crosses; and it adds the absorbing states. A
     branch that touches none of these is not found.
     """
-    family = as_family(model, network, closure, parameter, bracket)
+    problem, family = as_family(model, network, closure, parameter, bracket)
     if checks.is_traced((family, initial)):
         raise TypeError(
             "The number of branches is not known in advance, so continuation cannot run under jit, "
             "vmap or grad. critical_point and steady_state can."
         )
-    starts = (*DEFAULT_STARTS, 0.5) if initial is None else (initial,)
-    with Survey(family, progress) as survey:
-        survey.explore([as_initial(start, family.problem) for start in starts])
+    with progress_bar(None, "continuation", progress) as bar:
+        survey = Survey(family, parameter, bar)
+        survey.explore(None if initial is None else as_origin(initial, problem))
         survey.require_steady_states()
         survey.switch_branches()
         survey.add_absorbing_states()
-    points = sorted((found.point for found in survey.found), key=lambda point: float(point.value))
+    if survey.unnamed:
+        warn(survey.describe_unnamed())
+    found = sorted((visit.found for visit in survey.visits), key=lambda found: found.value)
+    points = tuple(from_found(problem, family, parameter, point) for point in found)
     branches = (Branch(*map(np.array, zip(*samples, strict=True))) for samples in survey.branches)
-    return Diagram(family.parameter, tuple(branches), tuple(points), family.problem.closure.name)
+    return Diagram(parameter, tuple(branches), points, problem.closure.name)

@@ -1,60 +1,117 @@
 """A problem with one of its parameters set free."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbin.analysis.problem import check_rates, compartment_count, pose
-from jaxbin.closures.dynamics import Dynamics, Problem, Variables
+from jaxbin.closures.problem import Problem, make_problem
+from jaxbin.closures.system import System, Variables
 from jaxbin.core import checks
+from jaxbin.core.compilation import compiled_quickly
+from jaxbin.core.tracing import TracedFunction, trace
+from jaxbin.models._base import Model
 from jaxbin.models._parameters import scalar_parameter
+from jaxbin.numerics.averages import ratio
+
+# A unit of arclength lets a flux, or a rare state, change by this many factors of e.
+E_FOLDS = 28.0
 
 
-class Family(eqx.Module):
-    """The problems that arise as `parameter` runs through `bracket`."""
+class Local(NamedTuple):
+    """The system with the parameter at `p`, and the first two derivatives of its rates in p.
 
-    problem: Problem
+    That is all that the solvers see of a model, so they compile once for all models.
+    """
+
+    system: System
+    derivatives: tuple[Any, Any]
+    p: Array
     bracket: Float[Array, " 2"]
-    parameter: str = eqx.field(static=True)
-
-    def at(self, value: Any) -> Problem:
-        """The problem with the parameter at `value`."""
-        return eqx.tree_at(
-            lambda problem: getattr(problem.model, self.parameter), self.problem, value
-        )
-
-    def drift(self, x: Variables, value: Array) -> Variables:
-        """The drift as a function of the state and the parameter."""
-        return Dynamics(self.at(value)).drift(x)
-
-    def slope(self, x: Variables, value: Array) -> Variables:
-        """The derivative of the drift in the parameter."""
-        return jax.jvp(lambda value: self.drift(x, value), (value,), (jnp.ones_like(value),))[1]
-
-    def work(self, *_: Any) -> float:
-        """A search runs once where other analyses run often, so optimising it pays later."""
-        return compartment_count(self.problem) / 4
 
     @property
-    def width(self) -> Array:
-        """The length of the bracket."""
-        return self.bracket[1] - self.bracket[0]
+    def work(self) -> int:
+        """That of the system."""
+        return self.system.work
+
+    def at(self, change: Any) -> System:
+        """The system at p + change, to second order."""
+        terms = jax.tree.map(lambda a, b: change * (a + change * b / 2), *self.derivatives)
+        return self.system.with_rates(eqx.apply_updates(self.system.rates, terms))
+
+    def _differentiate(self, method: Any, x: Variables) -> tuple[Array, Array]:
+        def of_rates(rates: Any) -> Array:
+            return method(self.system.with_rates(rates), x)
+
+        return eqx.filter_jvp(of_rates, (self.system.rates,), self.derivatives[:1])
+
+    def slope(self, x: Variables) -> Variables:
+        """The derivative of the drift in the parameter."""
+        return self._differentiate(System.drift, x)[1]
+
+    def unit(self, x: Variables) -> Array:
+        """A large change of the parameter: the bracket, or less if the fluxes change fast.
+
+        So a transition is resolved on the scale of its own rates, however wide the bracket is.
+        """
+        fluxes, slopes = jax.lax.stop_gradient(self._differentiate(System.fluxes, x))
+        sensitivity = ratio(jnp.abs(slopes).sum(), jnp.abs(fluxes).sum())
+        return 1 / jnp.hypot(1 / jnp.ptp(self.bracket), sensitivity / E_FOLDS)
 
 
-def as_family(model: Any, network: Any, closure: Any, parameter: Any, bracket: Any) -> Family:
+class Family(NamedTuple):
+    """The systems that arise as a parameter runs through `bracket`."""
+
+    middle: System
+    rates: TracedFunction
+    bracket: Float[Array, " 2"]
+
+    @property
+    def work(self) -> int:
+        """That of each system."""
+        return self.middle.work
+
+    def near(self, p: Any) -> Local:
+        """The system at p, and how it changes."""
+        changed, derivatives = _expand_rates(self, p)
+        return Local(dataclasses.replace(self.middle, **changed), derivatives, p, self.bracket)
+
+
+@compiled_quickly
+def _expand_rates(family: Family, p: Array) -> tuple[dict[str, Any], tuple[Any, Any]]:
+    def with_slope(p: Array) -> tuple[Any, Any]:
+        return jax.jvp(lambda p: eqx.filter(family.rates(p)[0], eqx.is_inexact_array), (p,), (one,))
+
+    one = jnp.ones_like(p)
+    (_, first), (_, second) = jax.jvp(with_slope, (p,), (one,))
+    rates, valid = family.rates(p)
+    system = family.middle.with_rates(rates).with_scales()
+    scales = {"absorbing": system.absorbing, "rate_scale": system.rate_scale}
+    return {"rates": rates, "valid": valid, **scales}, (first, second)
+
+
+def as_family(
+    model: Any, network: Any, closure: Any, parameter: Any, bracket: Any
+) -> tuple[Problem, Family]:
     """Check the arguments of `continuation` and `critical_point`."""
-    problem = pose(model, network, closure)
+    problem = make_problem(model, network, closure, bracket).laid_out(packed=True)
     parameter = scalar_parameter(problem.model, parameter)
     bracket = checks.floats("bracket", bracket)
     if bracket.shape != (2,):
         raise ValueError(f"bracket must be two numbers, (low, high), not shape {bracket.shape}.")
-    holds = checks.in_range(bracket, -jnp.inf, jnp.inf).all() & (bracket[0] < bracket[1])
+    holds = checks.in_range(bracket, -np.inf, np.inf).all() & (bracket[0] < bracket[1])
     bracket = checks.require(bracket, holds, "bracket must be finite, with low < high.")
-    # The value that the model came with plays no part.
-    family = Family(Family(problem, bracket, parameter).at(bracket.mean()), bracket, parameter)
+
+    def at(model: Model, value: Any) -> Model:
+        return eqx.tree_at(lambda model: getattr(model, parameter), model, value)
+
     for end in range(2):
-        check_rates(family.at(bracket[end]))
-    return family
+        problem.check_rates(at(problem.model, bracket[end]))
+    # The value that the model came with plays no part.
+    problem = dataclasses.replace(problem, model=at(problem.model, bracket.mean()))
+    rates = trace(lambda model, p: problem.rates(at(model, p)), problem.model, ())
+    return problem, Family(problem.system(), rates, bracket.astype(checks.float_dtype()))

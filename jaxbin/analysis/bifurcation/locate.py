@@ -13,59 +13,79 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbin.analysis.bifurcation.family import Family
-from jaxbin.analysis.bifurcation.walk import ABSORBING, CROSSING, FOLD, pinned_share
-from jaxbin.closures.dynamics import Dynamics, Variables
-from jaxbin.core.checks import by_precision
-from jaxbin.core.compilation import compiled
+from jaxbin.analysis.bifurcation.arclength import ABSORBING, CROSSING, FOLD, NOTHING, pinned_share
+from jaxbin.analysis.bifurcation.family import Family, Local
+from jaxbin.closures.system import Variables
+from jaxbin.core.checks import by_precision, float_dtype, is_traced
+from jaxbin.core.compilation import compiled, compiled_quickly, frozen, on_host, repeat
 from jaxbin.numerics.vectors import weighted
 
-Point = tuple[Variables, Array]
+Root = tuple[Variables, Array]
 
-MAX_ROUNDS = 40
+# Which two of h, h_u, h_p, the excess of u and the change of p vanish for each event.
+_EQUATIONS = {NOTHING: (4, 3), FOLD: (0, 1), CROSSING: (2, 1), ABSORBING: (0, 3)}
+
+
+class Target(NamedTuple):
+    """What to solve for: an event or, with NOTHING, just the state with u pinned at this p.
+
+    u is pinned to `share`. It is the share of the rarest state if `rare`, and else the density.
+    """
+
+    event: Any
+    rare: Any
+    share: Any
+
+
+def target_of(event: int, share: float | None = None, rare: bool = False) -> Target:
+    """The target for an event."""
+    pinned = np.asarray(pinned_share() if share is None else share, float_dtype())
+    return Target(np.int32(event), np.bool_(rare or event == ABSORBING), pinned)
 
 
 class Expansion(NamedTuple):
-    """The normal form at a point, and the Newton step towards the critical point.
+    """The normal form at a point, and where Newton's method goes `next`.
 
     `powers[i]` is the coefficient of u^(i + 2). `curvature` is the Hessian of h, in the directions
-    (`eigenvector`, 0) and (`follower`, 1).
+    (`eigenvector`, 0) and (`dx_dp`, 1). `unit` is a large change of p.
     """
 
-    update: Point
+    next: Root
     converged: Array
     critical: Array
     value: Array
     x: Variables
+    density: Array
+    h: Array
     linear: Array
     powers: Float[Array, " orders"]
     noise: Array
     eigenvector: Variables
-    follower: Variables
+    dx_dp: Variables
     curvature: Float[Array, "2 2"]
-    pace: Array
+    rate_scale: Array
+    unit: Array
 
 
 class _Frame:
-    """The directions that the reduction needs at (x, p)."""
+    """The directions that the reduction needs at x."""
 
-    def __init__(self, family: Family, point: Point, event: Any) -> None:
-        self.family, self.point, self.event = family, point, event
-        x, p = point
-        self.dynamics = dynamics = Dynamics(family.at(p))
-        self.slow = jnp.where(event == ABSORBING, x.sum(1).argmin(), 1)
-        self.row = jnp.broadcast_to(1.0 * (jnp.arange(2)[:, None] == self.slow), x.shape)
-        self.operator = dynamics.linearise(x)
+    def __init__(self, local: Local, x: Variables, target: Target, differentiable: bool) -> None:
+        self.local, self.x, self.event, system = local, x, target.event, local.system
+        rarest = system.within(system.shares(x).argmin())
+        self.row = jnp.where(target.rare, rarest, system.mask * jax.grad(system.density)(x))
+        self.operator = system.linearise(x)
         # The rank-one term must conserve what the dynamics do, or it would lead off their surface.
-        column = jax.lax.stop_gradient(dynamics.conserving(x, jnp.abs(x) * self.row))
+        column = jax.lax.stop_gradient(system.conserving(x, jnp.abs(x) * self.row))
         column /= jnp.vdot(self.row, column)
-        self.solver = self.operator.plus(dynamics.pace * column, self.row).solver()
-        self.slope = family.slope(x, p)
-        v, follower = jax.vmap(self.solver.solve)(jnp.stack([column, self.slope]))
+        regular = self.operator.plus(system.rate_scale * column, self.row)
+        self.solver = regular.solver(0.0, differentiable)
+        v, dx_dp = jax.vmap(self.solver.solve)(jnp.stack([column, local.slope(x)]))
         self.v = v / jnp.vdot(self.row, v)
-        self.follower = self._at_fixed_u(follower)
+        self.dx_dp = self._at_fixed_u(dx_dp)
         w = self.solver.solve_transposed(self.row)
         self.w = w / jnp.vdot(w, self.v)
 
@@ -77,24 +97,23 @@ class _Frame:
         h = self.solver.solve(r - self.v * jnp.vdot(self.w, r))
         return h - self.v * jnp.vdot(self.w, h)
 
-    def conditions(self, family: Family, x: Array, p: Array) -> Float[Array, " 3"]:
+    def conditions(self, local: Local, x: Array, change: Array) -> Float[Array, " 3"]:
         """h, h_u and h_p. Holding the directions fixed leaves their first derivatives exact."""
         value, (by_x, by_p) = jax.value_and_grad(
-            lambda x, p: jnp.vdot(self.w, family.drift(x, p)), (0, 1)
-        )(x, p)
-        return jnp.stack([value, jnp.vdot(by_x, self.v), jnp.vdot(by_x, self.follower) + by_p])
+            lambda x, change: jnp.vdot(self.w, local.at(change).drift(x)), (0, 1)
+        )(x, change)
+        return jnp.stack([value, jnp.vdot(by_x, self.v), jnp.vdot(by_x, self.dx_dp) + by_p])
 
-    def correction(self, residual: Array, conditions: Array, excess: Array) -> tuple[Point, Array]:
+    def correction(self, residual: Array, conditions: Array, excess: Array) -> tuple[Root, Array]:
         """The change that cancels these errors to first order; and the Hessian of h."""
-        back = self._at_fixed_u(self.solver.solve(residual))
-        along = jax.linearize(lambda x, p: self.conditions(self.family, x, p), *self.point)[1]
-        slopes = jax.vmap(along, out_axes=1)(jnp.stack([self.v, self.follower]), jnp.arange(2.0))
-        # Two of h, h_u, h_p and the pinned share must vanish.
-        chosen = jnp.stack([2 * (self.event == CROSSING), 1 + 2 * (self.event == ABSORBING)])
-        errors = jnp.append(conditions + along(back, jnp.zeros(())), excess)[chosen]
-        (a, b), (c, d) = jnp.vstack([slopes, jnp.array([1.0, 0.0])])[chosen]
+        back, zero = self._at_fixed_u(self.solver.solve(residual)), jnp.zeros(())
+        along = jax.linearize(lambda *point: self.conditions(self.local, *point), self.x, zero)[1]
+        slopes = jax.vmap(along, out_axes=1)(jnp.stack([self.v, self.dx_dp]), jnp.arange(2.0))
+        chosen = jnp.array([_EQUATIONS[event] for event in range(4)])[self.event]
+        errors = jnp.hstack([conditions + along(back, zero), excess, zero])[chosen]
+        (a, b), (c, d) = jnp.vstack([slopes, jnp.eye(2)])[chosen]
         du, dp = jnp.array([[-d, b], [c, -a]]) / (a * d - b * c) @ errors
-        return (back + du * self.v + dp * self.follower, dp), slopes[1:]
+        return (back + du * self.v + dp * self.dx_dp, dp), slopes[1:]
 
 
 def _derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -103,92 +122,115 @@ def _derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 def _powers(frame: _Frame, order: int) -> Array:
     """The coefficients of u², …, u^order on the centre manifold. The first nonzero one counts."""
-    manifold, found = [frame.point[0], frame.v], []
+    manifold, found = [frame.x, frame.v], []
     for n in range(2, order + 1):
 
         def on_manifold(u: Array, terms: tuple[Array, ...] = tuple(manifold)) -> Array:
-            return frame.dynamics.drift(
-                weighted([u**j for j in range(len(terms))], jnp.stack(terms))
-            )
+            x = weighted([u**j for j in range(len(terms))], jnp.stack(terms))
+            return frame.local.system.drift(x)
 
         function: Callable[[Array], Array] = on_manifold
         for _ in range(n):
             function = _derivative(function)
         term = function(jnp.zeros(())) / math.factorial(n)
         found.append(jnp.vdot(frame.w, term))
-        manifold.append(frame.slave(term))
+        if n < order:
+            manifold.append(frame.slave(term))
     return jnp.stack(found)
 
 
-@compiled(Family.work)
-def expand(family: Family, point: Point, event: Any, order: int) -> Expansion:
-    """The normal form up to `order`, as if the point were critical."""
-    frame, (x, p) = _Frame(family, point, event), point
-    dynamics, share = frame.dynamics, x[frame.slow].sum()
-    h, h_u, h_p = conditions = frame.conditions(family, x, p)
-    update, curvature = frame.correction(
-        frame.operator.residual(x), conditions, share - pinned_share()
+@compiled_quickly
+def _expand(
+    local: Local, x: Variables, target: Target, *, order: int, differentiable: bool
+) -> Expansion:
+    frame, system = _Frame(local, x, target, differentiable), local.system
+    share, unit = jnp.vdot(frame.row, x), local.unit(x) + 1e-3 * jnp.abs(local.p)
+    h, h_u, h_p = conditions = frame.conditions(local, x, jnp.zeros(()))
+    (dx, dp), curvature = frame.correction(
+        frame.operator.residual(x), conditions, share - target.share
     )
-    size = jnp.abs(update[0][frame.slow]).sum() / share + jnp.abs(update[1]) / family.width
-    noise, powers = dynamics.noise(x).variance(frame.w), _powers(frame, order)
-    crossing = curvature[0, 1] - jnp.vdot(frame.w, frame.follower) * curvature[0, 0]
-    absorbing = event == ABSORBING
+    size = jnp.vdot(frame.row, jnp.abs(dx)) / jnp.abs(share) + jnp.abs(dp) / unit
+    noise, powers = system.noise(x).variance(frame.w), _powers(frame, order)
+    crossing = curvature[0, 1] - jnp.vdot(frame.w, frame.dx_dp) * curvature[0, 0]
+    absorbing, scale = target.event == ABSORBING, system.rate_scale
+    critical_x = jnp.where(absorbing, system.pure(system.shares(x).argmax()), x)
     return Expansion(
-        update=update,
+        next=(x + dx, local.p + dp),
         converged=size < by_precision(1e-9, 1e-3),
         # Where branches only come close, h has a saddle but no zero.
-        critical=(jnp.abs(h) < by_precision(1e-10, 1e-4) * dynamics.pace)
-        & (
-            (event != FOLD)
-            | (jnp.abs(h_p) * family.width > by_precision(1e-8, 1e-4) * dynamics.pace)
-        ),
-        value=p + absorbing * share * h_u / jnp.where(absorbing, h_p, 1.0),
-        x=jnp.where(absorbing, dynamics.pure(1 - frame.slow), x),
-        linear=jnp.select([absorbing, event == FOLD], [h_p / share, h_p], crossing),
+        critical=(jnp.abs(h) < by_precision(1e-10, 1e-4) * scale)
+        & ((target.event != FOLD) | (jnp.abs(h_p) * unit > by_precision(1e-11, 1e-4) * scale)),
+        value=local.p + absorbing * share * h_u / jnp.where(absorbing, h_p, 1.0),
+        x=critical_x,
+        density=jnp.where(absorbing, jnp.round(system.density(x)), system.density(x)),
+        h=h,
+        linear=jnp.select([absorbing, target.event == FOLD], [h_p / share, h_p], crossing),
         powers=jnp.where(absorbing, h_u / share, powers),
         noise=jnp.where(absorbing, noise / share, noise),
         eigenvector=frame.v,
-        follower=frame.follower,
+        dx_dp=frame.dx_dp,
         curvature=curvature,
-        pace=dynamics.pace,
+        rate_scale=scale,
+        unit=unit,
     )
 
 
-def moved(point: Point, update: Point) -> Point:
-    """The point after a Newton step."""
-    return point[0] + update[0], point[1] + update[1]
+def expand(family: Family, root: Root, target: Target, order: int = 3) -> Expansion:
+    """The normal form up to `order`, as if the point were critical."""
+    return on_host(
+        _expand(family.near(root[1]), root[0], target, order=order, differentiable=False)
+    )
 
 
-def converge(family: Family, guess: Point, event: Any) -> Point:
-    """Newton's method from `guess`, as a loop that can be traced but not differentiated."""
+def converge(family: Family, guess: Root, target: Target, rounds: int = 20) -> tuple[Root, Any]:
+    """Newton's method from `guess`, and whether it converged. It carries no derivatives."""
+    family, guess = frozen((family, guess))
+    order = 2 if is_traced((family, guess)) else 3  # direct calls share one program
 
     def improve(carry: Any) -> Any:
-        found = expand(family, carry[1], event, 2)
-        return carry[0] + 1, moved(carry[1], found.update), found.converged
+        found = expand(family, carry[1], target, order)
+        return carry[0] + 1, found.next, found.converged
 
-    start = (0, guess, jnp.array(False))
-    return jax.lax.while_loop(lambda c: ~c[2] & (c[0] < MAX_ROUNDS), improve, start)[1]
+    def going(carry: Any) -> Any:
+        return ~carry[2] & (carry[0] < rounds) & (abs(carry[1][1]) < np.inf)
+
+    return repeat(going, improve, (np.int32(0), guess, np.False_), family)[1:]
 
 
-@compiled(Family.work)
-def expand_at_root(family: Family, root: Point, event: Any, order: int) -> Expansion:
+def expand_at_root(family: Family, root: Root, target: Target, order: int) -> Expansion:
     """The normal form at a critical point, with the derivatives of that point."""
-    return expand(family, _as_root(family, root, event), event, order)
+    if is_traced(family):
+        return _expand_with_derivatives(family, root, target, order=order)
+    return expand(family, root, target, max(order, 3))
+
+
+@compiled
+def _expand_with_derivatives(
+    family: Family, root: Root, target: Target, *, order: int
+) -> Expansion:
+    x, p = _as_root(family, root, target)
+    return _expand(family.near(p), x, target, order=order, differentiable=True)
 
 
 @eqx.filter_custom_jvp
-def _as_root(family: Family, point: Point, event: Any) -> Point:
-    return point
+def _as_root(family: Family, root: Root, target: Target) -> Root:
+    return root
 
 
 @_as_root.def_jvp
-def _differentiate_root(primals: Any, tangents: Any) -> tuple[Point, Point]:
-    family, _, event = primals
-    x, p = point = _as_root(*primals)
-    frame = _Frame(family, point, event)
+def _differentiate_root(primals: Any, tangents: Any) -> tuple[Root, Root]:
+    family, _, target = primals
+    x, p = root = _as_root(*primals)
+    frame, zero = _Frame(family.near(p), x, target, True), jnp.zeros(())
 
     def errors(family: Family) -> tuple[Array, Array]:
-        return Dynamics(family.at(p)).linearise(x).residual(x), frame.conditions(family, x, p)
+        local = family.near(p)
+        return local.system.linearise(x).residual(x), frame.conditions(local, x, zero)
 
-    residual, conditions = eqx.filter_jvp(errors, (family,), (tangents[0],))[1]
-    return point, frame.correction(residual, conditions, jnp.zeros(()))[0]
+    values, changes = eqx.filter_jvp(errors, (family,), (tangents[0],))
+    # What does not depend on the input has no tangent, as the conditions do not on P_k.
+    residual, conditions = (
+        jnp.zeros_like(value) if change is None else change
+        for value, change in zip(values, changes, strict=True)
+    )
+    return root, frame.correction(residual, conditions, zero)[0]

@@ -3,14 +3,19 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbin.analysis import scaling
+from jaxbin.analysis.bifurcation.classify import Found, reach
 from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.analysis.bifurcation.locate import Expansion
+from jaxbin.closures.problem import Problem, on_device
 from jaxbin.closures.state import State
-from jaxbin.core.result import Result, blank_failed
+from jaxbin.core import checks
+from jaxbin.core.compilation import frozen
+from jaxbin.core.notices import warn
+from jaxbin.core.result import Result
 
 
 class CriticalPoint(Result):
@@ -38,6 +43,7 @@ class CriticalPoint(Result):
     noise_strength: Float[Array, ""] | None = None
     exponents: dict[str, float] | None = None
     eigenvector: State | None = eqx.field(repr=False, default=None)
+    _reach: Float[Array, ""] | None = eqx.field(repr=False, default=None)
 
     def distribution(
         self, value: Any, size: Any, ts: Any = None, *, initial: Any = None
@@ -45,7 +51,8 @@ class CriticalPoint(Result):
         """The law of the density on `size` nodes, with the parameter at `value` near this point.
 
         Without `ts` it is stationary, or quasi-stationary at an absorbing point, and `value` and
-        `size` may be arrays. With `ts` it evolves from the density `initial`.
+        `size` may be arrays. With `ts` it evolves from the density `initial`. It warns where
+        the law spreads so far that the next order of the normal form matters.
         """
         if self.order is None:
             raise ValueError(
@@ -54,54 +61,57 @@ class CriticalPoint(Result):
                 if self.kind == "hopf"
                 else "No critical point was found; see status."
             )
-        return scaling.distribution(self, value, size, ts, initial=initial)
+        law = scaling.distribution(self, value, size, ts, initial=initial)
+        known = frozen((law.density, law.susceptibility, self.density, self._reach, size))
+        if self._reach is not None and not checks.is_traced(known):
+            mean, susceptibility, centre, limit, sizes = map(np.asarray, known)
+            spread = np.sqrt((mean - centre) ** 2 + susceptibility / sizes).max()
+            if spread > limit:
+                warn(
+                    f"The next order of the normal form matters at this size and value: the law is "
+                    f"{spread:.2g} from the critical density, and the term of order {self.order} "
+                    f"describes the drift only within {limit:.2g}. It may be far off. Use a larger "
+                    "size or a value nearer the point, or langevin or measure."
+                )
+        return law
 
 
 def from_expansion(
-    family: Family, found: Expansion, kind: str, order: int, status: Any = 0
+    problem: Problem, parameter: str, found: Expansion, kind: str, order: int, **rest: Any
 ) -> CriticalPoint:
     """The result for a located point."""
-    problem = family.problem
-    return blank_failed(
-        CriticalPoint(
-            kind=kind,
-            parameter=family.parameter,
-            value=found.value,
-            density=found.x[1].sum(),
-            state=problem.state(found.x),
-            status=jnp.int32(status),
-            closure=problem.closure.name,
-            order=order,
-            linear=found.linear,
-            nonlinear=found.powers[order - 2],
-            noise_strength=found.noise,
-            exponents=scaling.exponents(kind, order),
-            eigenvector=problem.state(found.eigenvector, is_change=True),
-        )
+    return CriticalPoint(
+        kind=kind,
+        parameter=parameter,
+        value=found.value,
+        density=found.density,
+        state=problem.state(found.x),
+        closure=problem.closure.name,
+        order=order,
+        linear=found.linear,
+        nonlinear=found.powers[order - 2],
+        noise_strength=found.noise,
+        exponents=scaling.exponents(kind, order),
+        eigenvector=problem.state(found.eigenvector, is_change=True),
+        **rest,
+    )
+
+
+def from_found(problem: Problem, family: Family, parameter: str, found: Found) -> CriticalPoint:
+    """The result for a point that a survey has met."""
+    if found.expansion is None or found.order is None:
+        return without_normal_form(problem, parameter, found, 0)
+    rest = {"status": np.int32(0), "_reach": np.asarray(reach(family, found))}
+    return on_device(
+        from_expansion(problem, parameter, found.expansion, found.kind, found.order, **rest)
     )
 
 
 def without_normal_form(
-    family: Family, kind: str, value: Any, x: Any, status: int
+    problem: Problem, parameter: str, found: Found, status: int
 ) -> CriticalPoint:
     """The result for a Hopf point, or for a failed search."""
-    problem, x = family.problem, jnp.asarray(x)
-    point = CriticalPoint(
-        kind=kind,
-        parameter=family.parameter,
-        value=jnp.asarray(value, float),
-        density=x[1].sum(),
-        state=problem.state(x),
-        status=jnp.int32(status),
-        closure=problem.closure.name,
-    )
-    if status:
-        nothing = point.value
-        names = ("linear", "nonlinear", "noise_strength")
-        point = eqx.tree_at(
-            lambda p: [getattr(p, name) for name in names],
-            point,
-            [nothing] * 3,
-            is_leaf=lambda leaf: leaf is None,
-        )
-    return blank_failed(point)
+    value, density = np.array([found.value, found.density])
+    unknown = dict.fromkeys(("linear", "nonlinear", "noise_strength"), value if status else None)
+    fields = (found.kind, parameter, value, density, problem.state(found.root[0]), np.int32(status))
+    return on_device(CriticalPoint(*fields, problem.closure.name, **unknown))  # type: ignore

@@ -6,45 +6,34 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxbin.numerics.lanes import Lanes, group_of_cells
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
 
 
-class Ladder(Pattern):
-    """Entry (s, i) couples to (s, i ± 1) and to (1 − s, i), and −A generates a Markov chain.
+class BlockTridiagonal(Pattern):
+    """Entry (s, i) couples to (1 − s, i) and to the rows beside it, and −A generates a Markov chain.
 
-    So A is block tridiagonal, and elimination needs no pivoting. It runs down all the `lanes` at
-    once. Vectors are moved into the lanes and back for each solve, unless they are `packed` there
-    already.
+    So elimination needs no pivoting. It runs down all the columns of the table at once.
     """
 
-    colours, full = 4, False
+    def _colours(self) -> Array:
+        rows = jnp.arange(len(self.group)) // self.width
+        return jnp.where(self.real, (rows + 2 * jnp.arange(2)[:, None]) % 4, -1).astype(jnp.int8)
 
-    def __init__(self, lanes: Lanes, packed: bool) -> None:
-        group = group_of_cells(lanes.sizes)
-        colour = ((np.arange(len(group)) + 2 * np.arange(2)[:, None]) % 4).astype(np.int8)
-        self._lanes, self._packed, self._packed_colour = lanes, packed, lanes.arranged(colour, -1)
-        self.groups = len(lanes.sizes)
-        self.group = lanes.arranged(group, 0) if packed else group
-        self.colour = self._packed_colour if packed else colour
-
-    def _by_row(self, x: Any) -> Any:
-        return x.reshape(2, self._lanes.height, -1).swapaxes(0, 1)
+    def probes(self) -> Array:
+        return (jnp.arange(4)[:, None, None] == self._colours()).astype(float)
 
     def _rows(self, x: Array) -> Array:
-        return self._by_row(x if self._packed else self._lanes.pack(x))
+        return x.reshape(2, self.height, self.width).swapaxes(0, 1)
 
     def _cells(self, rows: Array) -> Array:
-        x = rows.swapaxes(0, 1).reshape(2, -1)
-        return x if self._packed else self._lanes.unpack(x)
+        return rows.swapaxes(0, 1).reshape(2, -1)
 
     def factoriser(
         self, products: Array, anchor: Anchor, anchored: bool
     ) -> Callable[[Array], Solver]:
-        packed, colour = jax.vmap(self._rows)(products), self._by_row(self._packed_colour)
+        packed, colour = jax.vmap(self._rows)(products), self._rows(self._colours())
         diagonal, below, above, across = (
             jax.lax.select_n((colour + step) % 4, *packed) for step in (0, -1, 1, 2)
         )
@@ -56,14 +45,17 @@ class Ladder(Pattern):
 
         def factorise(shift: Array) -> Solver:
             def eliminate(previous: Any, *row: Array) -> tuple[Array, Array]:
-                (own, both), (diagonal, across, below, above) = previous, row
-                return _invert(
+                (own, both), (diagonal, across, below, above) = _invert(*previous), row
+                return (
                     diagonal + shift - below * (own + both) * above,
                     across - below * both * above[::-1],
                 )
 
+            # The blocks are stored before they are inverted. A last pivot is all rounding, and XLA
+            # might otherwise compute it twice, with two different roundings.
             edge = jnp.zeros_like(diagonal[0])
-            pivots = _sweep(eliminate, (edge, edge), (diagonal, across, below, previous_above))
+            blocks = _sweep(eliminate, (edge + 1, edge), (diagonal, across, below, previous_above))
+            pivots = jax.vmap(_invert)(*blocks)
 
             def substitute(inverse: Callable, below: Array, above: Array, r: Array) -> Array:
                 def down(z: Array, r: Array, below: Array, *pivot: Array) -> Array:

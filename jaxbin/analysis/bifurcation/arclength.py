@@ -1,0 +1,208 @@
+"""One step of pseudo-arclength continuation, with the signs that betray a critical point."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxbin.analysis.bifurcation.family import E_FOLDS, Family, Local
+from jaxbin.closures.system import System, Variables
+from jaxbin.core.checks import by_precision, float_dtype, numpy_for
+from jaxbin.core.compilation import compiled, compiled_quickly, on_host, repeat
+from jaxbin.numerics.averages import ratio
+from jaxbin.numerics.spectrum import arnoldi
+
+# What a step found. A fold turns back with an eigenvalue through zero. Where two branches cross,
+# one of them changes stability, and at a pitchfork the other turns back without doing so.
+NOTHING, FOLD, CROSSING, ABSORBING = range(4)
+
+MAX_ATTEMPTS = 4000
+LONGEST_STEP = 0.03
+RESOLUTION = 4e-3
+_KRYLOV = 30
+
+Change = tuple[Variables, Array]
+
+
+def pinned_share() -> float:
+    """The share of the rare state at which the limit of an absorbing state is taken."""
+    return by_precision(1e-8, 1e-3)
+
+
+class Walker(NamedTuple):
+    """A steady state x at the parameter p, and the unit tangent (dx, dp) of its branch.
+
+    `unit` is a large change of p here. `sign` is that of det B, or 0 before the first step. `event`
+    says what the last step passed, which a step longer than `resolution` may not do.
+    `flips` sums up the rates: the share of each kind of flip in a few fixed states.
+    """
+
+    x: Variables
+    p: Array
+    dx: Variables
+    dp: Array
+    step: Array
+    resolution: Array
+    sign: Array
+    unit: Array
+    rate_scale: Array
+    observed: Array
+    minority: Array
+    flips: Array
+    event: Array
+    moved: Array
+    finished: Array
+    stalled: Array
+
+
+def start_branch(family: Family, x: Any, p: Any, dx: Any, dp: Any, step: float = 0.0) -> Walker:
+    """A walker that will first find its tangent at (x, p), or `step` from there along (dx, dp)."""
+    xp, no = numpy_for(x, p, dp), np.False_
+    numbers = [xp.asarray(v, float_dtype()) for v in (x, p, dx, dp, step, RESOLUTION, 0)]
+    return Walker(*numbers, *_describe(family.near(numbers[1]), x), np.int32(NOTHING), no, no, no)  # type: ignore
+
+
+@compiled_quickly
+def _describe(local: Local, x: Variables) -> tuple[Array, ...]:
+    system = local.system
+    pure = jnp.eye(len(system.absorbing))
+    flips = jax.vmap(lambda shares: system.fluxes(system.seeded(shares)).sum(-1))(
+        (pure + pure.mean(0)) / 2
+    )
+    flips = ratio(flips, flips.sum())
+    return local.unit(x), system.rate_scale, system.observe(x), system.minority(x), flips
+
+
+class _Newton(NamedTuple):
+    """The corrector. It keeps to the plane through `guess` that is normal to `heading`."""
+
+    x: Variables
+    p: Array
+    guess: Change
+    heading: Change
+    length: Array
+    at_end: Array
+    slope: Variables
+    sign: Array
+    hessenberg: Array
+    described: tuple[Array, ...]
+    rounds: Array
+    converged: Array
+    running: Array
+
+
+def advance(family: Family, walker: Walker, spectrum: bool) -> tuple[Walker, Array]:
+    """Try one step. If `spectrum`, also return a Hessenberg matrix of B⁻¹ at the new point."""
+
+    def correct(newton: _Newton) -> _Newton:
+        return _correct(family.near(newton.p), walker, newton, spectrum=spectrum)
+
+    newton = _predict(family.middle, family.bracket, walker)
+    newton = repeat(lambda newton: newton.running, correct, newton, family)
+    return on_host(_judge(family.middle, family.bracket, walker, newton)), newton.hessenberg
+
+
+def _dot(system: System, walker: Walker, a: Change, b: Change) -> Array:
+    """The metric. It counts a rare state in e-folds, so no step takes it through zero."""
+    rare = system.shares(walker.x).argmin()
+    states = jnp.vdot(a[0], b[0]) / jnp.vdot(system.totals, system.totals)
+    rarity = system.shares(a[0])[rare] * system.shares(b[0])[rare]
+    rarity *= 0.5 + (E_FOLDS * walker.minority) ** -2
+    return states + rarity + (a[1] / walker.unit) * (b[1] / walker.unit)
+
+
+def _normalised(system: System, walker: Walker, change: Change) -> Change:
+    length = jnp.sqrt(_dot(system, walker, change, change))
+    return change[0] / length, change[1] / length
+
+
+@compiled_quickly
+def _predict(system: System, bracket: Array, walker: Walker) -> _Newton:
+    dx, dp = heading = _normalised(system, walker, (walker.dx, walker.dp))
+    beyond = walker.p + walker.step * dp
+    p = jnp.clip(beyond, *bracket)
+    length = jnp.where(p != beyond, (p - walker.p) / dp, walker.step)
+    x, empty, no = walker.x + length * dx, jnp.zeros((_KRYLOV + 1, _KRYLOV)), jnp.array(False)
+    described = walker.unit, walker.rate_scale, walker.observed, walker.minority, walker.flips
+    unknown = (x, walker.sign, empty, described)
+    return _Newton(x, p, (x, p), heading, length, p != beyond, *unknown, jnp.int32(0), no, ~no)
+
+
+@compiled
+def _correct(local: Local, walker: Walker, newton: _Newton, *, spectrum: bool) -> _Newton:
+    system, (x, p) = local.system, newton[:2]
+    operator = system.linearise(x)
+    solver = operator.solver(differentiable=False)
+    back, slope = jax.vmap(solver.solve)(jnp.stack([operator.residual(x), local.slope(x)]))
+    off_plane, along = (
+        _dot(system, walker, newton.heading, change)
+        for change in ((x + back - newton.guess[0], p - newton.guess[1]), (slope, jnp.ones(())))
+    )
+    dp = jnp.where(newton.at_end | (newton.length == 0), 0.0, -off_plane / along)
+    dx = back + dp * slope
+    change = (system.shares(jnp.abs(dx)) / jnp.abs(system.shares(walker.x))).sum()
+    change += jnp.abs(dp) / (walker.unit + 1e-3 * jnp.abs(p))
+    converged, hessenberg = change < by_precision(1e-7, 1e-3), newton.hessenberg
+    if spectrum:
+        probe = system.generic() * jnp.abs(x)
+        hessenberg = jax.lax.cond(
+            converged, lambda: arnoldi(solver.solve, probe, _KRYLOV), lambda: hessenberg
+        )
+    return newton._replace(
+        x=x + dx,
+        p=p + dp,
+        slope=slope,
+        sign=solver.sign(),
+        hessenberg=hessenberg,
+        described=_describe(local, x + dx),
+        rounds=newton.rounds + 1,
+        converged=converged,
+        running=~converged & (newton.rounds < 7) & jnp.isfinite(change),
+    )
+
+
+@compiled_quickly
+def _judge(system: System, bracket: Array, walker: Walker, newton: _Newton) -> Walker:
+    """The walker at the corrected point; or, if that is not on its branch, with a shorter step."""
+    dx, dp = _normalised(system, walker, (newton.slope, jnp.ones(())))
+    cosine, shares = _dot(system, walker, newton.heading, (dx, dp)), system.shares(newton.x)
+    dx, dp = jnp.sign(cosine) * dx, jnp.sign(cosine) * dp
+    drifted = (newton.x - newton.guess[0], newton.p - newton.guess[1])
+    fresh = walker.sign == 0
+    turned, crossed = ~fresh & (dp * walker.dp < 0), ~fresh & (newton.sign != walker.sign)
+    moved = (
+        newton.converged
+        & (shares.min() > 0)
+        & (system.closure.signed | (newton.x.min() > -by_precision(1e-6, 1e-3)))
+        & (newton.p >= bracket[0])
+        & (newton.p <= bracket[1])
+        & (fresh | (jnp.abs(cosine) > 0.95))
+        # A long way from the guess, Newton's method has found another branch.
+        & (fresh | (_dot(system, walker, drifted, drifted) < (newton.length / 2 + 1e-7) ** 2))
+        # The state may stand still while the rates change beyond recognition.
+        & ((jnp.abs(newton.described[-1] - walker.flips).sum() < 0.4) | (newton.length < 1e-7))
+        & (~(turned | crossed) | (newton.length <= walker.resolution))
+    )
+    shrinking = system.shares(dx)[shares.argmin()] < 0
+    absorbed = shrinking & system.absorbing[shares.argmax()] & (shares.min() < pinned_share())
+    faded = shrinking & (shares.min() < by_precision(1e-30, 1e-6))
+    event = jnp.select([absorbed, turned & crossed, turned | crossed], [ABSORBING, FOLD, CROSSING])
+    step = jnp.where(newton.rounds <= 4, 1.6, 1.0) * newton.length
+    step = jnp.clip(step, (newton.length == 0) * RESOLUTION, LONGEST_STEP)
+    finished, stalled = newton.at_end | absorbed | faded, newton.length < by_precision(1e-11, 1e-4)
+    onward = Walker(
+        *(newton.x, newton.p, dx, dp, step, walker.resolution, newton.sign, *newton.described),
+        *(event.astype(jnp.int32), moved, finished, jnp.array(False)),
+    )
+    retry = walker._replace(
+        step=newton.length / 2, event=jnp.int32(0), moved=moved, finished=stalled, stalled=stalled
+    )
+    return jax.tree.map(lambda a, b: jnp.where(moved, a, b), onward, retry)
+
+
+def beside(before: Walker, after: Walker) -> Change:
+    """A first guess at the critical point that the step from `before` to `after` passed."""
+    weight = ((1 + (after.event == ABSORBING)) / 2).astype(float_dtype())
+    return weight * after.x + (1 - weight) * before.x, weight * after.p + (1 - weight) * before.p

@@ -1,0 +1,265 @@
+"""Find the branches in a bracket, and everything on them. This runs on the host."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbin.analysis.bifurcation import classify
+from jaxbin.analysis.bifurcation.arclength import (
+    ABSORBING,
+    CROSSING,
+    LONGEST_STEP,
+    MAX_ATTEMPTS,
+    RESOLUTION,
+    Walker,
+    advance,
+    pinned_share,
+    start_branch,
+)
+from jaxbin.analysis.bifurcation.classify import Found
+from jaxbin.analysis.bifurcation.family import Family
+from jaxbin.analysis.bifurcation.locate import converge, target_of
+from jaxbin.analysis.limit import Limit, find_limit
+from jaxbin.analysis.start import Origin, seeds_of
+from jaxbin.core.checks import by_precision, float_dtype
+from jaxbin.core.compilation import on_host
+from jaxbin.core.notices import warn
+from jaxbin.core.status import Status
+
+DEFAULT_STARTS = (0.99, 0.01, 0.5)
+_INSIDE = (0.5, 0.1, 0.9, 0.01, 0.99)
+
+
+class Sample(NamedTuple):
+    """One steady state on a branch."""
+
+    value: float
+    density: float
+    active_links: float
+    stable: bool
+
+
+@dataclasses.dataclass
+class Visit:
+    """A critical point, the walkers that met it, and whether a stable state ends or turns there."""
+
+    found: Found
+    arrivals: list[Walker]
+    beside_stable: bool
+
+
+class Survey:
+    """The branches followed so far, and the critical points met on them.
+
+    `unnamed` has the values at which something happens that could not be classified.
+    """
+
+    def __init__(self, family: Family, parameter: str, bar: Any) -> None:
+        self.family, self.parameter, self._bar = family, parameter, bar
+        self.low, self.high = map(float, np.asarray(family.bracket))
+        self.branches: list[list[Sample]] = []
+        self.visits: list[Visit] = []
+        self.unnamed: list[float] = []
+        self._limits: list[Limit] = []
+        self._ends: list[tuple[float, np.ndarray]] = []
+        self._absorbing = np.flatnonzero(np.asarray(family.middle.absorbing)).tolist()
+
+    def explore(self, origin: Origin | None) -> None:
+        """Follow what `origin`, or each default start, reaches at the ends of the bracket.
+
+        Where an end is singular, as a temperature or a noise of 0 is, start a little inside.
+        """
+        for end, other in ((self.high, self.low), (self.low, self.high)):
+            if not self._start(end, origin, (1 if other > end else -1,)):
+                any(self._start(end + s * (other - end), origin, (1, -1)) for s in (0.01, 0.1))
+        for share in _INSIDE:
+            if not self.branches:
+                self._start(self.low + share * (self.high - self.low), origin, (1, -1))
+
+    def switch_branches(self) -> None:
+        """Leave each crossing along its other branch, unless that has been followed too."""
+        for visit in self.visits:
+            if visit.found.event == CROSSING and len(visit.arrivals) == 1:
+                dx, dp = _other_tangent(self.family, visit.found, visit.arrivals[0])
+                visit.arrivals.append(visit.arrivals[0])
+                walkers = [
+                    start_branch(self.family, *visit.found.root, s * dx, s * dp, LONGEST_STEP / 2)
+                    for s in (1, -1)
+                ]
+                self._follow(walkers, [_sample(walkers[0], stable=False)])
+
+    def add_absorbing_states(self) -> None:
+        """Add the branches on which every node is alike. They change stability where others end."""
+        for state in self._absorbing:
+            ends = [self._settle(p, seeds_of(np.float64(state))) for p in (self.low, self.high)]
+            stable = [not limit.fragile for limit in ends]
+            if stable[1] != stable[0] ^ (len(self._thresholds(state)) % 2):
+                if all(end.absorbed for end in ends):
+                    self._find_threshold(state, *[self.high, self.low][:: 1 if stable[0] else -1])
+            edges, samples = [self.low, *self._thresholds(state), self.high], []
+            for index in range(len(edges) - 1):
+                values = np.linspace(edges[index], edges[index + 1], 10)
+                samples += [Sample(p, state, 0.0, stable[0] ^ bool(index % 2)) for p in values]
+            self.branches.append(samples)
+
+    def require_steady_states(self) -> None:
+        """Explain why nothing could be followed, if that is so."""
+        reached = [limit for limit in self._limits if limit.status == 0]
+        if self.branches or (reached and all(limit.absorbed for limit in reached)):
+            return
+        if not reached:
+            raise Status(int(self._limits[0].status)).error()
+        raise Status.NO_TRANSITION.error(
+            "The steady states here are not isolated: they depend on the start, as in voter and "
+            "threshold models, so they form no branches. Use steady_state or cascade."
+        )
+
+    def describe_unnamed(self) -> str:
+        """A sentence on what could not be classified."""
+        values = ", ".join(dict.fromkeys(f"{value:.6g}" for value in sorted(self.unnamed)))
+        return (
+            f"Stability changes near {self.parameter} = {values} in a way that is not a simple fold, "
+            "crossing or absorbing transition, as on a line of steady states."
+        )
+
+    def _thresholds(self, state: int) -> list[float]:
+        points = (visit.found for visit in self.visits if visit.found.kind == "absorbing")
+        return sorted(point.value for point in points if point.density == state)
+
+    def _find_threshold(self, state: int, fragile: float, stable: float) -> None:
+        """Where an absorbing state loses stability to a branch that no start has reached."""
+        origin = seeds_of(np.float64(state))
+        limit = self._settle(fragile, origin)
+        while abs(fragile - stable) > 1e-3 * min(self.high - self.low, abs(fragile) + 1e-6):
+            middle = (fragile + stable) / 2
+            trial = self._settle(middle, origin)
+            fragile, stable, limit = (
+                (middle, stable, trial) if trial.fragile else (fragile, middle, limit)
+            )
+        rare = np.where(limit.x > 0, 0, limit.reached)
+        guess = limit.x + rare * (pinned_share() / rare.sum()), np.asarray(fragile, float_dtype())
+        root, converged = converge(self.family, guess, target_of(ABSORBING))
+        found = classify.name(self.family, root, ABSORBING) if converged else None
+        if found is None or found.expansion is None or not self.low <= found.value <= self.high:
+            self.unnamed.append(fragile)
+            return
+        walker = start_branch(self.family, *root, found.expansion.eigenvector, 0, LONGEST_STEP / 2)
+        self.visits.append(Visit(found, [walker], True))
+        self._follow([walker], [])
+
+    def _settle(self, value: float, origin: Origin) -> Limit:
+        return find_limit(self.family.near(np.asarray(value, float_dtype())).system, origin)
+
+    def _start(self, value: float, origin: Origin | None, headings: tuple[int, ...]) -> bool:
+        """Follow what the starts reach at this value. Returns whether all found a regular state."""
+        origins = [origin] if origin else [seeds_of(np.float64(m)) for m in DEFAULT_STARTS]
+        limits = [self._settle(value, origin) for origin in origins]
+        for state, limit in () if origin else ((1, limits[0]), (0, limits[1])):
+            # A start that moved away from its edge may have left a steady state behind.
+            if state not in self._absorbing and abs(limit.observed[0] - state) > DEFAULT_STARTS[1]:
+                limits.append(self._settle(value, seeds_of(np.float64(state))))
+        self._limits += limits
+        for limit in limits:
+            if limit.status == 0 and limit.isolated and not self._is_known(value, limit):
+                self._ends.append((value, limit.x))
+                start = (self.family, limit.x, value, 0 * limit.x)
+                self._follow([start_branch(*start, heading) for heading in headings], [])
+        return all(
+            limit.status == 0
+            and (limit.isolated or (limit.absorbed and round(limit.observed[0]) in self._absorbing))
+            for limit in limits
+        )
+
+    def _is_known(self, value: float, limit: Limit) -> bool:
+        if value in (self.low, self.high):
+            return any(p == value and np.abs(limit.x - x).sum() < 1e-6 for p, x in self._ends)
+        return any(
+            (a.value - value) * (b.value - value) <= 0
+            and min(a.density, b.density) - 1e-3
+            < limit.observed[0]
+            < max(a.density, b.density) + 1e-3
+            for branch in self.branches
+            for a, b in zip(branch, branch[1:], strict=False)
+        )
+
+    def _follow(self, walkers: list[Walker], middle: list[Sample]) -> None:
+        """Walk one way, and then the other way if there is one and the branch is not a loop."""
+        samples, closed = self._walk(walkers[0])
+        before = self._walk(walkers[1])[0][::-1] if len(walkers) > 1 and not closed else []
+        if samples or before:
+            self.branches.append(before + middle + samples)
+
+    def _walk(self, walker: Walker) -> tuple[list[Sample], bool]:
+        samples: list[Sample] = []
+        oscillates, walker = None, on_host(walker)
+        for _ in range(MAX_ATTEMPTS):
+            before, (walker, hessenberg) = walker, advance(self.family, walker, True)
+            self._bar.update()
+            if walker.moved:
+                rates = classify.decay_rates(hessenberg)
+                # A critical point has one neutral direction. With more the dynamics are freezing,
+                # as towards zero temperature, and rounding would soon fake a change of sign.
+                if (np.abs(rates) < by_precision(1e-9, 1e-5) * walker.rate_scale).sum() > 1:
+                    walker = before
+                    break
+                stable = bool(walker.sign > 0 and (rates.real > 0).all())
+                found, oscillating = None, classify.oscillation_decay(rates) < 0
+                if walker.event:
+                    found = classify.identify(self.family, before, walker)
+                    if found is None and walker.event != ABSORBING and walker.resolution > 1e-6:
+                        walker = before._replace(resolution=before.resolution / 16)
+                        continue
+                    if found is None and (stable or samples[-1].stable):
+                        self.unnamed.append(float(walker.p))
+                    walker = walker._replace(resolution=0 * walker.resolution + RESOLUTION)
+                elif oscillates not in (None, oscillating):
+                    found = classify.identify_hopf(self.family, before)
+                if found and self._meet(found, walker, samples, stable):
+                    return samples, True
+                oscillates = oscillating
+                samples.append(_sample(walker, stable))
+            if walker.finished:
+                break
+        self._ends.append((float(walker.p), walker.x))
+        if (walker.stalled or not walker.finished) and walker.minority > pinned_share():
+            warn(
+                f"A branch could not be followed past {self.parameter} = {float(walker.p):.6g}, at "
+                f"density {walker.observed[0]:.4g}. Transitions on the rest of it are missing."
+            )
+        return samples, False
+
+    def _meet(self, found: Found, walker: Walker, samples: list[Sample], stable: bool) -> bool:
+        """Record a critical point. Returns whether the walk has been all the way round."""
+        beside_stable = stable or found.kind == "absorbing" or samples[-1].stable
+        if found.kind != "absorbing":
+            there = start_branch(self.family, *found.root, walker.dx, walker.dp)
+            samples.append(_sample(there, samples[-1].stable))
+        for visit in self.visits:
+            known = visit.found
+            same_value = abs(known.value - found.value) < 1e-6 * (walker.unit + abs(found.value))
+            if (
+                known.kind == found.kind
+                and same_value
+                and abs(known.density - found.density) < 1e-5
+            ):
+                visit.arrivals.append(walker)
+                visit.beside_stable |= beside_stable
+                return len(visit.arrivals) > 2
+        self.visits.append(Visit(found, [walker], beside_stable))
+        return False
+
+
+def _sample(walker: Walker, stable: bool) -> Sample:
+    return Sample(float(walker.p), *np.asarray(walker.observed).tolist(), stable)  # type: ignore
+
+
+def _other_tangent(family: Family, found: Found, arrival: Walker) -> tuple[np.ndarray, float]:
+    """Of the two directions in which h stays zero, the one that the walker did not come by."""
+    assert found.expansion is not None
+    at, scale = found.expansion, np.array([1.0, arrival.unit])
+    curvatures, axes = np.linalg.eigh(at.curvature * np.outer(scale, scale))
+    tangents = np.array([[1, 1], [1, -1]]) * np.sqrt(np.abs(curvatures[::-1])) @ axes.T
+    came = np.array([family.middle.density(arrival.dx), arrival.dp]) / scale
+    du, dp = tangents[np.abs(tangents @ came).argmin()] * scale
+    return du * at.eigenvector + dp * at.dx_dp, dp
