@@ -3,14 +3,15 @@
 import argparse
 import os
 
-from benchmarks import fresh, report, simulation, theory
+from benchmarks import compiling, fresh, release, report, simulation, theory
 from benchmarks.case import Row, Skipped
 
 
 def main() -> None:
     # This process must leave room on a GPU for those that it starts.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    cases = {case.__name__: case for case in (*theory.CASES, *simulation.CASES, *fresh.CASES)}
+    groups = (theory, simulation, compiling, release, fresh)
+    cases = {case.__name__: case for group in groups for case in group.CASES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=cases, metavar="CASE", help=", ".join(cases))
     chosen = parser.parse_args().only

@@ -21,11 +21,18 @@ class Skipped(Exception):
     """A peer is not installed."""
 
 
-def best_time(function: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The shortest wall time of `repeats` calls, and the last result."""
-    times = []
-    for _ in range(repeats):
+def best_times(
+    *functions: Callable[[], Any], repeats: int, rounds: int = 1
+) -> list[tuple[float, Any]]:
+    """The shortest wall time and the last result of each function, when they take turns.
+
+    The first one is ours. It is called `repeats` times before, between and after the `rounds`, in
+    each of which every other function is called once.
+    """
+    ours = [0] * repeats
+    times, results = [float("inf")] * len(functions), [None] * len(functions)
+    for index in ours + rounds * [*range(1, len(functions)), *ours]:
         start = time.perf_counter()
-        result = jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    return min(times), result
+        results[index] = jax.block_until_ready(functions[index]())
+        times[index] = min(times[index], time.perf_counter() - start)
+    return list(zip(times, results, strict=True))

@@ -1,31 +1,11 @@
 """What only a new process shows: the time to a first result, and peak memory."""
 
-import json
-import os
-import subprocess
-import sys
 from typing import NamedTuple
 
 import numpy as np
 
-_SCRIPT = """
-import json, re, resource, sys, time
-{setup}
-def run():
-    start = time.perf_counter()
-    result = {call}
-    if "jax" in sys.modules:
-        sys.modules["jax"].block_until_ready(result)
-    return time.perf_counter() - start, result
-first, result = run()
-again = run()[0] if {again} else None
-if sys.platform == "linux":  # where getrusage reports the parent's peak if that is higher
-    memory = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 2**20
-else:
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
-values = [float(getattr(result, name)) for name in {names}]
-print(json.dumps([first, again, memory, values]))
-"""
+from benchmarks.process import Timed, python_process
+
 _SETUP = """
 import numpy as np, jaxbin as jb
 net, ts = jb.Degrees.power_law(2.5, 2, {k_max}), np.linspace(0, 20, 21)
@@ -63,35 +43,22 @@ class Figure(NamedTuple):
     limit: float | None = None
 
 
-class _Run(NamedTuple):
-    first: float
-    again: float
-    gigabytes: float
-    values: list[float]
-
-
-def _in_new_process(call: str, setup: str, again: bool = False, names: tuple = ()) -> _Run:
-    script = _SCRIPT.format(setup=setup, call=call, again=again, names=names)
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    done = subprocess.run(
-        [sys.executable, "-c", script],
-        env=environment,
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
-    )
-    return _Run(*json.loads(done.stdout.splitlines()[-1]))
+def _in_new_process(setup: str, *calls: str) -> list[Timed]:
+    with python_process(setup) as run:
+        return [run(call) for call in calls]
 
 
 def first_results() -> list[Figure]:
     """They count loading the rest of the package, tracing and compiling."""
     ours, theirs = (
-        min(_in_new_process(f"__import__('{name}')", "").first for _ in range(3))
+        min(_in_new_process("", f"__import__('{name}')")[0].seconds for _ in range(3))
         for name in ("jaxbin", "diffrax")
     )
     setup = _SETUP.format(k_max=10)
     return [Figure("`import jaxbin` over `import diffrax`", ours / theirs, "×", 1.5)] + [
-        Figure(f"first `{name}`, degrees 2 to 10", _in_new_process(call, setup).first, "s", limit)
+        Figure(
+            f"first `{name}`, degrees 2 to 10", _in_new_process(setup, call)[0].seconds, "s", limit
+        )
         for name, call, limit in _FIRST_CALLS
     ]
 
@@ -99,30 +66,34 @@ def first_results() -> list[Figure]:
 def large_sweep() -> list[Figure]:
     """Stationary fluctuations over both rates of infection, compilation included."""
     over = "{'infection': np.linspace(0.05, 1.5, 100), 'spontaneous': np.linspace(0.001, 0.1, 100)}"
-    call = f"jb.sweep(jb.fluctuations, sis, net, over={over}, initial=0.3).status.any()"
-    run = _in_new_process(call, _SETUP.format(k_max=10), names=("values",))
-    np.testing.assert_equal(run.values, [0], "Some points failed.")
-    return [Figure("`sweep` of `fluctuations`, 100 × 100, degrees 2 to 10", run.first, "s", 60)]
+    call = f"jb.sweep(jb.fluctuations, sis, net, over={over}, initial=0.3).status.any().item()"
+    (run,) = _in_new_process(_SETUP.format(k_max=10), call)
+    np.testing.assert_equal(run.value, False, "Some points failed.")
+    return [Figure("`sweep` of `fluctuations`, 100 × 100, degrees 2 to 10", run.seconds, "s", 60)]
 
 
 def large_problems() -> list[Figure]:
     """Stationary fluctuations from 10⁵ to 10⁶ compartments, and two analyses with hubs."""
-    call, names = "jb.fluctuations(sis, net, initial=0.3)", ("density", "susceptibility")
-    small, large = (_in_new_process(call, _SETUP.format(k_max=k), True, names) for k in (315, 1000))
-    np.testing.assert_allclose(large.values, [0.39634869, 0.31966654], atol=1e-8)
-    threshold = _in_new_process(_THRESHOLD, _SETUP.format(k_max=200))
-    in_time = _in_new_process(
-        "jb.fluctuations(sis, net, ts, initial=0.05)", _SETUP.format(k_max=100)
+    call = "[(f := jb.fluctuations(sis, net, initial=0.3)).density, f.susceptibility]"
+    (_, small), (large, again) = (
+        _in_new_process(_SETUP.format(k_max=k), call, call) for k in (315, 1000)
+    )
+    np.testing.assert_allclose(large.value, [0.39634869, 0.31966654], atol=1e-8)
+    (threshold,) = _in_new_process(_SETUP.format(k_max=200), _THRESHOLD)
+    (in_time,) = _in_new_process(
+        _SETUP.format(k_max=100), "jb.fluctuations(sis, net, ts, initial=0.05)"
     )
     return [
-        Figure("first `fluctuations`, 10⁶ compartments", large.first, "s", 180),
+        Figure("first `fluctuations`, 10⁶ compartments", large.seconds, "s", 180),
         Figure("its peak memory", large.gigabytes, "GB", 4),
-        Figure("its warm time over that at 10⁵ compartments", large.again / small.again, "×", 15),
+        Figure(
+            "its warm time over that at 10⁵ compartments", again.seconds / small.seconds, "×", 15
+        ),
         Figure(
             "its memory over that at 10⁵ compartments", large.gigabytes / small.gigabytes, "×", 15
         ),
-        Figure("first `critical_point`, degrees 2 to 200", threshold.first, "s", 60),
-        Figure("first `fluctuations` at 21 times, degrees 2 to 100", in_time.first, "s"),
+        Figure("first `critical_point`, degrees 2 to 200", threshold.seconds, "s", 60),
+        Figure("first `fluctuations` at 21 times, degrees 2 to 100", in_time.seconds, "s"),
         Figure("its peak memory", in_time.gigabytes, "GB", 2),
     ]
 

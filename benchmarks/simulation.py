@@ -8,6 +8,7 @@ import functools
 import importlib
 import json
 import subprocess
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,13 @@ import numpy as np
 from scipy import sparse
 
 import jaxbin as jb
-from benchmarks.case import Row, Skipped, best_time
+from benchmarks.case import Row, Skipped, best_times
 from jaxbin.simulation.graphs import as_graphs, draw_graph
 from jaxbin.simulation.rng import generators
 from jaxbin.simulation.runs import new_signal, thread_count
 
 SYSTEM_PYTHON = "/usr/bin/python3"
-SIZE, DURATION, RUNS, REPEATS = 10_000, 100, 50, 3
+SIZE, DURATION, RUNS = 10_000, 100, 50
 SETTING = f"6-regular, N = 10⁴, t to {DURATION}"
 TS = np.arange(DURATION + 1.0)
 
@@ -31,10 +32,12 @@ def noisy_voter() -> Row:
     sponet, noise = _peer("sponet"), 0.01
     parameters = sponet.CNVMParameters(num_opinions=2, network=_regular(), r=1, r_tilde=noise)
     peer, rng = sponet.CNVM(parameters), np.random.default_rng(0)
-    theirs, finals = best_time(
-        lambda: [peer.simulate(DURATION, t_eval=TS, rng=rng)[1][-1] for _ in range(RUNS)], 2
+    (ours, result), (theirs, finals) = best_times(
+        _ours(jb.models.NoisyVoter(noise)),
+        lambda: [peer.simulate(DURATION, t_eval=TS, rng=rng)[1][-1] for _ in range(RUNS)],
+        repeats=1,
+        rounds=2,
     )
-    ours, result = _time(jb.models.NoisyVoter(noise))
     a, b = np.array(_regular().edges).T
     _require_agreement(result.active_links[:, -1], [np.mean(x[a] != x[b]) for x in finals])
     return Row(f"`simulate`, noisy voter, {SETTING}, {RUNS} runs", "SPoNet", ours, theirs, 3)
@@ -52,8 +55,9 @@ def glauber() -> Row:
 def sis() -> Row:
     """EoN's time for one run stands for each of the runs, which would take it many minutes."""
     eon, model = _peer("EoN"), jb.models.SIS(0.3)
-    theirs, density = best_time(lambda: _fast_sis(eon, model, _regular(), 0.5, TS), 1)
-    ours, result = _time(model)
+    (ours, result), (theirs, density) = best_times(
+        _ours(model), lambda: _fast_sis(eon, model, _regular(), 0.5, TS), repeats=2
+    )
     late = slice(DURATION // 2, None)
     _require_agreement(result.density[:, late].mean(axis=1), [density[late].mean()])
     case = f"`simulate`, SIS, {SETTING}, each of {RUNS} runs"
@@ -65,10 +69,10 @@ def sis_with_hubs() -> Row:
     eon, model, initial = _peer("EoN"), jb.models.SIS(0.03), 0.003
     matrix = _random_matrix(jb.Degrees.power_law(2.5, 2, 1000), 10**6)
     graph = nx.from_scipy_sparse_array(matrix)
-    theirs, density = best_time(lambda: _fast_sis(eon, model, graph, initial, TS), 1)
-    del graph
     run = functools.partial(jb.simulate, model, matrix, TS, initial=initial, progress=False)
-    ours, _ = best_time(lambda: run(seed=0, threads=1), REPEATS)
+    (ours, _), (theirs, density) = best_times(
+        lambda: run(seed=0, threads=1), lambda: _fast_sis(eon, model, graph, initial, TS), repeats=2
+    )
     late = slice(DURATION // 2, None)
     _require_agreement(run(seed=1, runs=10).density[:, late].mean(axis=1), [density[late].mean()])
     case = f"`simulate`, SIS just above threshold, k^−2.5 on 2..1000, N = 10⁶, t to {DURATION}"
@@ -79,7 +83,9 @@ def two_cores() -> Row:
     if thread_count(None) < 2:
         raise Skipped("This machine has one core.")
     model, runs = jb.models.Glauber(5.0), 4 * RUNS
-    (one, alone), (two, shared) = _time(model, runs, threads=1), _time(model, runs, threads=2)
+    (one, alone), (two, shared) = best_times(
+        _ours(model, runs), _ours(model, runs, threads=2), repeats=1, rounds=2
+    )
     if not np.array_equal(alone.density, shared.density):
         raise AssertionError("The number of threads changed the result.")
     return Row(f"`simulate`, Glauber, {SETTING}, {runs} runs, two cores", "one core", two, one, 1.7)
@@ -100,9 +106,9 @@ def _random_matrix(degrees: jb.Degrees, size: int) -> sparse.csr_array:
     return matrix.sorted_indices()
 
 
-def _time(model: jb.Model, runs: int = RUNS, threads: int = 1) -> tuple[float, Any]:
+def _ours(model: jb.Model, runs: int = RUNS, threads: int = 1) -> Callable[[], Any]:
     options = {"initial": 0.5, "runs": runs, "seed": 0, "threads": threads, "progress": False}
-    return best_time(lambda: jb.simulate(model, _regular(), TS, **options), REPEATS)
+    return lambda: jb.simulate(model, _regular(), TS, **options)
 
 
 def _peer(name: str) -> Any:
@@ -131,15 +137,16 @@ def _against_graph_tool(model: jb.Model, **parameters: float) -> Row:
         raise Skipped("graph-tool is not installed: apt-get install python3-graph-tool.")
     name = type(model).__name__
     case = {"model": name, "runs": RUNS, "duration": DURATION, "repeats": 2, **parameters}
-    answer = subprocess.run(
+    theirs = functools.partial(
+        subprocess.run,
         [SYSTEM_PYTHON, "-I", Path(__file__).with_name("graph_tool_peer.py")],
         input=json.dumps(case | {"edges": np.array(_regular().edges).tolist()}),
         stdout=subprocess.PIPE,
         text=True,
         check=True,
     )
+    (ours, result), (_, answer) = best_times(_ours(model), theirs, repeats=2)
     peer = json.loads(answer.stdout)
-    ours, result = _time(model)
     _require_agreement(result.active_links[:, -1], peer["active_links"])
     return Row(
         f"`simulate`, {name}, {SETTING}, {RUNS} runs", "graph-tool", ours, peer["seconds"], 3

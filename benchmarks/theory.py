@@ -1,11 +1,15 @@
 """The theory's speed once compiled, each case beside its peer and checked against it."""
 
+import functools
+
+import diffrax
 import jax
 import numpy as np
 import scipy.linalg
 
 import jaxbin as jb
-from benchmarks.case import Row, Skipped, best_time
+from benchmarks.case import Row, Skipped, best_times
+from jaxbin.closures.problem import make_problem
 
 ENDEMIC = jb.models.SIS(0.4, spontaneous=0.01)
 TS = np.linspace(0, 20, 101)
@@ -28,27 +32,73 @@ def solve_against_eon() -> list[Row]:
         for k in network.degrees:
             q = np.arange(k + 1)
             tables[state, k - q, q] = start.compartments(state, k)
-    theirs, (_, _, infected) = best_time(
-        lambda: EoN.SIS_effective_degree(*tables, 0.4, 1.0, tmax=TS[-1], tcount=len(TS)), 1
-    )
 
     def ours() -> jax.Array:
         return jb.solve(model, network, TS, initial=0.05, tolerance=1e-8).density
 
     jax.clear_caches()
-    cold, _ = best_time(ours, 1)
-    warm, density = best_time(ours, 50)
+    ((cold, _),) = best_times(ours, repeats=1, rounds=0)
+    (warm, density), (theirs, (_, _, infected)) = best_times(
+        ours,
+        lambda: EoN.SIS_effective_degree(*tables, 0.4, 1.0, tmax=TS[-1], tcount=len(TS)),
+        repeats=50,
+        rounds=2,
+    )
     np.testing.assert_allclose(density, infected, atol=1e-6)
     case, peer = "`solve`, degrees 2 to 20", "EoN `SIS_effective_degree`"
     return [Row(case, peer, warm, theirs, 2000), Row(f"{case}, compiling", peer, cold, theirs, 5)]
+
+
+def integrator_against_diffrax() -> Row:
+    """Both integrate our drift to the same error in the density."""
+    network, model = broad(20), jb.models.SIS(0.4)
+    exact = jb.solve(model, network, TS, initial=0.05, tolerance=1e-13).density
+    system = make_problem(model, network, "ame").laid_out(padded=False).system()
+    start = system.seeded(np.array([0.95, 0.05]))
+
+    @jax.jit
+    def theirs(tolerance: float) -> jax.Array:
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, x, _: system.drift(x)),
+            diffrax.Tsit5(),
+            *(0.0, TS[-1], None, start),
+            saveat=diffrax.SaveAt(ts=TS, fn=lambda t, x, _: system.density(x)),
+            stepsize_controller=diffrax.PIDController(tolerance, tolerance / 100),
+        ).ys
+
+    @jax.jit
+    def ours(initial: float) -> jax.Array:
+        return jb.solve(model, network, TS, initial=initial).density
+
+    error = np.abs(ours(0.05) - exact).max()
+    loosest = next(t for t in np.logspace(-4, -12, 17) if np.abs(theirs(t) - exact).max() <= error)
+    (a, _), (b, _) = best_times(lambda: ours(0.05), lambda: theirs(loosest), repeats=1, rounds=50)
+    return Row("`solve` under `jit`, degrees 2 to 20", "diffrax's Tsit5 and controller", a, b, 1)
+
+
+def susceptibility_in_time() -> list[Row]:
+    """The targets are 100 and 60 calls of `solve`."""
+    rows, ts = [], np.linspace(0, 20, 21)
+    for k_max, calls in ((20, 100), (50, 60)):
+        problem = (jb.models.SIS(0.4), broad(k_max), ts)
+        (one, mean), (ours, result) = best_times(
+            functools.partial(jb.solve, *problem, initial=0.05),
+            functools.partial(jb.fluctuations, *problem, initial=0.05, corrections=False),
+            repeats=5,
+            rounds=4,
+        )
+        np.testing.assert_allclose(result.density, mean.density, atol=1e-6)
+        case = f"susceptibility at 21 times, degrees 2 to {k_max}"
+        rows.append(Row(case, f"{calls} calls of `solve`", ours, calls * one, 1))
+    return rows
 
 
 def stiff_solve() -> Row:
     def run(solver: str) -> jax.Array:
         return jb.solve(jb.models.SIS(0.4), broad(200), TS, initial=0.05, solver=solver).density
 
-    (ours, implicit), (theirs, explicit) = (
-        best_time(lambda s=s: run(s), 2) for s in ("auto", "explicit")
+    (ours, implicit), (theirs, explicit) = best_times(
+        lambda: run("auto"), lambda: run("explicit"), repeats=1, rounds=3
     )
     np.testing.assert_allclose(implicit, explicit, atol=1e-7)
     return Row("`solve`, degrees 2 to 200", "our explicit Tsit5", ours, theirs, 5)
@@ -56,13 +106,15 @@ def stiff_solve() -> Row:
 
 def fluctuations_against_scipy() -> Row:
     network = broad(50)
-    ours, result = best_time(lambda: jb.fluctuations(ENDEMIC, network, initial=0.3), 20)
+    result = jb.fluctuations(ENDEMIC, network, initial=0.3)
     jacobian = np.asarray(jb.jacobian(ENDEMIC, network, result.state))
     noise = np.asarray(jb.noise_matrix(ENDEMIC, network, result.state))
     # SciPy needs a regular matrix. A shift this small moves the answer by about as much.
     shifted = 1e-7 * np.eye(len(noise)) - jacobian
-    theirs, covariance = best_time(
-        lambda: scipy.linalg.solve_continuous_lyapunov(shifted, noise), 1
+    (ours, _), (theirs, covariance) = best_times(
+        lambda: jb.fluctuations(ENDEMIC, network, initial=0.3),
+        lambda: scipy.linalg.solve_continuous_lyapunov(shifted, noise),
+        repeats=20,
     )
     half = len(noise) // 2
     np.testing.assert_allclose(result.susceptibility, covariance[half:, half:].sum(), rtol=1e-5)
@@ -83,8 +135,9 @@ def gradient_in_all_probabilities() -> Row:
         jax.jit(susceptibility),
         jax.jit(jax.grad(susceptibility)),
     )
-    theirs, _ = best_time(lambda: value(weights), 20)
-    ours, slopes = best_time(lambda: gradient(weights), 20)
+    (ours, slopes), (theirs, _) = best_times(
+        lambda: gradient(weights), lambda: value(weights), repeats=1, rounds=20
+    )
     change = 1e-5 * weights * np.cos(network.degrees)
     np.testing.assert_allclose(
         2 * slopes @ change, value(weights + change) - value(weights - change), rtol=1e-4
@@ -96,10 +149,10 @@ def langevin_steps() -> Row:
     def cost(k_max: int) -> float:
         network = broad(k_max)
         options = {"initial": 0.3, "size": 1e9, "runs": 4, "seed": 0, "dt": 1e-4}
-        short, long = (
-            best_time(lambda end=end: jb.langevin(ENDEMIC, network, [end], **options), 3)[0]
-            for end in (0.01, 0.06)
+        calls = (
+            lambda end=end: jb.langevin(ENDEMIC, network, [end], **options) for end in (0.01, 0.06)
         )
+        (short, _), (long, _) = best_times(*calls, repeats=1, rounds=3)
         return (long - short) / (2 * (network.degrees + 1).sum())
 
     # A cost linear in M makes this ratio 1. A quadratic one would make it 1/15.
@@ -115,6 +168,8 @@ def langevin_steps() -> Row:
 
 CASES = [
     solve_against_eon,
+    integrator_against_diffrax,
+    susceptibility_in_time,
     stiff_solve,
     fluctuations_against_scipy,
     gradient_in_all_probabilities,

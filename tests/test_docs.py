@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 
@@ -19,11 +20,20 @@ def examples(page):
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
+    namespace, settings = {"__name__": "__main__"}, dict(jax.config.values)
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
+    for name, value in settings.items():
+        if jax.config.values[name] != value:
+            jax.config.update(name, value)
     plt.close("all")
     assert namespace["jb"] is jb
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_example_is_hidden_from_the_tests(page):
+    languages = re.findall(r"^ *```(\w+)", page.read_text(encoding="utf-8"), re.M)
+    assert set(languages) <= {"python", "sh", "text"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,8 +1,8 @@
 """Variances in time with no matrix.
 
 The gradient v of an observable at time t goes back to time 0 by dv/ds = Jᵀv, and its variance is
-v(0)·C(0)·v(0) + ∫ v·G·v ds. The mean path is stored from implicit steps, which are few however stiff
-it is. A few times travel together, and share the work that depends on the path alone.
+v(0)·C(0)·v(0) + ∫ v·G·v ds. The mean path is stored from implicit steps, which are few however
+stiff it is. A few times travel together, and share the work that depends on the path alone.
 """
 
 from typing import Any, NamedTuple
@@ -28,15 +28,15 @@ _SMALL_PATH = 10**6
 
 
 class Path(NamedTuple):
-    """The mean path: when each step begins and ends, and its polynomial. `count` of them are real."""
+    """When each step begins and ends, and its polynomial. `used` of the steps are real."""
 
     spans: Float[Array, "steps 2"]
     coefficients: Array
-    count: Array
+    used: Array
 
     def at(self, t: Array) -> Variables:
         """The state at time t."""
-        index = ((self.spans[:, 1] < t) & (jnp.arange(len(self.spans)) < self.count - 1)).sum()
+        index = ((self.spans[:, 1] < t) & (jnp.arange(len(self.spans)) < self.used - 1)).sum()
         begins, ends = self.spans[index]
         return along(self.coefficients[index], (t - begins) / nonzero(ends - begins))
 
@@ -59,7 +59,8 @@ def mean_path(
         run = in_slices("mean", 10 * system.work, _follow_path, run, *arguments, loop=loop)
         if thrifty and run.status != Status.MAX_STEPS:
             break
-    return Path(*run.records, run.saved), on_host(run.status)
+    spans, coefficients = run.records
+    return Path(spans, coefficients, run.saved), on_host(run.status)
 
 
 @compiled_quickly
@@ -106,8 +107,8 @@ def variances(
     inputs, shape = (system, path, seeding, limits), path.coefficients.shape[2:]
 
     def interval(carry: Any, span: Any) -> Any:
-        run = _set_out(*carry, *span, system, path, implicit=implicit)
-        arguments = (system, path, span[1], span[1] - span[2], limits)
+        run = _start_back(carry, span, system, path, implicit=implicit)
+        arguments = (system, path, (span[1], span[1] - span[2]), limits)
         work = 2 * together * system.work * (5 if implicit else 1)
         run = in_slices("variances", work, _carry_back, run, *arguments, loop=loop)
         totals, status = _totals(system, run, seeding, carry[2])
@@ -118,33 +119,19 @@ def variances(
     sums = np.zeros((2 * together,) * (1 + between_times), dtype)
     carry = ((covectors, sums), np.zeros((), dtype), status)
     (y, _, status), totals = scan(interval, carry, (slots, late, early), inputs)
+    order = np.maximum(count - 1 - np.arange(size), 0)
     if between_times:
         whole = on_host(_totals(system, start_run(y, 0, explicit=False), seeding, status)[0])
-        order = np.maximum(count - 1 - np.arange(size), 0)
-        return (
-            whole.diagonal().reshape(-1, 2)[order],
-            whole[::2, ::2][order[:, None], order],
-            status,
-        )
-    order = np.maximum(count - 1 - np.arange(size), 0)
+        between = whole[::2, ::2][order[:, None], order]
+        return whole.diagonal().reshape(-1, 2)[order], between, status
     finished = np.minimum(order - order % together + together - 1, count - 1)
     return totals.reshape(count, together, 2)[finished, order % together], None, status
 
 
 @compiled_quickly
-def _set_out(
-    y: Any,
-    dt: Array,
-    status: Array,
-    slot: Array,
-    late: Array,
-    early: Array,
-    system: System,
-    path: Path,
-    *,
-    implicit: bool,
-) -> Run:
-    """A run from the time `late`, whose gradients join in the place `slot`. Slot 0 starts afresh."""
+def _start_back(carry: Any, span: Any, system: System, path: Path, *, implicit: bool) -> Run:
+    """A run from the time `late`, whose gradients join at `slot`. Slot 0 starts afresh."""
+    (y, dt, status), (slot, late, _) = carry, span
     covectors, sums = jax.tree.map(lambda values: jnp.where(slot == 0, 0.0, values), y)
     gradients = system.mask * jax.jacrev(system.observe)(path.at(late))
     covectors = jax.lax.dynamic_update_slice_in_dim(covectors, gradients, 2 * slot, 0)
@@ -166,18 +153,10 @@ def _totals(system: System, run: Run, seeding: Any, status: Any) -> tuple[Array,
 
 @compiled
 def _carry_back(
-    run: Run,
-    until: Any,
-    system: System,
-    path: Path,
-    late: Array,
-    duration: Array,
-    limits: Limits,
-    *,
-    loop: Loop,
+    run: Run, until: Any, system: System, path: Path, span: Any, limits: Limits, *, loop: Loop
 ) -> Run:
     """Advance the covectors and their products in the reversed time s."""
-    implicit = run.slope is None
+    (late, duration), implicit = span, run.slope is None
 
     def drift(s: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
         x = path.at(late - s)

@@ -33,7 +33,7 @@ class Cascade(Result):
     status: Int[Array, ""]
 
 
-@checks.spelt
+@checks.check_keywords
 def cascade(
     model: Model, network: Any, ts: ArrayLike, *, initial: ArrayLike, throw: bool = True
 ) -> Cascade:

@@ -20,12 +20,12 @@ from jaxbin.models._base import Model
 
 _LARGEST_DENSE_PATH = 400**2  # variables times compartments
 _BARELY_DAMPED = (
-    "The steady state is a barely damped oscillation. covariance=True takes the dense solver, which "
-    "does not mind that."
+    "The steady state is a barely damped oscillation. covariance=True takes the dense solver, "
+    "which does not mind that."
 )
 
 
-@checks.spelt
+@checks.check_keywords
 def fluctuations(
     model: Model,
     network: Any,

@@ -43,7 +43,7 @@ class Paths(Result):
     closure: str = eqx.field(static=True, repr=False)
 
 
-@checks.spelt
+@checks.check_keywords
 def langevin(
     model: Model,
     network: Any,
@@ -80,7 +80,7 @@ def langevin(
         "Use fewer.",
     )
     size = checks.number("size", size, 1)
-    dt = np.zeros(()) if dt is None else checks.number("dt", dt, 0, strict=True)
+    step = np.zeros(()) if dt is None else checks.number("dt", dt, 0, strict=True)
     exact = np.bool_(as_exact_count(exact_count, initial))
     times = padded_times(ts, problem, runs * saved)
     problem = problem.laid_out(
@@ -90,7 +90,7 @@ def langevin(
     start = begin(system, as_origin(initial, problem))
     seeding = None if isinstance(initial, State) else (start.shares, exact)
     run, *inputs, status = _start(
-        system, start, seeding, times, size, dt, as_key(seed), runs=runs, states=states
+        system, start, seeding, times, size, step, as_key(seed), runs=runs, states=states
     )
     arguments = (system, start, times, size, *inputs)
     loop = sde.CHECKPOINTED if checks.is_traced((run, arguments)) else Loop()

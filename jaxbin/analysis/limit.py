@@ -36,7 +36,7 @@ class Limit(NamedTuple):
 
     `slowest` is the smallest modulus of an eigenvalue. An `isolated` state has none near zero, and
     a `saddle` an odd number of unstable ones. An `absorbed` state has every node alike, for good;
-    it is `fragile` if a tiny share of the other state would spread, as it has begun to in `reached`.
+    it is `fragile` if a tiny share of the other state would spread, as it does in `reached`.
     """
 
     x: Variables
@@ -85,7 +85,7 @@ def _died_out(system: System, start: Start, x: Variables, derivatives: bool = Fa
 
 
 def _escaped(system: System, start: Start, x: Variables) -> Array:
-    """Whether the tiny share beside an absorbing start has spread, which is all there is to learn."""
+    """Whether the tiny share beside an absorbing start has spread. No more need be known."""
     grown = system.shares(x)[start.shares.argmin()]
     return start.stuck & (grown > by_precision(1e12, 1e3) * smallest_seed())
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled
-from jaxbin.core.result import Result, blank_failed, deliver
+from jaxbin.core.result import Result, blank_failed, raise_on_failure
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._games import Game
 from jaxbin.models._parameters import in_domains
@@ -31,7 +31,7 @@ class Replicator(Result):
     status: Int[Array, ""]
 
 
-@checks.spelt
+@checks.check_keywords
 def replicator(
     model: Game, network: Any, ts: ArrayLike, *, initial: ArrayLike, throw: bool = True
 ) -> Replicator:
@@ -51,7 +51,7 @@ def replicator(
         )
     initial = checks.number("initial", initial, 0, 1)
     arguments = (as_model(model), float(degrees[0]), checks.times(ts), initial)
-    return deliver(_replicator(*arguments, loop=loop_for(arguments, SMALL_STEPS)), throw)
+    return raise_on_failure(_replicator(*arguments, loop=loop_for(arguments, SMALL_STEPS)), throw)
 
 
 @compiled

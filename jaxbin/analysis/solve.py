@@ -43,7 +43,7 @@ class Solution(Result):
     closure: str = eqx.field(static=True, repr=False)
 
 
-@checks.spelt
+@checks.check_keywords
 def solve(
     model: Model,
     network: Any,

@@ -26,7 +26,7 @@ class SteadyState(Result):
     closure: str = eqx.field(static=True, repr=False)
 
 
-@checks.spelt
+@checks.check_keywords
 def steady_state(
     model: Model,
     network: Any,

@@ -38,7 +38,7 @@ class Times(NamedTuple):
 def as_max_steps(max_steps: Any, default: int) -> Any:
     """A user's `max_steps`, checked."""
     steps = checks.integer("max_steps", default if max_steps is None else max_steps, 1)
-    return np.int32(min(steps, ALL_STEPS))
+    return np.int32(min(steps, int(ALL_STEPS)))
 
 
 def as_limits(tolerance: Any, max_steps: Any) -> Limits:

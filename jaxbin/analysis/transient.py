@@ -61,33 +61,24 @@ def transient(
         system = chosen.system()
         start = begin(system, as_origin(initial, chosen))
         seeding = None if isinstance(initial, State) else (start.shares, np.bool_(exact_count))
-        return (
-            chosen,
-            system,
-            start,
-            seeding,
-            loop_for((system, start, ts, limits), limits.max_steps),
-        )
+        loop = loop_for((system, start, ts, limits), limits.max_steps)
+        return chosen, system, start, seeding, loop
 
-    dense, status, between = corrections or covariance, np.int32(0), None
+    status: Any = np.int32(0)
+    dense, between = corrections or covariance, None
     if autocovariance or not dense:
         chosen, system, start, seeding, loop = set_up(packed=True)
         path, status = adjoint.mean_path(system, start, ts[-1], limits, loop)
-        options = {"implicit": implicit, "between_times": autocovariance, "loop": loop}
-        arguments = (
-            system,
-            path,
-            seeding,
-            times,
-            limits,
-            first_failure(on_host(start.status), status),
+        options: Any = {"implicit": implicit, "between_times": autocovariance, "loop": loop}
+        status = first_failure(on_host(start.status), status)
+        variances, between, status = adjoint.variances(
+            system, path, seeding, times, limits, status, **options
         )
-        variances, between, status = adjoint.variances(*arguments, **options)  # type: ignore
         xs, found = _along(path, times.ts), _Expansion(variances, autocovariance=between)
     if dense:
         chosen, system, start, seeding, loop = set_up(packed=False)
         run = _start_dense(system, start, seeding, count=len(times.ts), keep=covariance)
-        arguments = (system, start, times, limits)  # type: ignore[assignment]
+        arguments = (system, start, times, limits)
         work = system.work * start.x.size
         run = in_slices("covariance", work, _dense, run, *arguments, keep=covariance, loop=loop)
         xs, found = run.records[0], run.records[1]._replace(autocovariance=between)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import jaxbin as jb
-from jaxbin.cli import words
-from jaxbin.cli.words import Parser
+from jaxbin.cli import arguments
+from jaxbin.cli.arguments import Parser
 from jaxbin.core import checks
 from jaxbin.core.result import Result
 
@@ -44,8 +44,10 @@ def compare(parser: Parser, argv: list[str]) -> None:
     parser.add_argument("--output", default="jaxbin-compare.png", metavar="PNG", help="the picture")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     given = parser.read(argv)
-    model = words.model_of(*(_EXAMPLE if given.model is None else (given.model, given.parameters)))
-    output, network = words.output_path(given.output), words.network_of(given)
+    model = arguments.model_of(
+        *(_EXAMPLE if given.model is None else (given.model, given.parameters))
+    )
+    output, network = arguments.output_path(given.output), arguments.network_of(given)
 
     from jaxbin.comparison import compare, report
     from jaxbin.plot._comparison import draw_comparison
@@ -66,17 +68,17 @@ def critical(parser: Parser, argv: list[str]) -> None:
     parser.add_problem()
     parser.add_argument("--bracket", type=float, nargs=2, required=True, metavar=("LOW", "HIGH"))
     parser.add_argument("--initial", type=float, help="a density, to pick the branch")
-    parser.add_argument("--closure", type=words.value_of, default="ame", help=_CLOSURES)
+    parser.add_argument("--closure", type=arguments.value_of, default="ame", help=_CLOSURES)
     parser.add_argument("--plot", metavar="PNG", help="save the bifurcation diagram")
     parser.add_argument("--json", action="store_true", help="print JSON")
     given = parser.read(argv)
-    model = words.model_of(given.model, given.parameters, {given.parameter: given.bracket[1]})
-    arguments = (model, words.network_of(given), given.parameter)
+    model = arguments.model_of(given.model, given.parameters, {given.parameter: given.bracket[1]})
+    problem = (model, arguments.network_of(given), given.parameter)
     options = {name: getattr(given, name) for name in ("bracket", "initial", "closure")}
     if given.plot:
-        output, diagram = words.output_path(given.plot), jb.continuation(*arguments, **options)
+        output, diagram = arguments.output_path(given.plot), jb.continuation(*problem, **options)
         _save(output, lambda figure: jb.plot.bifurcation(diagram, ax=figure.subplots()))
-    _print(jb.critical_point(*arguments, **options), given.json)
+    _print(jb.critical_point(*problem, **options), given.json)
 
 
 def sweep(parser: Parser, argv: list[str]) -> None:
@@ -99,13 +101,16 @@ def sweep(parser: Parser, argv: list[str]) -> None:
     analysis = getattr(jb, checks.choice("analysis", given.analysis, _ANALYSES))
     over = {
         name: list(values) if isinstance(values, list | tuple | np.ndarray) else [values]
-        for name, values in words.assignments(given.over).items()
+        for name, values in arguments.assignments(given.over).items()
     }
-    options = words.assignments(given.set)
+    options = arguments.assignments(given.set)
     varied = {name: values[0] for name, values in over.items() if values}
     if "parameter" in options and isinstance(options.get("bracket"), tuple | list):
         varied[options["parameter"]] = options["bracket"][-1]
-    model, network = words.model_of(given.model, given.parameters, varied), words.network_of(given)
+    model, network = (
+        arguments.model_of(given.model, given.parameters, varied),
+        arguments.network_of(given),
+    )
     saving = {"path": given.output, "force_resume": given.force_resume}
     print(jb.sweep(analysis, model, network, over=over, **saving, **options))
 
@@ -133,8 +138,8 @@ def fit(parser: Parser, argv: list[str]) -> None:
         _check_use(
             given, "--critical", ("kind",), ("model", "free", "initial", "network", "degrees")
         )
-        output = given.plot and words.output_path(given.plot)
-        options = words.assignments(given.set)
+        output = given.plot and arguments.output_path(given.plot)
+        options = arguments.assignments(given.set)
         found = jb.fit_critical_point(given.data, given.critical, kind=given.kind, **options)
         _print(found, given.json)
         if output:
@@ -143,8 +148,8 @@ def fit(parser: Parser, argv: list[str]) -> None:
     _check_use(given, "Fitting a model", ("model", "free", "initial"), ("kind", "plot"))
     if given.network is None and given.degrees is None:
         raise ValueError("Fitting a model needs the network of the data: --network or --degrees.")
-    model, network = words.model_of(given.model, given.parameters), words.network_of(given)
-    options = {"free": given.free, "initial": given.initial} | words.assignments(given.set)
+    model, network = arguments.model_of(given.model, given.parameters), arguments.network_of(given)
+    options = {"free": given.free, "initial": given.initial} | arguments.assignments(given.set)
     _print(jb.fit(model, network, given.data, **options), given.json)
 
 

@@ -12,7 +12,7 @@ import platformdirs
 
 import jaxbin
 from jaxbin.cli import commands
-from jaxbin.cli.words import Parser
+from jaxbin.cli.arguments import Parser
 from jaxbin.core import checks
 from jaxbin.core.status import SolverError
 
@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _keep_programs() -> None:
-    """Turn on JAX's persistent cache, unless the user has set it up or there is nowhere to write."""
+    """Turn on JAX's persistent cache, unless the user has set it up or it cannot be written."""
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = platformdirs.user_cache_path("jaxbin") / "programs"

@@ -22,8 +22,8 @@ class Cells:
     are the compartments of the AME. Otherwise they carry the same information as the moments of q
     up to n, but are symmetric in the two states, and keep a rare state's precision.
 
-    The cells fill a table row by row, so q + 1 is `width` places on. Padding is not `real`, holds no
-    nodes, has no links, and counts as part of class 0.
+    The cells fill a table row by row, so q + 1 is `width` places on. Padding is not `real`, holds
+    no nodes, has no links, and counts as part of class 0.
     """
 
     k: Float[Array, " cells"]

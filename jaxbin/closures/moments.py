@@ -1,6 +1,7 @@
 """Moment closures: a dial from the pair approximation to the AME."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -75,7 +76,7 @@ def _central(cells: Cells, degrees: Array, moments: Scaled, p: Array) -> Array:
         powers.append(-p[1] * powers[-1])
     phi, zeros = jnp.zeros((2, len(cells.k))), cells.k - cells.q
     for j in reversed(range(len(moments))):
-        central = sum(math.comb(j, i) * powers[j - i] * moments[i] for i in range(j + 1))
+        central: Any = sum(math.comb(j, i) * powers[j - i] * moments[i] for i in range(j + 1))
         # C(k, j)·C(k − j, q) = C(k, q)·C(k − q, j)
         log_choose = jnp.where(zeros >= j, cells.log_choose, -jnp.inf)
         shape = monomials(log_choose, zeros - j, cells.q, cells.group, p) * _falling(zeros, j)

@@ -55,7 +55,7 @@ class Noise:
     def sample(self, key: PRNGKeyArray) -> Float[Array, "2 cells"]:
         """A Gaussian draw with covariance G. No intensity may be negative but for rounding."""
         normals = jax.random.normal(key, (sum(i.size for i in self._intensities),), jnp.float32)
-        weights, used = [], 0
+        weights, used = [], jnp.zeros((), int)
         for intensity in self._intensities:
             # Each row takes a draw for each real compartment, so padding does not change a path.
             rows = jnp.atleast_2d(intensity)

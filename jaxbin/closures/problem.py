@@ -18,7 +18,7 @@ from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import frozen, on_host
 from jaxbin.core.limits import require_memory
-from jaxbin.core.result import R, blank_failed, deliver
+from jaxbin.core.result import R, blank_failed, raise_on_failure
 from jaxbin.core.status import Status
 from jaxbin.models._base import Model
 from jaxbin.models._rates import as_model, checked_rates, couples_cells, tabulate
@@ -90,7 +90,7 @@ class Problem:
         return (weights / weights.sum()).astype(checks.float_dtype())
 
     def rates(self, model: Model) -> tuple[Any, Any]:
-        """A model's rates as a `System` holds them, evaluated afresh; and whether they are valid."""
+        """A model's rates as a `System` holds them, evaluated afresh, and their validity."""
         rates = tabulate(model, *self._checked_cells())
         if isinstance(self.closure, MeanField):
             arguments = (model, self.network._degrees, self._weights(), self.padded)
@@ -112,6 +112,7 @@ class Problem:
     def system(self) -> System:
         """The problem as arrays."""
         layout, weights = self._arrangement.layout, self._weights()
+        totals: Any
         if isinstance(self.closure, MeanField):
             layout, totals = Layout(layout.variables, layout.variables), np.ones(1, weights.dtype)
         else:
@@ -147,7 +148,7 @@ class Problem:
         status = result.status  # type: ignore[attr-defined]
         if throw and not checks.is_traced(status) and status == Status.INVALID_MODEL:
             self.check_rates()
-        return on_device(blank_failed(deliver(result, throw)))
+        return on_device(blank_failed(raise_on_failure(result, throw)))
 
 
 def on_device(tree: Any) -> Any:
@@ -162,8 +163,8 @@ def on_device(tree: Any) -> Any:
 def make_problem(model: Any, network: Any, closure: Any, *others: Any) -> Problem:
     """Check and convert the arguments that every analysis takes.
 
-    If these or the `others` are under `jit` or `vmap`, the user compiles a program of their own, and padding would
-    only slow it.
+    If these or the `others` are under `jit` or `vmap`, the user compiles a program of their own,
+    and padding would only slow it.
     """
     model, network = as_model(model), as_degrees(network)
     padded = not checks.is_traced(frozen((model, network, others)))

@@ -36,8 +36,8 @@ _RARE_CLASS = 1e-3
 class System:
     """Drift, noise, observables, what is conserved, scales for errors, and linear solves.
 
-    `totals` is the share of all nodes in each class. `absorbing` says for each state whether nothing
-    happens once every node is in it. `rate_scale` is the typical rate of flips.
+    `totals` is the share of all nodes in each class. `absorbing` says for each state whether
+    nothing happens once every node is in it. `rate_scale` is the typical rate of flips.
     """
 
     layout: Layout

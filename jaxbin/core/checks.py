@@ -50,7 +50,7 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     raise ValueError(f"Unknown {name} {value!r}.{hint} Allowed: {listed}.")
 
 
-def keywords(owner: str, given: Iterable[str], allowed: Iterable[str]) -> None:
+def refuse_unknown(owner: str, given: Iterable[str], allowed: Iterable[str]) -> None:
     """Refuse an unknown keyword as Python does, with a TypeError, but offer the nearest match."""
     try:
         for name in given:
@@ -59,13 +59,13 @@ def keywords(owner: str, given: Iterable[str], allowed: Iterable[str]) -> None:
         raise TypeError(str(error)) from None
 
 
-def spelt(function: Callable[P, T]) -> Callable[P, T]:
+def check_keywords(function: Callable[P, T]) -> Callable[P, T]:
     """A public function that checks the spelling of its keywords."""
     allowed = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        keywords(function.__name__, kwargs, allowed)
+        refuse_unknown(function.__name__, kwargs, allowed)
         return function(*args, **kwargs)
 
     return checked

@@ -1,8 +1,8 @@
 """Compiled programs, and the loops that run them.
 
 An analysis is plain Python that calls a few small programs. Called directly, its loops run on the
-host, where they show progress and hear Ctrl-C. Under `jit`, `vmap` or `grad` the same code is traced
-into the user's one program.
+host, where they show progress and hear Ctrl-C. Under `jit`, `vmap` or `grad` the same code is
+traced into the user's one program.
 """
 
 import contextlib
@@ -20,7 +20,6 @@ import numpy as np
 from jaxbin.core.checks import is_traced
 from jaxbin.core.progress import progress_bar
 
-F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 ALL_STEPS = np.int32(2**31 - 1)
@@ -65,7 +64,7 @@ def compiler_options(optimise: bool = True, parallel: bool = False) -> dict[str,
     return known
 
 
-def compiled(function: F, optimised_from: int = _SMALL_LOOP) -> F:
+def compiled(function: Callable[..., T], optimised_from: int = _SMALL_LOOP) -> Callable[..., T]:
     """`jax.jit`, with the keyword-only arguments static. Concrete arguments give concrete results.
 
     An argument may say, as its `work`, how large the arrays are that the program computes with.
@@ -85,10 +84,10 @@ def compiled(function: F, optimised_from: int = _SMALL_LOOP) -> F:
         with jax.core.eval_context():
             return _program(function, structure, shapes, options, **kwargs)(*leaves)
 
-    return call  # type: ignore[return-value]
+    return call
 
 
-def compiled_quickly(function: F) -> F:
+def compiled_quickly(function: Callable[..., T]) -> Callable[..., T]:
     """`compiled` for a program with no long loop, which must be large to repay optimising."""
     return compiled(function, _SMALL_PROGRAM)
 
@@ -119,7 +118,7 @@ def in_slices(
         bar, done = None, int(carry.steps)
         while True:
             begun, steps = time.perf_counter(), max(steps, 4)
-            carry = program(carry, np.int32(min(done + steps, ALL_STEPS)), *args, **static)
+            carry = program(carry, np.int32(min(done + steps, float(ALL_STEPS))), *args, **static)
             if not carry.running:
                 return carry
             steps *= np.clip(_SECONDS_IN_A_SLICE / (time.perf_counter() - begun), 0.5, 4)

@@ -100,7 +100,7 @@ def blank_failed(result: R) -> R:
     )
 
 
-def deliver(result: R, throw: bool) -> R:
+def raise_on_failure(result: R, throw: bool) -> R:
     """Hand a result to the user, raising for its `status` if `throw`."""
     if not flag("throw", throw):
         return result

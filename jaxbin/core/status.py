@@ -67,8 +67,8 @@ _MESSAGES = {
     Status.OK: "The computation succeeded.",
     Status.FAILED: "The computation failed.",
     Status.INVALID_MODEL: (
-        "The model has a parameter outside its domain, or a rate that is negative, infinite, NaN or "
-        "not elementwise."
+        "The model has a parameter outside its domain, or a rate that is negative, infinite, NaN "
+        "or not elementwise."
     ),
     Status.INVALID_ARGUMENT: "An argument is outside its allowed range.",
     Status.MAX_STEPS: (

@@ -52,7 +52,7 @@ class CriticalFit(Result):
         return _ORDERS[self.kind]
 
 
-@checks.spelt
+@checks.check_keywords
 def fit_critical_point(
     data: Any,
     parameter: str,

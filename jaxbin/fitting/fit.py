@@ -56,7 +56,7 @@ class Fit(Result):
     prediction: Float[np.ndarray, " points"] = eqx.field(repr=False)
 
 
-@checks.spelt
+@checks.check_keywords
 def fit(
     model: Model | sir.SIR,
     network: Any,

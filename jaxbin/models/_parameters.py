@@ -31,7 +31,7 @@ class Parametrised(eqx.Module):
         if kwargs:
             signature = inspect.signature(cls.__init__).parameters
             if all(entry.kind != entry.VAR_KEYWORD for entry in signature.values()):
-                checks.keywords(cls.__name__, kwargs, list(signature)[1:])
+                checks.refuse_unknown(cls.__name__, kwargs, list(signature)[1:])
         return super().__new__(cls)
 
     def __post_init__(self) -> None:

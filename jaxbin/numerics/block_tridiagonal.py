@@ -12,7 +12,7 @@ from jaxbin.numerics.patterns import Anchor, Pattern, Solver
 
 
 class BlockTridiagonal(Pattern):
-    """Entry (s, i) couples to (1 − s, i) and to the rows beside it, and −A generates a Markov chain.
+    """Entry (s, i) couples to (1 − s, i) and to the rows beside it; −A generates a Markov chain.
 
     So elimination needs no pivoting. It runs down all the columns of the table at once.
     """

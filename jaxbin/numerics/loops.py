@@ -48,15 +48,6 @@ class Loop(NamedTuple):
         )
 
 
-def as_adjoint(adjoint: Any) -> diffrax.AbstractAdjoint | None:
-    """A user's `adjoint`, checked."""
-    if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
-        raise TypeError(
-            f"adjoint must be a diffrax adjoint, such as ForwardMode(), not {adjoint!r}."
-        )
-    return adjoint
-
-
 def loop_for(inputs: Any, max_steps: int, adjoint: Any = None) -> Loop:
     """The loop for a user's `adjoint`, or else for the derivatives that are being taken."""
     supported = diffrax.RecursiveCheckpointAdjoint | diffrax.ForwardMode | diffrax.DirectAdjoint

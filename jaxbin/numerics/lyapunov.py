@@ -70,9 +70,9 @@ def continue_adi(
 ) -> Adi:
     """Go on until nothing is left of the covectors, or pause at shift number `until`.
 
-    `noise` gives all products u·G·v of the rows of its argument. Shifts fill the range from `slowest`
-    to the largest eigenvalue ever more finely. What outlasts them is a weakly damped oscillation,
-    which shrinks fastest at shifts of its own modulus.
+    `noise` gives all products u·G·v of the rows of its argument. Shifts fill the range from
+    `slowest` to the largest eigenvalue ever more finely. What outlasts them is a weakly damped
+    oscillation, which shrinks fastest at shifts of its own modulus.
     """
     factorise, fastest = operator.factoriser()
     tolerance = by_precision(3e-6, 1e-3)  # the error is about its square

@@ -95,7 +95,7 @@ def integrate(
     explicit, stop = run.slope is not None, jax.lax.stop_gradient
 
     def advance(run: Run) -> Run:
-        # An explicit run starts with an empty step that finds its slope, so the drift compiles once.
+        # An explicit run finds its first slope in an empty step, so that the drift compiles once.
         empty = explicit & (run.steps == 0)
         dt = jnp.where(empty, 0.0, run.dt)
         last = run.t + dt >= end

@@ -58,7 +58,7 @@ class Measurement(Result):
     equilibrated: bool
 
 
-@checks.spelt
+@checks.check_keywords
 def measure(
     model: Model,
     network: Any,

@@ -1,6 +1,8 @@
 """Independent runs on a pool of threads, with a progress bar and a prompt Ctrl-C."""
 
+import contextvars
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
@@ -17,6 +19,9 @@ _STOP, _DONE = 0, 1
 _SIGNAL_LENGTH = 16  # so that no two signals share a cache line
 
 Work = Callable[[int, int, np.ndarray], Any]
+
+# Only the main thread hears Ctrl-C. Whoever simulates in another one can pass it on through this.
+interruption: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("interruption")
 
 
 def thread_count(threads: int | None) -> int:
@@ -57,6 +62,8 @@ def share_runs(
         try:
             pending = {pool.submit(run_batch, batch) for batch in range(batches)}
             while pending:
+                if interruption.get(threading.Event()).is_set():
+                    raise KeyboardInterrupt
                 finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
                 for future in finished:
                     future.result()

@@ -33,7 +33,7 @@ class Simulation(Result):
     state: NodeStates | None = None
 
 
-@checks.spelt
+@checks.check_keywords
 def simulate(
     model: Model,
     network: Any,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbin.core import checks
-from jaxbin.core.result import Result, blank_failed, deliver
+from jaxbin.core.result import Result, blank_failed, raise_on_failure
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._parameters import in_domains
 from jaxbin.sir._epidemic import Epidemic
@@ -60,7 +60,7 @@ class _Ensemble(NamedTuple):
     uniform: bool
 
 
-@checks.spelt
+@checks.check_keywords
 def final_size_distribution(
     model: SIR,
     network: Any,
@@ -93,7 +93,7 @@ def final_size_distribution(
         jnp.asarray(population.cases if population.chosen is None else population.chosen, float),
         _Ensemble(level, population.fixed, population.chosen is None),
     )
-    return deliver(result, throw)
+    return raise_on_failure(result, throw)
 
 
 @eqx.filter_jit

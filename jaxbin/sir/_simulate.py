@@ -62,7 +62,7 @@ class DiffusionSizes(np.ndarray):
         return np.asarray(array)[()]
 
 
-@checks.spelt
+@checks.check_keywords
 def simulate(
     model: SIR,
     network: Any,
@@ -129,7 +129,7 @@ def simulate(
         )
 
 
-@checks.spelt
+@checks.check_keywords
 def final_sizes(
     model: SIR,
     network: Any,

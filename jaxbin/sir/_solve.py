@@ -10,10 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
-from jaxbin.core.result import Result, blank_failed, deliver
+from jaxbin.core.result import Result, blank_failed, raise_on_failure
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._parameters import in_domains
-from jaxbin.numerics.loops import as_adjoint
 from jaxbin.sir._epidemic import Epidemic, epidemic_from, valid_start
 from jaxbin.sir._model import SIR, State, annealed_degrees, as_sir
 from jaxbin.sir._roots import Scalar
@@ -36,7 +35,7 @@ class Solution(Result):
     infected_by_degree: Float[Array, "classes times"] | None = eqx.field(repr=False)
 
 
-@checks.spelt
+@checks.check_keywords
 def solve(
     model: SIR,
     network: Any,
@@ -68,8 +67,14 @@ def solve(
     tolerance = checks.by_precision(1e-9, 1e-5) if tolerance is None else tolerance
     tolerance = checks.number("tolerance", tolerance, 0, 1, strict=True)
     max_steps = checks.integer("max_steps", max_steps, 1)
-    adjoint = as_adjoint(adjoint) or diffrax.RecursiveCheckpointAdjoint()
-    return deliver(_solve(epidemic, ts, tolerance, bool(by_degree), max_steps, adjoint), throw)
+    if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
+        raise TypeError(
+            f"adjoint must be a diffrax adjoint, such as ForwardMode(), not {adjoint!r}."
+        )
+    adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint()
+    return raise_on_failure(
+        _solve(epidemic, ts, tolerance, bool(by_degree), max_steps, adjoint), throw
+    )
 
 
 @eqx.filter_jit

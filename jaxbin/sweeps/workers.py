@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 import queue
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
@@ -14,7 +15,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from jaxbin.simulation.runs import thread_count
+from jaxbin.simulation.runs import interruption, thread_count
 from jaxbin.sweeps import pickling
 from jaxbin.sweeps.batches import Runner
 from jaxbin.sweeps.job import Job
@@ -41,9 +42,11 @@ def check_executor(executor: Any) -> None:
 def run_here(job: Job, pending: np.ndarray, keep: Keep) -> None:
     """Run the points marked in `pending`, and hand their outcomes to `keep` as they come.
 
-    Only compiled batches go to other threads, since no thread could interrupt them anyway.
-    Anything else stays in this one, which hears Ctrl-C.
+    Compiled batches and simulations share the cores. A user's function need not be safe in
+    threads, so it stays in this one.
     """
+    if "threads" in job.keywords:
+        return _simulate_here(job, pending, keep)
     runner = Runner(job)
     for row, (first, *others) in _tasks(runner, pending, fewest=1):
         keep(runner.run(row, first))  # which compiles, once
@@ -55,6 +58,18 @@ def run_here(job: Job, pending: np.ndarray, keep: Keep) -> None:
         else:
             for points in others:
                 keep(runner.run(row, points))
+
+
+def _simulate_here(job: Job, pending: np.ndarray, keep: Keep) -> None:
+    cores, stop = thread_count(job.options.get("threads")), threading.Event()
+    workers = min(cores, max(int(pending.sum()), 1))
+    job = dataclasses.replace(job, options=job.options | {"threads": math.ceil(cores / workers)})
+    pool = futures.ThreadPoolExecutor(workers, initializer=interruption.set, initargs=(stop,))
+    try:
+        run_on_executor(job, pending, keep, pool)
+    finally:
+        stop.set()
+        pool.shutdown(wait=False)
 
 
 def run_on_executor(job: Job, pending: np.ndarray, keep: Keep, executor: Any) -> None:

@@ -66,7 +66,12 @@ def steady_state(rng, note):
     (model, rate), network, initial = any_model(rng), any_network(rng), rng.uniform(0.6, 1)
     note(f"{model} {network} {initial}")
     found = jb.steady_state(model, network, initial=initial).density
-    np.testing.assert_allclose(found, by_scipy(model, network, [1e11 / rate], initial), rtol=1e-6)
+    # Once at rest Radau's method crawls, so it goes no further than it must.
+    for time in 10.0 ** np.arange(3, 12) / rate:
+        before, last = by_scipy(model, network, [time / 2, time], initial)
+        if abs(last - before) < 1e-9 * last:
+            break
+    np.testing.assert_allclose(found, last, rtol=1e-6)
 
 
 def stationary_fluctuations(rng, note):

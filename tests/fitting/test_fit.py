@@ -1,8 +1,6 @@
-import contextlib
 import types
 import warnings
 
-import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
@@ -13,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbin as jb
+from tests.support import compilations
 
 SIS = jb.models.SIS
 NET = jb.Degrees.regular(4)
@@ -49,24 +48,6 @@ def fit_logistic(density, error=None, start=(1.0, 1.0), **options):
     data = jb.Observations(TS, density, error)
     options = {"free": ["spread", "loss"], "initial": 0.05, "closure": "mf"} | options
     return jb.fit(Logistic(*start), NET, data, **options)
-
-
-@contextlib.contextmanager
-def compilations():
-    """A list that grows whenever JAX lowers a program, even one that it then finds on disk."""
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        jax.jit(lambda: 0)()
-        assert events.pop()
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def sigmas(result, **truth):

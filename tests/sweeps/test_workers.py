@@ -1,6 +1,7 @@
 import _thread
 import multiprocessing
 import os
+import queue
 import signal
 import subprocess
 import sys
@@ -269,12 +270,28 @@ def test_ctrl_c_stops_a_simulation_at_once_and_keeps_the_finished_point(tmp_path
     before = set(threading.enumerate())
     over = {"infection": [0, 9, 10]}
     with pytest.raises(KeyboardInterrupt):
-        jb.sweep(analysis, jb.models.SIS(1), NET, over=over, path=tmp_path / "a.nc")
+        jb.sweep(analysis, jb.models.SIS(1), NET, over=over, path=tmp_path / "a.nc", threads=1)
     for thread in set(threading.enumerate()) - before:
         if not thread.daemon:
             thread.join(10)
     assert time.monotonic() - pressed[0] < 5
     assert saved_points(tmp_path) == [0]
+
+
+def test_points_share_the_cores_and_ctrl_c_stops_them_all():
+    together, stopped = threading.Barrier(2), queue.SimpleQueue()
+
+    def endless(model, network, *, threads):
+        if together.wait(60) == 0:
+            threading.Timer(0.2, _thread.interrupt_main).start()
+        try:
+            jb.simulate(model, NET, [1e9], initial=1.0, size=200, seed=0, threads=threads)
+        except KeyboardInterrupt:
+            stopped.put(threads)
+
+    with pytest.raises(KeyboardInterrupt):
+        jb.sweep(endless, jb.models.SIS(1), NET, over={"infection": [9, 10]}, threads=2)
+    assert [stopped.get(timeout=60) for _ in range(2)] == [1, 1]
 
 
 def saved_points(folder):

@@ -192,7 +192,7 @@ def _judge(system: System, bracket: Array, walker: Walker, newton: _Newton) -> W
     step = jnp.where(newton.rounds <= 4, 1.6, 1.0) * newton.length
     step = jnp.clip(step, (newton.length == 0) * RESOLUTION, LONGEST_STEP)
     finished, stalled = newton.at_end | absorbed | faded, newton.length < by_precision(1e-11, 1e-4)
-    onward = Walker(
+    onward = Walker(  # type: ignore[call-arg]
         *(newton.x, newton.p, dx, dp, step, walker.resolution, newton.sign, *newton.described),
         *(event.astype(jnp.int32), moved, finished, jnp.array(False)),
     )

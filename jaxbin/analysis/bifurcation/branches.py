@@ -1,6 +1,7 @@
 """Find the branches in a bracket, and everything on them. This runs on the host."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ class Survey:
         self.visits: list[Visit] = []
         self.unnamed: list[float] = []
         self._limits: list[Limit] = []
-        self._ends: list[tuple[float, np.ndarray]] = []
+        self._ends: list[tuple[float, Any]] = []
         self._absorbing = np.flatnonzero(np.asarray(family.middle.absorbing)).tolist()
 
     def explore(self, origin: Origin | None) -> None:
@@ -94,9 +95,9 @@ class Survey:
         for state in self._absorbing:
             ends = [self._settle(p, seeds_of(np.float64(state))) for p in (self.low, self.high)]
             stable = [not limit.fragile for limit in ends]
-            if stable[1] != stable[0] ^ (len(self._thresholds(state)) % 2):
-                if all(end.absorbed for end in ends):
-                    self._find_threshold(state, *[self.high, self.low][:: 1 if stable[0] else -1])
+            missed = stable[1] != stable[0] ^ (len(self._thresholds(state)) % 2)
+            if missed and all(end.absorbed for end in ends):
+                self._find_threshold(state, *[self.high, self.low][:: 1 if stable[0] else -1])
             edges, samples = [self.low, *self._thresholds(state), self.high], []
             for index in range(len(edges) - 1):
                 values = np.linspace(edges[index], edges[index + 1], 10)
@@ -119,8 +120,8 @@ class Survey:
         """A sentence on what could not be classified."""
         values = ", ".join(dict.fromkeys(f"{value:.6g}" for value in sorted(self.unnamed)))
         return (
-            f"Stability changes near {self.parameter} = {values} in a way that is not a simple fold, "
-            "crossing or absorbing transition, as on a line of steady states."
+            f"Stability changes near {self.parameter} = {values} in a way that is not a simple "
+            "fold, crossing or absorbing transition, as on a line of steady states."
         )
 
     def _thresholds(self, state: int) -> list[float]:
@@ -138,7 +139,10 @@ class Survey:
                 (middle, stable, trial) if trial.fragile else (fragile, middle, limit)
             )
         rare = np.where(limit.x > 0, 0, limit.reached)
-        guess = limit.x + rare * (pinned_share() / rare.sum()), np.asarray(fragile, float_dtype())
+        guess: Any = (
+            limit.x + rare * (pinned_share() / rare.sum()),
+            np.asarray(fragile, float_dtype()),
+        )
         root, converged = converge(self.family, guess, target_of(ABSORBING))
         found = classify.name(self.family, root, ABSORBING) if converged else None
         if found is None or found.expansion is None or not self.low <= found.value <= self.high:
@@ -180,7 +184,7 @@ class Survey:
             < limit.observed[0]
             < max(a.density, b.density) + 1e-3
             for branch in self.branches
-            for a, b in zip(branch, branch[1:], strict=False)
+            for a, b in itertools.pairwise(branch)
         )
 
     def _follow(self, walkers: list[Walker], middle: list[Sample]) -> None:
@@ -210,7 +214,7 @@ class Survey:
                     if found is None and walker.event != ABSORBING and walker.resolution > 1e-6:
                         walker = before._replace(resolution=before.resolution / 16)
                         continue
-                    if found is None and (stable or samples[-1].stable):
+                    if found is None and (stable or (samples and samples[-1].stable)):
                         self.unnamed.append(float(walker.p))
                     walker = walker._replace(resolution=0 * walker.resolution + RESOLUTION)
                 elif oscillates not in (None, oscillating):

@@ -44,7 +44,7 @@ class Diagram(eqx.Module):
         return "\n".join([f"Diagram of {count} branch{'es' * (count != 1)}", *lines])
 
 
-@checks.spelt
+@checks.check_keywords
 def continuation(
     model: Model,
     network: Any,

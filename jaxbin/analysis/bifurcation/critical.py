@@ -34,7 +34,7 @@ _EVENTS_AND_ORDERS = {
 }
 
 
-@checks.spelt
+@checks.check_keywords
 def critical_point(
     model: Model,
     network: Any,
@@ -72,7 +72,7 @@ def critical_point(
         event, order = _EVENTS_AND_ORDERS[kind]
         root, status = search(fixed, origin, wanted, target_of(event))
         expansion, refined = _refine(family, root, kind, order)
-        rest = {"status": first_failure(status, refined)}
+        rest: dict[str, Any] = {"status": first_failure(status, refined)}
     else:
         # The search is the same under grad, so it steps outside.
         with jax.core.eval_context(), progress_bar(None, "continuation", progress) as bar:

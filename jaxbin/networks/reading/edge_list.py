@@ -10,7 +10,7 @@ from itertools import count
 import numpy as np
 
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading.claims import apply_claims, read_claims
+from jaxbin.networks.reading.header_counts import apply_counts, read_counts
 from jaxbin.networks.reading.labels import INTEGER, is_weight, split_ends, tidy, typed
 from jaxbin.networks.reading.layout import Layout
 from jaxbin.networks.reading.names import is_weight_name
@@ -26,7 +26,7 @@ _EXTRA = re.compile(r"[-+.]?\d|\{")
 
 def read_edge_list(rows: Rows, layout: Layout, labels: str | None) -> Edges:
     """The edges in two columns. `labels` is one of LABEL_TYPES, or None to go by the file."""
-    claims = read_claims(rows, layout.start)
+    claims = read_counts(rows, layout.start)
     ends, spellings, weighted = _gather(rows, layout)
     named = _name(rows.text, [tidy(spelling) for spelling in spellings], labels)
     positions = {label: i for i, label in enumerate(dict.fromkeys(named))}
@@ -34,7 +34,7 @@ def read_edge_list(rows: Rows, layout: Layout, labels: str | None) -> Edges:
     edges = Edges(
         *split_ends(merged[ends]), list(positions), _says_directed(rows, layout), weighted
     )
-    return apply_claims(rows, claims, edges)
+    return apply_counts(rows, claims, edges)
 
 
 def _gather(rows: Rows, layout: Layout) -> tuple[np.ndarray, list[str], bool]:

@@ -11,7 +11,7 @@ from jaxbin.core.limits import MAX_FILE_NODES
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.networks.adjacency import Edges, as_simple_graph, simplify
-from jaxbin.networks.reading import doubts, matrices
+from jaxbin.networks.reading import matrices, warnings
 from jaxbin.networks.reading.edge_list import LABEL_TYPES, read_edge_list
 from jaxbin.networks.reading.gml import read_gml
 from jaxbin.networks.reading.layout import Columns, find_layout
@@ -48,7 +48,7 @@ _FOREIGN = {
 _HEAD = 2**20
 
 
-@checks.spelt
+@checks.check_keywords
 def read_network(
     path: str | os.PathLike[str],
     *,
@@ -155,11 +155,11 @@ def _read(text: Text, format: str | None, options: dict[str, Any]) -> Edges:
     layout = find_layout(rows, sample, options.get("header"), options.get("columns"))
     edges = read_edge_list(rows, layout, options.get("labels"))
     if comments is None:
-        doubts.refuse_hidden_edges(rows, layout, edges)
+        warnings.refuse_hidden_edges(rows, layout, edges)
     if "header" not in options:
-        doubts.doubt_first_row(rows, layout, edges)
+        warnings.warn_of_first_row(rows, layout, edges)
     if "labels" not in options:
-        doubts.doubt_labels(rows, edges)
+        warnings.warn_of_labels(rows, edges)
     return edges
 
 

@@ -37,7 +37,7 @@ def refuse_hidden_edges(rows: Rows, layout: Layout, edges: Edges) -> None:
             )
 
 
-def doubt_first_row(rows: Rows, layout: Layout, edges: Edges) -> None:
+def warn_of_first_row(rows: Rows, layout: Layout, edges: Edges) -> None:
     """A first edge that is unlike the rest may be a header, or the numbers of nodes and edges."""
     if layout.names or edges.sources.size < 3:
         return
@@ -55,7 +55,7 @@ def doubt_first_row(rows: Rows, layout: Layout, edges: Edges) -> None:
         )
 
 
-def doubt_labels(rows: Rows, edges: Edges) -> None:
+def warn_of_labels(rows: Rows, edges: Edges) -> None:
     """Point out a stray word among numbers, and labels that may be slips for each other."""
     labels: Any = edges.labels
     if not isinstance(labels[0], str):

@@ -14,7 +14,7 @@ _KONECT_KIND = re.compile(r"(sym|asym|bip)\s+\w+")
 _KONECT = re.compile(r"(?P<edges>[0-9]+)\s+(?P<nodes>[0-9]+)\s+(?P<others>[0-9]+)")
 
 
-class Claims(NamedTuple):
+class HeaderCounts(NamedTuple):
     """`line` is where the counts stand. `others` are the second kind of a bipartite list."""
 
     directed: bool = False
@@ -25,36 +25,36 @@ class Claims(NamedTuple):
     others: int = 0
 
 
-def read_claims(rows: Rows, start: int) -> Claims:
-    """The claims above line `start`. Those past a limit are refused at once."""
-    text, claims, konect = rows.text, Claims(), False
+def read_counts(rows: Rows, start: int) -> HeaderCounts:
+    """The counts above line `start`. Those past a limit are refused at once."""
+    text, header, konect = rows.text, HeaderCounts(), False
     for line, comment in rows.comments_above(start):
         if kind := _KONECT_KIND.fullmatch(comment):
-            claims, konect = Claims(kind[1] == "asym", kind[1] == "bip"), True
+            header, konect = HeaderCounts(kind[1] == "asym", kind[1] == "bip"), True
         elif comment.lower().startswith("directed graph"):
-            claims = claims._replace(directed=True)
+            header = header._replace(directed=True)
         elif counts := (_KONECT if konect else _SNAP).fullmatch(comment):
             nodes = text.node_count(line, counts["nodes"])
-            others = text.node_count(line, counts["others"]) if claims.bipartite else 0
+            others = text.node_count(line, counts["others"]) if header.bipartite else 0
             require_graph_memory(nodes + others, 0)
             edges = text.count(line, counts["edges"])
-            claims = claims._replace(line=line, edges=edges, nodes=nodes, others=others)
-    return claims
+            header = header._replace(line=line, edges=edges, nodes=nodes, others=others)
+    return header
 
 
-def apply_claims(rows: Rows, claims: Claims, edges: Edges) -> Edges:
+def apply_counts(rows: Rows, header: HeaderCounts, edges: Edges) -> Edges:
     """Check the counts, and add the nodes without an edge, which only the counts reveal."""
-    edges = edges._replace(directed=edges.directed or claims.directed)
-    if claims.bipartite:
-        edges = _two_sided(rows, claims, edges)
-    if not claims.line:
+    edges = edges._replace(directed=edges.directed or header.directed)
+    if header.bipartite:
+        edges = _two_sided(rows, header, edges)
+    if not header.line:
         return edges
-    found, nodes = edges.sources.size, claims.nodes + claims.others
+    found, nodes = edges.sources.size, header.nodes + header.others
     # Some lists hold both directions of the edges that they count once.
-    if found < claims.edges or (found > claims.edges and _distinct(edges) > claims.edges):
-        raise rows.text.miscount(claims.line, "edges", claims.edges, found)
+    if found < header.edges or (found > header.edges and _distinct(edges) > header.edges):
+        raise rows.text.miscount(header.line, "edges", header.edges, found)
     if len(edges.labels) > nodes:
-        raise rows.text.miscount(claims.line, "nodes", nodes, len(edges.labels))
+        raise rows.text.miscount(header.line, "nodes", nodes, len(edges.labels))
     return edges if len(edges.labels) == nodes else _with_isolated(rows, edges, nodes)
 
 
@@ -76,13 +76,13 @@ def _with_isolated(rows: Rows, edges: Edges, nodes: int) -> Edges:
     return edges
 
 
-def _two_sided(rows: Rows, claims: Claims, edges: Edges) -> Edges:
+def _two_sided(rows: Rows, header: HeaderCounts, edges: Edges) -> Edges:
     """Each column of a bipartite list counts from 1, so the second is moved past the first."""
     labels: Any = edges.labels
     if not all(isinstance(label, int) and 0 < label < 2**31 for label in labels):
         raise rows.text.error(None, "is marked `bip`, so its nodes must be numbers from 1.")
     left, right = np.array(labels)[[edges.sources, edges.targets]]
-    shift = max(claims.nodes, int(left.max()))
+    shift = max(header.nodes, int(left.max()))
     ids, ends = np.unique([left, right + shift], return_inverse=True)
     rows.text.notes.append(f"It is bipartite: node i of its second column is node {shift} + i.")
     return edges._replace(sources=ends[0], targets=ends[1], labels=ids.tolist())
