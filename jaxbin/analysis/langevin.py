@@ -1,5 +1,6 @@
 """Sample paths of the diffusion approximation."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -163,7 +164,8 @@ def _start(
     return run, jax.lax.stop_gradient(dt), keys, status
 
 
-@compiled
+# Optimised at every size, since that rounds the draws differently and a seed must fix a run.
+@functools.partial(compiled, optimised_from=0)
 def _follow(
     run: Run,
     until: Any,

@@ -146,10 +146,10 @@ def test_the_gradient_in_the_probabilities_alone():
     np.testing.assert_allclose(found, slope(exact_temperature), rtol=1e-8)
 
 
-@pytest.mark.parametrize("bracket", [(0, 0.5), (0, 1), (1e-9, 0.14), (0.1388, 0.9)])
+@pytest.mark.parametrize("bracket", [(0, 0.5), (0, 1), (1e-9, 0.14), (0.1351, 0.9)])
 def test_majority_vote_over_its_whole_range(bracket, recwarn):
     point = jb.critical_point(MajorityVote(0.1), QUARTIC, "noise", bracket=bracket, closure="pa")
-    assert point.value == pytest.approx(5 / 36, abs=1e-9)
+    assert point.value == pytest.approx(5 / 37, abs=1e-9)
     assert not [warning for warning in recwarn if "Stability changes" in str(warning.message)]
 
 

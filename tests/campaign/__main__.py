@@ -6,6 +6,8 @@ import concurrent.futures
 import multiprocessing
 import os
 
+from tqdm import tqdm
+
 from tests.campaign import analyses, attempt, transitions
 
 
@@ -25,11 +27,11 @@ def main():
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(min(os.cpu_count(), 4), context) as pool:
         outcomes = pool.map(attempt, *zip(*requests, strict=True), chunksize=10)
-        for (trial, _), outcome in zip(requests, outcomes, strict=True):
+        for (trial, _), outcome in zip(tqdm(requests), outcomes, strict=True):
             done[trial.__name__] += 1
             if outcome:
                 failed[trial.__name__] += 1
-                print(outcome, flush=True)
+                tqdm.write(outcome)
     for name, count in done.items():
         print(f"{name:<24}{count - failed[name]:>4} of {count} right")
     return bool(failed)
