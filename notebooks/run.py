@@ -32,7 +32,13 @@ def main() -> None:
     os.environ["JAXBIN_QUICK"] = "1" if given.quick else ""
     os.environ.pop("MPLBACKEND", None)
     paths = given.paths or sorted(Path(__file__).parent.glob("*.ipynb"))
-    with concurrent.futures.ProcessPoolExecutor(2 if given.quick else 1) as pool:
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        concurrent.futures.ProcessPoolExecutor(2 if given.quick else 1) as pool,
+    ):
+        # The notebooks share most of their programs.
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         for line in pool.map(run, paths, [not given.quick] * len(paths)):
             print(line, flush=True)
 
