@@ -93,7 +93,9 @@ def compiled_quickly(function: Callable[..., T]) -> Callable[..., T]:
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _program(function: Callable, structure: Any, shapes: Any, options: Any, /, **static: Any) -> Any:
+def _program(
+    function: Callable, structure: Any, shapes: Any, options: Any, /, **static: Any
+) -> Any:
     """A program for one set of shapes. It is freed when it leaves this cache."""
 
     def program(*leaves: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxbin.analysis.scaling import distribution, exponents
-from jaxbin.analysis.scaling.law import Point
+from jaxbin.analysis.scaling.law import Coefficients
 from jaxbin.analysis.scaling.normal_form import Universal
 from jaxbin.plot._style import axes, label_of, marker_style, plain
 
@@ -69,12 +69,12 @@ def collapse(
     return ax
 
 
-def _normal_form(fit: Any) -> Point:
+def _normal_form(fit: Any) -> Coefficients:
     """A normal form that has the fitted amplitudes."""
     slope, width = fit.amplitudes["parameter"], fit.amplitudes.get("density", 1.0)
     steepness = fit.order + 1 - Universal(fit.kind, fit.order).noise_power
     linear, noise = slope * width ** (fit.order - 1), 2 * width**steepness
-    return Point(fit.kind, fit.order, fit.value, fit.density, linear, -1.0, noise)
+    return Coefficients(fit.kind, fit.order, fit.value, fit.density, linear, -1.0, noise)
 
 
 def _with_a_law(form: Any, distances: np.ndarray) -> np.ndarray:

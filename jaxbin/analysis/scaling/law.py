@@ -39,7 +39,7 @@ class Distribution(Result):
     survival: Float[Array, " times"] | None = None
 
 
-class _Coefficients(NamedTuple):
+class Coefficients(NamedTuple):
     """A `NormalForm`, checked, without the rest of a critical point."""
 
     kind: str
@@ -106,7 +106,7 @@ def observables(centre: Any, u: Nodes, mass: Nodes, size: Any) -> dict[str, Arra
     }
 
 
-def _checked_point(form: Universal, point: NormalForm) -> _Coefficients:
+def _checked_point(form: Universal, point: NormalForm) -> Coefficients:
     nonlinear = checks.number("The point's nonlinear", point.nonlinear)
     nonlinear = checks.require(
         nonlinear,
@@ -118,7 +118,7 @@ def _checked_point(form: Universal, point: NormalForm) -> _Coefficients:
     if form.kind == "absorbing":
         message = "The density of an absorbing point must be 0 or 1."
         density = checks.require(density, (density == 0) | (density == 1), message)
-    return _Coefficients(
+    return Coefficients(
         form.kind,
         form.order,
         checks.number("The point's value", point.value),
@@ -139,7 +139,7 @@ def _require_room(laws: int) -> None:
     require_memory(laws * _BYTES_PER_LAW, f"A batch of {laws:,} laws", "Ask for fewer at a time.")
 
 
-def _before_fold(form: Universal, point: _Coefficients, value: Any) -> Any:
+def _before_fold(form: Universal, point: Coefficients, value: Any) -> Any:
     if form.kind != "saddle-node" or not form.has_barrier:
         return value
     return checks.require(
@@ -160,7 +160,7 @@ def _describe(law: Law, centre: Array, unit: Array, size: Array) -> dict[str, Ar
 
 
 @eqx.filter_jit
-def _stationary(form: Universal, point: _Coefficients, value: Array, size: Array) -> Distribution:
+def _stationary(form: Universal, point: Coefficients, value: Array, size: Array) -> Distribution:
     def at(value: Array, size: Array) -> dict[str, Array]:
         x, unit, _ = units(form, point, value, size)
         return _describe(stationary_law(form, x), point.density, unit, size)
@@ -171,7 +171,7 @@ def _stationary(form: Universal, point: _Coefficients, value: Array, size: Array
 
 
 def _in_time(
-    form: Universal, point: _Coefficients, value: Any, size: Any, ts: Any, initial: Any
+    form: Universal, point: Coefficients, value: Any, size: Any, ts: Any, initial: Any
 ) -> Distribution:
     _require_room(len(ts))
     if initial is not None:
@@ -194,7 +194,7 @@ _TIME_REFUSALS = (
 
 @eqx.filter_jit
 def _law_in_time(
-    form: Universal, point: _Coefficients, value: Array, size: Array, ts: Array, shift: Array
+    form: Universal, point: Coefficients, value: Array, size: Array, ts: Array, shift: Array
 ) -> tuple[Distribution, tuple[Any, ...]]:
     """The result, and whether it escapes each of `_TIME_REFUSALS`."""
     x, unit, rate = units(form, point, value, size)
