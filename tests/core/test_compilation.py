@@ -40,9 +40,9 @@ class ReadsItsClass(jb.Model):
 @pytest.mark.parametrize("name", ANALYSES)
 def test_one_program_serves_other_models_times_and_networks(name):
     analysis = ANALYSES[name]
-    analysis(SIS(1.0), jb.Degrees([2, 3, 5], [3, 2, 1]), ts=[0.5, 1.0])
+    analysis(SIS(1.0), jb.Degrees([2, 5, 7], [3, 2, 1]), ts=[0.5, 1.0])
     with compilations() as compiled:
-        analysis(Glauber(9.0), jb.Degrees([2, 3, 5], [3, 2, 1]), ts=[0.5, 1.0])
+        analysis(Glauber(9.0), jb.Degrees([2, 5, 7], [3, 2, 1]), ts=[0.5, 1.0])
         analysis(ReadsAGlobal(), jb.Degrees([3, 4, 6, 7], [4, 3, 2, 1]), ts=[0.1, 0.5, 1.0])
     assert compiled == []
 
@@ -147,6 +147,7 @@ model, net = jb.models.SIS(1.0), jb.Degrees.regular(4)
 jb.solve(model, net, [1.0], initial=0.3)
 jb.fluctuations(model, net, initial=0.3)
 jb.langevin(model, net, [1.0], initial=0.3, size=1e4, seed=0)
+jb.critical_point(model, net, "infection", bracket=(0.1, 1))
 assert jax.config.values == settings
 print(events["compile_requests_use_cache"], events["cache_hits"])
 """

@@ -12,11 +12,11 @@ from scipy import special
 
 import jaxbin as jb
 from jaxbin.analysis.scaling import distribution
-from jaxbin.analysis.scaling.law import Point
+from jaxbin.analysis.scaling.law import Coefficients
 
 POINTS = {
-    "pitchfork": Point("pitchfork", 3, 1.0, 0.5, -1.0, -4 / 3, 0.5),
-    "absorbing": Point("absorbing", 2, 1.0, 0.0, 1.5, -0.5, 2.0),
+    "pitchfork": Coefficients("pitchfork", 3, 1.0, 0.5, -1.0, -4 / 3, 0.5),
+    "absorbing": Coefficients("absorbing", 2, 1.0, 0.0, 1.5, -0.5, 2.0),
 }
 NAMES = {
     "pitchfork": ["magnetization", "magnetic_susceptibility", "binder"],

@@ -7,12 +7,12 @@ import pytest
 
 import jaxbin as jb
 from jaxbin.analysis.scaling import distribution
-from jaxbin.analysis.scaling.law import Point
+from jaxbin.analysis.scaling.law import Coefficients
 from jaxbin.plot._scaling import collapse
 
-PITCHFORK = Point("pitchfork", 3, 1.0, 0.5, -1.0, -4 / 3, 0.5)
-ABSORBING = Point("absorbing", 2, 1.0, 1.0, 1.5, -0.5, 2.0)
-FOLD = Point("saddle-node", 2, 0.9, 0.86, 0.07, -0.68, 0.14)
+PITCHFORK = Coefficients("pitchfork", 3, 1.0, 0.5, -1.0, -4 / 3, 0.5)
+ABSORBING = Coefficients("absorbing", 2, 1.0, 1.0, 1.5, -0.5, 2.0)
+FOLD = Coefficients("saddle-node", 2, 0.9, 0.86, 0.07, -0.68, 0.14)
 
 
 @pytest.fixture(autouse=True)
