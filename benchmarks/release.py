@@ -40,8 +40,9 @@ _WARM_CALLS = {
     "`fluctuations`, pair approximation, degrees 2 to 20": (
         "jb.fluctuations(sis, broad[20], initial=0.3, closure='pa').susceptibility"
     ),
+    # At a small size, nearly empty compartments amplify rounding, and equal seeds drift apart.
     "`langevin`, 10 runs, degrees 2 to 10": (
-        "jb.langevin(sis, broad[10], ts, initial=0.05, size=1e4, runs=10, seed=0, dt=0.005).density"
+        "jb.langevin(sis, broad[10], ts, initial=0.05, size=1e8, runs=10, seed=0, dt=0.005).density"
     ),
     "`critical_point`, degrees 2 to 10": (
         "jb.critical_point(jb.models.SIS(1), broad[10], 'infection', bracket=(0.02, 3)).value"

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxbin.analysis.start import Start
 from jaxbin.analysis.stepping import Limits, Times, follow_mean, start_mean
+from jaxbin.closures.noise import Noise
 from jaxbin.closures.system import System, Variables
 from jaxbin.core.checks import numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host, scan
@@ -22,6 +23,7 @@ from jaxbin.numerics.loops import Loop
 from jaxbin.numerics.ode import Run, Step, empty_records, integrate, nonzero, start_run
 from jaxbin.numerics.rosenbrock import along
 from jaxbin.numerics.runge_kutta import sdirk, tsit5
+from jaxbin.numerics.vectors import each
 
 _TOGETHER = 4
 _SMALL_PATH = 10**6
@@ -139,8 +141,10 @@ def _start_back(carry: Any, span: Any, system: System, path: Path, *, implicit: 
     return start_run((covectors, sums), first, explicit=not implicit, skip=status != 0)
 
 
-def _products(noise: Any, covectors: Array, like: Array) -> Array:
-    return noise.products(covectors) if like.ndim == 2 else jax.vmap(noise.variance)(covectors)
+def _products(noise: Noise, covectors: Array, like: Array) -> Array:
+    if like.ndim == 2:
+        return noise.products(covectors)
+    return each(noise.variance, covectors, noise.work)
 
 
 @compiled_quickly

@@ -35,6 +35,12 @@ class Cells:
     log_choose: Float[Array, " cells"]  # log C(n, q)
     width: int = dataclasses.field(metadata=STATIC)
     classes: int = dataclasses.field(metadata=STATIC)
+    block: int = dataclasses.field(metadata=STATIC)
+
+    @property
+    def blocks(self) -> Int[Array, " blocks"]:
+        """The class of each run of `block` cells."""
+        return self.group[:: self.block]
 
     @property
     def link_balance(self) -> Float[Array, "2 cells"]:
@@ -48,8 +54,10 @@ class Cells:
 
     def sum_by_class(self, x: Float[Array, "*batch cells"]) -> Float[Array, "*batch classes"]:
         """Sum the last axis over the cells of each class."""
+        if self.block > 1:
+            x = x.reshape(*x.shape[:-1], -1, self.block).sum(-1)
         rows = jax.numpy.moveaxis(x, -1, 0)
-        sums = jax.ops.segment_sum(rows, self.group, self.classes, mode="promise_in_bounds")
+        sums = jax.ops.segment_sum(rows, self.blocks, self.classes, mode="promise_in_bounds")
         return jax.numpy.moveaxis(sums, 0, -1)
 
 
@@ -68,8 +76,8 @@ def arrange(
         return whole
 
     columns = (k, n, q.astype(float), group, q >= 0, np.stack([n - q, q]) * (k / np.maximum(n, 1)))
-    choose = placed(log_choose(n, q), -np.inf)
-    return Cells(*map(placed, columns), choose, table.width, classes), places  # type: ignore
+    choose, shape = placed(log_choose(n, q), -np.inf), (table.width, classes, table.block)
+    return Cells(*map(placed, columns), choose, *shape), places  # type: ignore
 
 
 def log_choose(n: Any, q: Any) -> np.ndarray:

@@ -58,8 +58,8 @@ def cell_counts(degrees: tuple[int, ...], order: int | None = None) -> np.ndarra
 def arrangement(
     degrees: tuple[int, ...], order: int | None, padded: bool = False, packed: bool = False
 ) -> Arrangement:
-    """The layout for a closure of this order, built once. `packed` is for the banded solver."""
-    return _arrangement(degrees, order, padded, packed and order is None, checks.float_dtype())
+    """The layout for a closure of this order, built once. `packed` is for linear solves."""
+    return _arrangement(degrees, order, padded, packed, checks.float_dtype())
 
 
 @functools.lru_cache(maxsize=32)
@@ -74,7 +74,8 @@ def _arrangement(
         )
     padded = padded and packed_layout.is_small(sizes)
     classes = packed_layout.class_count(sizes, padded)
-    table = (packed_layout.packed_columns if packed else packed_layout.one_column)(sizes, padded)
+    for_solves = packed_layout.packed_columns if order is None else packed_layout.whole_blocks
+    table = (for_solves if packed else packed_layout.one_column)(sizes, padded)
     cells, places = arrange(degrees, sizes, table, classes)
     layout, k, q = Layout(cells), np.where(cells.real, cells.k, degrees[0]), np.asarray(cells.q)
     if order is not None:

@@ -21,7 +21,7 @@ class Noise:
         self, modes: Modes, project: Callable[[Array], Array], real: Array, cells: int
     ) -> None:
         self._modes, self._real, self._zero = modes, real, jnp.zeros((2, cells))
-        compartments = len(real)
+        compartments, self.work = len(real), 2 * len(real)
         self._pull_back = jax.linear_transpose(project, jnp.zeros((2, compartments)))
         self._intensities = [mode.intensity for mode in modes(jnp.zeros((2, compartments)))]
 

@@ -12,14 +12,19 @@ import numpy as np
 # Numbers of cells, and the heights that go with them when all degrees from 2 upward occur.
 _COUNTS = (16, 32, 96, 160, 256, 384, 576, 896, 1344, 2048)
 _HEIGHTS = (8, 13, 17, 22, 27, 33, 41, 51, 63)
+_BLOCK = 16
 
 
 class Table(NamedTuple):
-    """A table that is numbered row by row. Each class runs down a column from its place `first`."""
+    """A table that is numbered row by row. Each class runs down a column from its place `first`.
+
+    The places come in blocks of length `block`, and no block holds two classes.
+    """
 
     first: np.ndarray
     height: int
     width: int
+    block: int = 1
 
 
 def _round_up(size: int, sizes: tuple[int, ...]) -> int:
@@ -42,6 +47,13 @@ def one_column(sizes: np.ndarray, padded: bool) -> Table:
     """The classes one after another."""
     count = int(sizes.sum())
     return Table(np.cumsum(sizes) - sizes, _round_up(count, _COUNTS) if padded else count, 1)
+
+
+def whole_blocks(sizes: np.ndarray, padded: bool) -> Table:
+    """One column, in which long classes fill whole blocks, so that sums by class are fast."""
+    if padded or sizes.mean() < _BLOCK:
+        return one_column(sizes, padded)
+    return one_column(-(-sizes // _BLOCK) * _BLOCK, False)._replace(block=_BLOCK)
 
 
 def packed_columns(sizes: np.ndarray, padded: bool) -> Table:

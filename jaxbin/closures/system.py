@@ -221,7 +221,7 @@ class System:
                 change -= self.rate_scale * tilt * average(jnp.vdot(balance, y), 1.0)
             return change
 
-        return Linearised(field, x, self._pattern, anchor, self.totals)
+        return Linearised(field, x, self._pattern, anchor, self.totals, self.work)
 
     @property
     def _cells(self) -> Cells:

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -52,7 +51,7 @@ class Degrees(eqx.Module):
             weights = np.ldexp(weights, -np.frexp(weights.max())[1])
         self._degrees = tuple(ks.tolist())
         with jax.ensure_compile_time_eval():
-            self.probabilities = jnp.asarray(weights / weights.sum())
+            self.probabilities = jax.device_put(weights / weights.sum())
 
     @classmethod
     def regular(cls, k: int) -> "Degrees":

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,25 +10,27 @@ from jaxtyping import Array, Float
 
 from jaxbin.numerics.averages import Average, Field, averages, ratio, unfold
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
-from jaxbin.numerics.vectors import weighted
+from jaxbin.numerics.vectors import each, weighted
 
 
-class Linearised:
+class Linearised(NamedTuple):
     """B = −∂(residual)/∂x at a point, where the residual is the field anchored to its totals.
 
     Anchoring adds a restoring term for each group's total. It vanishes where the totals are right,
-    so roots and paths are those of the field, but B is no longer singular.
+    so roots and paths are those of the field, but B is no longer singular. `work` is the size of
+    the largest array inside the field.
     """
 
-    def __init__(
-        self, field: Field, x: Array, pattern: Pattern, anchor: Anchor, totals: Array
-    ) -> None:
-        self.field, self.x, self.pattern, self.anchor = field, x, pattern, anchor
-        self._totals = totals
+    field: Field
+    x: Array
+    pattern: Pattern
+    anchor: Anchor
+    totals: Array
+    work: int
 
     def residual(self, y: Array) -> Array:
         """The anchored field at y."""
-        excess = self.pattern.spread(self.pattern.totals(y) - self._totals)
+        excess = self.pattern.spread(self.pattern.totals(y) - self.totals)
         return self.field(y, ratio) - self.anchor.rate * self.anchor.direction * excess
 
     def apply(self, v: Array) -> Array:
@@ -42,7 +44,7 @@ class Linearised:
         def field(y: Array, average: Average) -> Array:
             return self.field(y, average) - column * average(jnp.vdot(row, y - origin), 1.0)
 
-        return Linearised(field, self.x, self.pattern, self.anchor, self._totals)
+        return self._replace(field=field)
 
     def shifted(self, shift: Array) -> "Linearised":
         """B + shift."""
@@ -51,7 +53,7 @@ class Linearised:
         def field(y: Array, average: Average) -> Array:
             return self.field(y, average) - shift * (y - origin)
 
-        return Linearised(field, self.x, self.pattern, self.anchor, self._totals)
+        return self._replace(field=field)
 
     def factoriser(
         self, anchored: bool = True
@@ -68,9 +70,10 @@ class Linearised:
         push = jax.linearize(unfold(field), x, s)[1]
         pull = jax.linear_transpose(lambda dx, ds: push(dx, ds)[1], x, s)
         unit = jnp.eye(s.size)
-        local = _each(lambda dx: -push(dx, jnp.zeros_like(s))[0], self.pattern.probes(), x.size)
-        columns = jax.vmap(lambda ds: push(jnp.zeros_like(x), ds)[0])(unit)
-        rows, inner = _each(pull, unit, x.size)
+        local = each(lambda dx: -push(dx, jnp.zeros_like(s))[0], self.pattern.probes(), self.work)
+        # Differentiating the linear map once more spares the products with a zero dx.
+        columns = jax.vmap(lambda e: jax.jvp(lambda ds: push(x, ds)[0], (s,), (e,))[1])(unit)
+        rows, inner = each(pull, unit, self.work)
         local, columns, rows, inner = jax.lax.stop_gradient((local, columns, rows, inner))
         factorise = self.pattern.factoriser(local, self.anchor, anchored)
         fastest = jnp.maximum(jnp.abs(local).sum(0).max(), self.anchor.rate)
@@ -102,12 +105,6 @@ def _implicit(apply: Callable, solve: Callable, solve_transposed: Callable, r: A
     return jax.lax.custom_linear_solve(
         apply, r, lambda _, r: solve(r), lambda _, r: solve_transposed(r)
     )
-
-
-def _each(function: Callable, arguments: Array, size: int) -> Any:
-    """`vmap`, but a few large products are faster in turn, since XLA would transpose the batch."""
-    in_turn = size > 2000 and 0 < len(arguments) <= 8
-    return jax.lax.map(function, arguments) if in_turn else jax.vmap(function)(arguments)
 
 
 def _woodbury(local: Solver, columns: Array, rows: Array, inner: Array) -> Solver:

@@ -1,5 +1,6 @@
 """Small operations on arrays that the solvers share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,12 @@ def weighted(weights: Any, increments: PyTree, origin: PyTree = None) -> PyTree:
     """origin + Σ weights[i]·increments[i], written out so that it fuses into one loop."""
     total = jax.tree.map(lambda k: sum(weights[i] * k[i] for i in range(len(k))), increments)
     return total if origin is None else jax.tree.map(jnp.add, origin, total)
+
+
+def each(function: Callable, arguments: Array, work: int) -> Any:
+    """`vmap`, but a few calls on large arrays are faster in turn: XLA would transpose the batch."""
+    in_turn = work > 2000 and 0 < len(arguments) <= 8
+    return jax.lax.map(function, arguments) if in_turn else jax.vmap(function)(arguments)
 
 
 def put(rows: Array, index: Any, row: Array) -> Array:

@@ -88,3 +88,23 @@ def test_every_closure_starts_from_the_same_compartments(closure):
     assert jax.tree.leaves(state) == [state.values]
     with pytest.raises(ValueError, match="No node has degree 2"):
         state.compartments(1, 2)
+
+
+@pytest.mark.parametrize(
+    "closure", ["pa", "hmf", *(jb.Moments(2, basis) for basis in ("central", "power"))], ids=str
+)
+def test_long_classes_in_whole_blocks_have_the_same_drift_and_noise(closure):
+    network = jb.Degrees([1, 15, 16, 47], [4, 3, 2, 1])
+    problem = make_problem(ContactProcess(2.0, 1.0, 0.1), network, closure).laid_out(padded=False)
+    plain, blocked = (problem.laid_out(packed=packed).system() for packed in (False, True))
+    assert blocked.layout.compartments.block > plain.layout.compartments.block
+
+    @jax.jit
+    def terms(system):
+        v, shares = system.generic(), np.array([0.7, 0.3])
+        x = system.seeded(shares) * (1 + v / 10)
+        noises = (system.noise(x), system.seeding_noise(shares, False))
+        return system.drift(x), *(noise.variance(v) for noise in noises)
+
+    for ours, expected in zip(terms(blocked), terms(plain), strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-10, atol=1e-13)

@@ -41,7 +41,7 @@ def test_structured_solves_invert_the_jacobian(closure, packed, infection, densi
 
 @given(st.lists(st.integers(1, 60), min_size=1, max_size=40), st.booleans())
 def test_packed_columns_hold_every_class_once_and_are_over_half_full(sizes, padded):
-    first, height, width = packed_columns(np.array(sizes), padded)
+    first, height, width, _ = packed_columns(np.array(sizes), padded)
     places = [top + width * q for top, size in zip(first, sizes, strict=True) for q in range(size)]
     assert len(set(places)) == sum(sizes)
     assert max(places) < height * width
