@@ -144,7 +144,7 @@ def _differentiate_apart(primals: Any, tangents: Any, *, corrections: bool) -> A
     )
 
 
-@compiled_quickly
+@compiled
 def _dense(steady: _SteadyState, *, corrections: bool) -> tuple[Array, Array, Any, Array]:
     system, (operator, gradients) = steady.system, steady.linearised()
     noise = steady.live * matrix_of(system.noise(operator.x).apply, system)
