@@ -80,7 +80,7 @@ def seeding_modes(
     third is shared by the two ends of a link. What remains is independent from node to node.
     """
     own = jnp.stack([-shares[1], shares[0]])[:, None]
-    around = cells.q * shares[0] - (cells.k - cells.q) * shares[1]
+    around = cells.ends[1] * shares[0] - cells.ends[0] * shares[1]
     spread = shares.prod()
     mean_degree = (cells.k * phi).sum()
 

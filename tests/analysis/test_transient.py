@@ -41,6 +41,14 @@ def test_it_starts_from_the_seeding_and_ends_stationary():
         np.testing.assert_allclose(getattr(result, name)[-1], value, atol=1e-6, err_msg=name)
 
 
+@pytest.mark.parametrize("closure", ["pa", "hmf", "mf"])
+@pytest.mark.parametrize(("exact_count", "variance"), [(False, 0.2 * 0.8), (True, 0.0)])
+def test_every_closure_starts_with_the_variance_of_the_seeding(closure, exact_count, variance):
+    options = {"initial": 0.2, "exact_count": exact_count, "closure": closure}
+    result = jb.fluctuations(MODEL, GAPPY, TS, **options)
+    np.testing.assert_allclose(result.susceptibility[0], variance, atol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("closure", "solver"), [("ame", "explicit"), ("ame", "implicit"), ("pa", "implicit")]
 )
