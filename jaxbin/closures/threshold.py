@@ -40,7 +40,7 @@ def target(system: System, theta: Shares, seeds: Shares) -> Float[Array, "2 2"]:
     k, q = cells.k, cells.q
     log_choose = jnp.stack([cells.log_choose, cells.log_choose + jnp.log(ratio(k - q, k))])
     zeros = jnp.stack([k, k - 1]) - q
-    chances = monomials(log_choose, zeros, q, np.zeros((1, 1), int), theta[:, None])
+    chances = monomials(log_choose, zeros, q, np.zeros(len(k), int), theta[:, None])
     outcomes = (_weights(system) * chances) @ jnp.stack([1 - up, up], 1)
     return seeds[0] * outcomes + jnp.array([0, 1]) * seeds[1]
 
