@@ -17,7 +17,7 @@ def monomials(log_factor: Any, zeros: Any, ones: Any, blocks: Any, p: Array) -> 
     as 0. The first four arguments are constants of the cells.
     """
     # The logarithm of 0 is kept finite, so that its zeroth power is 1.
-    logs = _on_cells(jnp.where(p <= 0, -1e30, jnp.log(p)), blocks, len(zeros))
+    logs = _on_cells(jnp.where(p <= 0, -1e30, jnp.log(p)), blocks, zeros.shape[-1])
     return jnp.exp(log_factor + (jnp.maximum(zeros, 0) * logs[0] + jnp.maximum(ones, 0) * logs[1]))
 
 
@@ -25,7 +25,7 @@ def monomials(log_factor: Any, zeros: Any, ones: Any, blocks: Any, p: Array) -> 
 def _power_rule(primals: Any, tangents: Any) -> Any:
     # Differentiating through the logarithm would divide by a probability that may be 0.
     log_factor, zeros, ones, blocks, p = primals
-    slopes = _on_cells(tangents[-1], blocks, len(zeros))
+    slopes = _on_cells(tangents[-1], blocks, zeros.shape[-1])
     by_zero = monomials(jnp.where(zeros > 0, log_factor, -jnp.inf), zeros - 1, ones, blocks, p)
     by_one = monomials(jnp.where(ones > 0, log_factor, -jnp.inf), zeros, ones - 1, blocks, p)
     return monomials(*primals), zeros * by_zero * slopes[0] + ones * by_one * slopes[1]
