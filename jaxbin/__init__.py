@@ -1,4 +1,4 @@
-"""Stochastic two-state dynamics on networks: theory in JAX, and the exact process beside it.
+"""Stochastic dynamics on networks: theory in JAX, and the exact process beside it.
 
 `__init__.pyi` is the table of contents. Each name in it loads on first use, so that importing
 jaxbin does not wait for numba, xarray or matplotlib.

@@ -9,6 +9,7 @@ from .networks.reading import read_network as read_network
 from . import models as models
 from .models._base import Model as Model
 from .models._base import PairModel as PairModel
+from .models._multistate import MultiStateModel as MultiStateModel
 
 # Closures, and their equations for those who build on them
 from .closures.moments import Moments as Moments
@@ -38,7 +39,7 @@ from .fitting.fit import fit as fit
 from .fitting.critical import fit_critical_point as fit_critical_point
 from .sweeps.sweep import sweep as sweep
 
-# Three states, and pictures
+# SIR on annealed networks, and pictures
 from . import sir as sir
 from . import plot as plot
 

@@ -2,7 +2,8 @@
 
 The gradient v of an observable at time t goes back to time 0 by dv/ds = Jᵀv, and its variance is
 v(0)·C(0)·v(0) + ∫ v·G·v ds. The mean path is stored from implicit steps, which are few however
-stiff it is. A few times travel together, and share the work that depends on the path alone.
+stiff it is, unless their linear solves are dear. A few times travel together, and share the work
+that depends on the path alone.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_ho
 from jaxbin.core.status import Status, first_failure
 from jaxbin.numerics.loops import Loop
 from jaxbin.numerics.ode import Run, Step, empty_records, integrate, nonzero, start_run
-from jaxbin.numerics.rosenbrock import along
+from jaxbin.numerics.rosenbrock import along, through
 from jaxbin.numerics.runge_kutta import sdirk, tsit5
 from jaxbin.numerics.vectors import each
 
@@ -49,7 +50,7 @@ def stored_steps(max_steps: int) -> int:
 
 
 def mean_path(
-    system: System, start: Start, end: Any, limits: Limits, loop: Loop
+    system: System, start: Start, end: Any, limits: Limits, loop: Loop, implicit: bool
 ) -> tuple[Path, Any]:
     """The path up to the time `end`, and a status."""
     most = stored_steps(limits.max_steps)
@@ -57,7 +58,7 @@ def mean_path(
     thrifty = not loop.differentiable and system.work * most > _SMALL_PATH
     for room in (most // 8, most)[not thrifty :]:
         arguments = (system, start, end, limits._replace(max_steps=np.int32(room)))
-        run = _start_path(system, start, room=room)
+        run = _start_path(system, start, room=room, implicit=implicit)
         run = in_slices("mean", 10 * system.work, _follow_path, run, *arguments, loop=loop)
         if thrifty and run.status != Status.MAX_STEPS:
             break
@@ -66,9 +67,9 @@ def mean_path(
 
 
 @compiled_quickly
-def _start_path(system: System, start: Start, *, room: int) -> Run:
+def _start_path(system: System, start: Start, *, room: int, implicit: bool) -> Run:
     records = empty_records(room, lambda x: (jnp.zeros(2), jnp.stack([x] * 5)), start.x)
-    return start_mean(system, start, True, records)
+    return start_mean(system, start, implicit, records)
 
 
 @compiled
@@ -77,7 +78,8 @@ def _follow_path(
 ) -> Run:
     def save(run: Run, t: Array, step: Step) -> Any:
         # A rejected step is written too, and then written over.
-        values = (jnp.stack([run.t, jnp.maximum(t, run.t)]), step.coefficients)
+        quartic = through(step.path) if step.coefficients is None else step.coefficients
+        values = (jnp.stack([run.t, jnp.maximum(t, run.t)]), quartic)
         records = jax.tree.map(lambda v, r: r.at[run.saved].set(v), values, run.records)
         return run.saved + (t >= 0), records
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbin.analysis.start import as_origin, seeds_of
+from jaxbin.analysis.start import as_origin
 from jaxbin.closures.base import Closure
 from jaxbin.closures.problem import Problem, make_problem, on_device
 from jaxbin.closures.state import State
@@ -20,14 +20,18 @@ from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status
 from jaxbin.models._base import Model
 from jaxbin.models._opinions import Voter
+from jaxbin.models._seeding import initial_shares
 
 _BATCH_ENTRIES = 2**22
 
 
 def initial_state(network: Any, *, initial: float, closure: str | Closure = "ame") -> State:
-    """The state in which each node is in state 1 with probability `initial`, independently."""
+    """The state in which each node is in state 1 with probability `initial`, independently.
+
+    For named states, take the `state` of `solve` at the times [0].
+    """
     problem = make_problem(Voter(), network, closure, initial)
-    shares = seeds_of(checks.number("initial", initial, 0, 1)).seeds
+    shares = initial_shares(problem.scheme, checks.number("initial", initial, 0, 1))
     return on_device(problem.state(_evaluate(problem.system(), shares, function=System.seeded)))
 
 

@@ -48,8 +48,8 @@ def fluctuations(
     With `ts` they start from the randomness of the seeding, or from none if `initial` is a state.
 
     Args:
-        corrections: Whether to compute the 1/N corrections. By default they are left out only in
-            time on large problems, where they need a dense covariance and the variances do not.
+        corrections: Whether to compute the 1/N corrections. They exist for two states, and by
+            default are left out only in time on large problems, where they need a dense covariance.
         covariance: Also return the covariance of all variables, by the dense solver.
         autocovariance: With `ts`, also return the covariance of the density between times.
         exact_count: With `ts`, seed exactly a share `initial` of the nodes, not each independently.
@@ -61,7 +61,14 @@ def fluctuations(
     covariance = checks.flag("covariance", covariance)
     autocovariance = checks.flag("autocovariance", autocovariance)
     size, compartments = problem.variable_count, problem.compartment_count
-    if corrections is None:
+    if (states := len(problem.scheme.states)) > 2:
+        if corrections is not None and checks.flag("corrections", corrections):
+            raise ValueError(
+                f"The 1/N corrections are for two states, and this model has {states}. Leave "
+                "corrections out, and find the shift of the mean with langevin or simulate."
+            )
+        corrections = False
+    elif corrections is None:
         corrections = ts is None or covariance or size * compartments <= _LARGEST_DENSE_PATH
     corrections = checks.flag("corrections", corrections)
     cheaper = "Without covariance=True the AME's variances need no matrix; or use closure='pa'."

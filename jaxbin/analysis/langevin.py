@@ -18,7 +18,7 @@ from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
 from jaxbin.core.limits import require_memory
-from jaxbin.core.result import Result
+from jaxbin.core.result import ResultByState
 from jaxbin.core.seeds import Seed, as_key
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._base import Model
@@ -31,7 +31,7 @@ _FLIPS_IN_A_STEP = 0.01
 _MAX_STEPS = 2**31 - 1
 
 
-class Paths(Result):
+class Paths(ResultByState):
     """Runs of the Langevin equation for `size` nodes, in steps of `dt`."""
 
     ts: Float[Array, " times"]
@@ -74,7 +74,7 @@ def langevin(
         )
     runs = checks.integer("runs", runs, 1)
     compartments = problem.compartment_count
-    saved = 3 + checks.flag("states", states) * problem.variable_count
+    saved = 3 + len(problem.scheme.states) + checks.flag("states", states) * problem.variable_count
     require_memory(
         runs * (200 * compartments + 16 * saved * len(ts)),
         f"A batch of {runs:,} runs",
@@ -98,7 +98,7 @@ def langevin(
     run = in_slices(
         "langevin", runs * system.work, _follow, run, *arguments, states=states, loop=loop
     )
-    observed, masses, path = jax.tree.map(
+    observed, shares, masses, path = jax.tree.map(
         lambda x: x[: len(ts)].swapaxes(0, 1), on_host(run.records)
     )
     exploded = ~(masses.max() < 2 + 20 * (problem.variable_count / size) ** 0.5)
@@ -111,6 +111,7 @@ def langevin(
         dt=inputs[0],
         states=problem.state(path) if states else None,
         closure=problem.closure.name,
+        **problem.scheme.result_fields(shares),
     )
     return problem.answer(paths, throw)
 
@@ -126,7 +127,12 @@ def _stiffness(system: System, start: Start) -> tuple[Array, Array]:
 def _recorder(system: System, start: Start, states: bool) -> Any:
     def record(x: Array) -> Any:
         x = held_state(system, start, x)
-        return system.observe(x), jnp.abs(x).sum(), x if states else None
+        return (
+            system.observe(x),
+            system.shares(x),
+            system.shares(jnp.abs(x)).sum(),
+            x if states else None,
+        )
 
     return jax.vmap(record)
 

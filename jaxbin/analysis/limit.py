@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxbin.analysis.start import Origin, Start, begin, smallest_seed
+from jaxbin.analysis.start import Origin, Start, begin
 from jaxbin.analysis.stepping import range_status
-from jaxbin.closures.system import System, Variables
+from jaxbin.closures.system import System, Variables, outside, smallest_seed, smallest_share
 from jaxbin.core.checks import by_precision, float_dtype
 from jaxbin.core.compilation import (
     ALL_STEPS,
@@ -36,12 +36,13 @@ class Limit(NamedTuple):
 
     `slowest` is the smallest modulus of an eigenvalue. An `isolated` state has none near zero, and
     a `saddle` an odd number of unstable ones. An `absorbed` state has every node alike, for good;
-    it is `fragile` if a tiny share of the other state would spread, as it does in `reached`.
+    it is `fragile` if a tiny share of the other states would spread, as it does in `reached`.
     """
 
     x: Variables
     reached: Variables
     observed: Array
+    shares: Array
     slowest: Array
     isolated: Array
     saddle: Array
@@ -71,22 +72,22 @@ def find_limit(system: System, origin: Origin, max_steps: Any = MAX_STEPS) -> Li
         sure = limit.absorbed | (limit.isolated & ~limit.saddle) | (limit.status != 0)
         return (count == 0) | ((count == 1) & ~sure)
 
-    no, zeros = np.False_, (np.zeros(shape, float_dtype()) for shape in (2, ()))
+    no, zeros = np.False_, (np.zeros(shape, float_dtype()) for shape in (2, system.states, ()))
     nothing = Limit(start.x, start.x, *zeros, no, no, no, no, np.int32(0))  # type: ignore
     return repeat(unsure, attempt, (np.int32(0), nothing), system)[1]
 
 
 def _died_out(system: System, start: Start, x: Variables, derivatives: bool = False) -> Array:
-    """Whether the rarer state is gone. Near a threshold its derivatives outlast it by decades."""
+    """Whether one state alone is left. Near a threshold, derivatives fall decades later."""
     shares, fall = system.shares(x), by_precision(1e-18 if derivatives else 1e-12, 1e-5)
-    negligible = fall * jax.lax.stop_gradient(start.shares)[shares.argmin()]
+    negligible = fall * outside(jax.lax.stop_gradient(start.shares), shares.argmax())
     absorbing = system.absorbing[shares.argmax()]
     return system.minority(x) < jnp.where(absorbing, negligible, by_precision(1e-120, 1e-16))
 
 
 def _escaped(system: System, start: Start, x: Variables) -> Array:
     """Whether the tiny share beside an absorbing start has spread. No more need be known."""
-    grown = system.shares(x)[start.shares.argmin()]
+    grown = outside(system.shares(x), start.shares.argmax())
     return start.stuck & (grown > by_precision(1e12, 1e3) * smallest_seed())
 
 
@@ -111,12 +112,16 @@ def _flow(
         # Measuring against the step itself also resolves a slow escape from a saddle.
         escape = 1e-3 * jnp.abs(y1 - y0).sum() + 1e4 * eps * scale
         allowed = jnp.minimum(tolerance * scale, jnp.where(careful, escape, jnp.inf))
-        return jnp.abs(estimate).sum() / allowed
+        by_state = system.error_by_state(jnp.abs(estimate), y1, start.shares) / tolerance
+        return jnp.maximum(jnp.abs(estimate).sum() / allowed, by_state)
 
     def at_rest(x: Array) -> Array:
         turnover = system.turnover(x)
         balanced = jnp.abs(system.drift(x)).sum() <= by_precision(1e-13, 2e-6) * turnover
-        still = turnover <= by_precision(1e-10, 1e-5) * system.rate_scale * system.minority(x)
+        scale = system.minority(x)
+        if system.states > 2:  # a seed is not at rest for being tiny beside the other states
+            scale = jnp.minimum(scale, smallest_share(start.shares))
+        still = turnover <= by_precision(1e-10, 1e-5) * system.rate_scale * scale
         gone = _died_out(system, start, x, differentiable) | _escaped(system, start, x)
         return balanced | still | gone
 
@@ -148,6 +153,7 @@ def _classify(system: System, start: Start, run: Run) -> Limit:
         x=x,
         reached=run.y,
         observed=observed,
+        shares=system.shares(x),
         slowest=slowest,
         isolated=~absorbed
         & (slowest > by_precision(1e-7, 1e-4) * system.rate_scale)

@@ -24,14 +24,14 @@ from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
 from jaxbin.core.limits import require_memory
-from jaxbin.core.result import Result
+from jaxbin.core.result import ResultByState
 from jaxbin.core.status import first_failure
 from jaxbin.models._base import Model
 from jaxbin.numerics.loops import Loop, loop_for
 from jaxbin.numerics.ode import Run, empty_records, save_at
 
 
-class Solution(Result):
+class Solution(ResultByState):
     """The mean behaviour at the times `ts`. `state` is the one at the last of them."""
 
     ts: Float[Array, " times"]
@@ -65,10 +65,12 @@ def solve(
         network: `Degrees`, or a graph, whose degree distribution is used.
         ts: Times in increasing order. Time starts at 0, whatever `ts[0]` is.
         initial: The probability that a node starts in state 1, or an earlier result's `state`.
-        closure: "ame", "pa", "hmf", "mf" or `Moments(order)`.
+            With named states: a dict of shares, in which the first state takes the rest, or the
+            share of the seed state.
+        closure: "ame", "full", "pa", "hmf", "mf" or `Moments(order)`.
         states: Also return the state at every time, as `states`.
         tolerance: The error allowed in a step, summed over the variables and relative to the
-            share of the rarer state. The default is 1e-8, or 1e-5 in 32 bits.
+            share outside the commonest state. The default is 1e-8, or 1e-5 in 32 bits.
         solver: "explicit", "implicit", or "auto", which is implicit for degrees above 60.
         max_steps: The most steps to take; 200,000 by default.
         adjoint: How to differentiate. By default that follows the derivative being taken, unless a
@@ -87,7 +89,7 @@ def solve(
     run = _start(system, start, count=len(times.ts), implicit=implicit, states=states)
     work, arguments = system.work * (10 if implicit else 1), (system, start, times, limits)
     run = in_slices("solve", work, _follow, run, *arguments, states=states, loop=loop)
-    (observed, path), status = on_host((run.records, run.status))
+    (observed, shares, path), status = on_host((run.records, run.status))
     observed = observed[: len(ts)]
     solution = Solution(
         ts=ts,
@@ -97,14 +99,15 @@ def solve(
         states=problem.state(path[: len(ts)]) if states else None,
         status=first_failure(on_host(start.status), status, range_status(observed)),
         closure=problem.closure.name,
+        **problem.scheme.result_fields(shares[: len(ts)]),
     )
     return problem.answer(solution, throw)
 
 
 def _recorder(system: System, start: Start, states: bool) -> Any:
-    def record(t: Array, x: Array) -> tuple[Array, Array | None]:
+    def record(t: Array, x: Array) -> tuple[Array, Array, Array | None]:
         x = held_state(system, start, x, t == 0)
-        return system.observe(x), x if states else None
+        return system.observe(x), system.shares(x), x if states else None
 
     return record
 

@@ -4,11 +4,12 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from jaxbin.closures.state import State
-from jaxbin.core.result import Result
+from jaxbin.core.result import ResultByState
 
 _NO_CORRECTIONS = (
     "The 1/N corrections were not computed. In time they need the dense covariance, which is left "
-    "out for more than 400 variables: pass corrections=True, or choose a smaller closure."
+    "out for more than 400 variables: pass corrections=True, or choose a smaller closure. They "
+    "exist for two states only."
 )
 
 
@@ -18,7 +19,7 @@ def _there(value: Array | None, message: str) -> Array:
     return value
 
 
-class Fluctuations(Result):
+class Fluctuations(ResultByState):
     """The mean and the leading finite-size effects, at the times `ts` or in the stationary state.
 
     For N nodes an observable has mean `value + correction/N`. `susceptibility` is N times the

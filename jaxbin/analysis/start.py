@@ -1,5 +1,6 @@
 """What `initial` means."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,13 @@ from jaxtyping import Array
 
 from jaxbin.closures.problem import Problem
 from jaxbin.closures.state import State
-from jaxbin.closures.system import Shares, System, Variables
+from jaxbin.closures.system import Shares, System, Variables, minority_of, smallest_seed
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly, on_host
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.models._seeding import initial_shares
 
-Initial = float | Array | State
+Initial = float | Array | Mapping[str, float | Array] | State
 
 
 class Origin(NamedTuple):
@@ -27,7 +29,7 @@ class Start(NamedTuple):
     """The state at time 0.
 
     Where every node is in one state the drift is not differentiable, and the right derivative is
-    the one-sided limit. So dynamics run from `x`, which has a tiny share of the other state; and
+    the one-sided limit. So dynamics run from `x`, which has a tiny share of the other states; and
     where `stuck` says that nothing ever happens from `exact`, only their derivatives are kept.
     """
 
@@ -40,40 +42,35 @@ class Start(NamedTuple):
     status: Array
 
 
-def smallest_seed() -> float:
-    """A tiny share that replaces 0, so that gradients are one-sided limits."""
-    return checks.by_precision(1e-60, 1e-9)
-
-
-def seeds_of(density: Any) -> Origin:
-    """Independent seeds with this probability."""
-    shares = checks.numpy_for(density).stack([1 - density, density])
-    return Origin(seeds=shares.astype(checks.float_dtype()))
-
-
 def as_origin(initial: Any, problem: Problem) -> Origin:
-    """Check a user's `initial`. A traced probability is checked by `begin`."""
+    """Check a user's `initial`. Traced shares are checked by `begin`."""
     if isinstance(initial, State):
         if initial._is_change or jnp.ndim(initial.values) != 2:
             raise ValueError("initial must be one state: not a path, a batch or a change of state.")
+        theirs, ours = initial._scheme, problem.scheme
+        if theirs.states != ours.states and (
+            theirs.is_named == ours.is_named or len(theirs.states + ours.states) > 4
+        ):
+            raise ValueError(
+                f"initial has the states {theirs.states}, but the model has {ours.states}."
+            )
         if "mf" in (initial._closure.name, problem.closure.name):
-            return seeds_of(on_host(initial.density).clip(0, 1))
+            shares = list(on_host(initial).shares.values())
+            return Origin(seeds=checks.numpy_for(shares).stack(shares).clip(0, 1))
         return Origin(x=problem.variables(initial))
     if hasattr(initial, "state") and isinstance(initial.state, State):
         raise TypeError("initial takes a result's state, not the result: pass result.state.")
     try:
-        value = checks.floats("initial", initial)
+        shares = initial_shares(problem.scheme, initial)
     except TypeError:
+        wanted = "a dict of shares by state, the share of the seed state"
         raise TypeError(
-            "initial must be the probability of state 1, or the state of an earlier theoretical "
-            f"result, not {initial!r:.80}."
+            f"initial must be {wanted if problem.scheme.is_named else 'the probability of state 1'}"
+            f", or the state of an earlier theoretical result, not {initial!r:.80}."
         ) from None
-    if checks.is_traced(value) and value.ndim == 0:
-        return seeds_of(value)
-    value = checks.number("initial", value, 0, 1)
-    if 0 < value < smallest_seed():
-        raise ValueError(f"initial must be 0 or at least {smallest_seed():g}, not {value:g}.")
-    return seeds_of(value)
+    if not checks.is_traced(shares) and (tiny := shares[shares > 0].min()) < smallest_seed():
+        raise ValueError(f"initial must be 0 or at least {smallest_seed():g}, not {tiny:g}.")
+    return Origin(seeds=shares)
 
 
 def as_exact_count(exact_count: Any, initial: Any) -> bool:
@@ -95,8 +92,10 @@ def begin(system: System, origin: Origin) -> Start:
         centre = system.seeded(jax.lax.stop_gradient(system.shares(origin.x)))
         exact = centre + system.conserving(origin.x, origin.x - centre)
         shares = system.shares(exact)
-    pure = shares.min() <= 0
-    nudged = with_value(shares, jnp.where(valid, jnp.maximum(shares, smallest_seed()), 0.5))
+    pure, least = minority_of(shares) <= 0, smallest_seed()
+    if system.states > 2:  # a tiny share in a state that nothing leads to could start an epidemic
+        least *= pure | system.reachable(shares > 0)
+    nudged = with_value(shares, jnp.where(valid, jnp.maximum(shares, least), 1 / system.states))
     x = system.seeded(nudged)
     if origin.x is not None:
         x = jnp.where(pure | ~valid, x, exact)
@@ -107,7 +106,7 @@ def begin(system: System, origin: Origin) -> Start:
         stuck=pure & system.absorbing[shares.argmax()],
         symmetric=system.is_symmetric(x),
         # So short that a tiny share of a state, if it is fed, does not outgrow its Jacobian.
-        first_step=jax.lax.stop_gradient(1e-2 * jnp.sqrt(nudged.min()) / system.rate_scale),
+        first_step=jax.lax.stop_gradient(1e-2 * jnp.sqrt(minority_of(nudged)) / system.rate_scale),
         status=first_failure(
             failure(~system.valid, Status.INVALID_MODEL), failure(~valid, Status.INVALID_INITIAL)
         ),

@@ -12,11 +12,11 @@ from jaxbin.closures.base import Closure
 from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
-from jaxbin.core.result import Result
+from jaxbin.core.result import ResultByState
 from jaxbin.models._base import Model
 
 
-class SteadyState(Result):
+class SteadyState(ResultByState):
     """The limit of the mean behaviour at long times."""
 
     density: Float[Array, ""]
@@ -40,18 +40,23 @@ def steady_state(
 
     A start that is absorbing, or symmetric between the two states, stays so even where that is
     unstable. Derivatives are implicit at an isolated state, and follow the path where the limit
-    depends on it, as in voter and threshold models. `max_steps` is 4,096 by default; the other
+    depends on it, as in SIR, voter and threshold models. `max_steps` is 4,096 by default; the other
     arguments are those of `solve`.
     """
     problem = make_problem(model, network, closure, initial).laid_out(packed=True)
     max_steps = int(as_max_steps(max_steps, MAX_STEPS))
     system, origin = problem.system(), as_origin(initial, problem)
     limit = find_limit(system, origin, max_steps)
-    x, observed = limit.x, limit.observed
+    x, observed, shares = limit.x, limit.observed, limit.shares
     if checks.is_traced((system, origin)):
         x = with_derivatives(system, origin, limit, max_steps=max_steps)
-        observed = system.observe(x)
+        observed, shares = system.observe(x), system.shares(x)
     found = SteadyState(
-        observed[0], observed[1], problem.state(x), limit.status, problem.closure.name
+        observed[0],
+        observed[1],
+        problem.state(x),
+        limit.status,
+        problem.closure.name,
+        **problem.scheme.result_fields(shares),
     )
     return problem.answer(found, throw)

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxbin.analysis.start import Start
 from jaxbin.closures.problem import Problem
-from jaxbin.closures.system import System, Variables
+from jaxbin.closures.system import System, Variables, minority_of
 from jaxbin.core import checks
 from jaxbin.core.compilation import ALL_STEPS
 from jaxbin.core.status import Status, failure
@@ -51,7 +51,7 @@ def as_limits(tolerance: Any, max_steps: Any) -> Limits:
 def is_implicit(problem: Problem, solver: Any) -> bool:
     """Check a user's `solver`. Hubs make the equations stiff, so they choose the implicit one."""
     if checks.choice("solver", solver, ("auto", "explicit", "implicit")) == "auto":
-        return problem.largest_degree > _STIFF_DEGREE
+        return problem.largest_degree > _STIFF_DEGREE and not problem.solves_are_dear
     return solver == "implicit"
 
 
@@ -108,8 +108,10 @@ def mean_error(system: System, start: Start, tolerance: Array, implicit: bool) -
 
     def error(y0: Array, y1: Array, estimate: Array) -> Array:
         # A state that dies away is followed only down to `tolerance` times its share at the start.
-        scale = jnp.maximum(system.shares(jnp.abs(y1)), start.shares).min()
-        return (weights * jnp.abs(estimate)).sum() / (tolerance * scale)
+        scale = minority_of(jnp.maximum(system.shares(jnp.abs(y1)), start.shares))
+        errors = weights * jnp.abs(estimate)
+        by_state = system.error_by_state(errors, y1, start.shares)
+        return jnp.maximum(system.shares(errors).sum() / scale, by_state) / tolerance
 
     return error
 

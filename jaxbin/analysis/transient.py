@@ -65,10 +65,10 @@ def transient(
         return chosen, system, start, seeding, loop
 
     status: Any = np.int32(0)
-    dense, between = corrections or covariance, None
+    dense, between, cheap = corrections or covariance, None, not problem.solves_are_dear
     if autocovariance or not dense:
-        chosen, system, start, seeding, loop = set_up(packed=True)
-        path, status = adjoint.mean_path(system, start, ts[-1], limits, loop)
+        chosen, system, start, seeding, loop = set_up(packed=implicit or cheap)
+        path, status = adjoint.mean_path(system, start, ts[-1], limits, loop, implicit or cheap)
         options: Any = {"implicit": implicit, "between_times": autocovariance, "loop": loop}
         status = first_failure(on_host(start.status), status)
         variances, between, status = adjoint.variances(
@@ -83,8 +83,8 @@ def transient(
         run = in_slices("covariance", work, _dense, run, *arguments, keep=covariance, loop=loop)
         xs, found = run.records[0], run.records[1]._replace(autocovariance=between)
         status = first_failure(*on_host((run.status, status)))
-    x, observed, found, status = on_host(_finish(system, start, times, xs, found, status))
-    observed, found = jax.tree.map(lambda values: values[: len(ts)], (observed, found))
+    x, *series, status = on_host(_finish(system, start, times, xs, found, status))
+    observed, shares, found = jax.tree.map(lambda values: values[: len(ts)], series)
     return Fluctuations(
         ts=ts,
         density=observed[:, 0],
@@ -98,6 +98,7 @@ def transient(
         closure=problem.closure.name,
         _covariance=chosen.matrix(found.covariance) if covariance else None,
         _autocovariance=found.autocovariance,
+        **problem.scheme.result_fields(shares),
     )
 
 
@@ -109,13 +110,13 @@ def _along(path: adjoint.Path, ts: Array) -> Array:
 @compiled_quickly
 def _finish(
     system: System, start: Start, times: Times, xs: Array, found: _Expansion, status: Array
-) -> tuple[Array, Array, _Expansion, Array]:
+) -> tuple[Array, Array, Array, _Expansion, Array]:
     held = jax.vmap(lambda x, quantity: hold(start, system.minority(x), quantity, 0.0))
     found = jax.tree.map(lambda quantity: held(xs, quantity), found)
     xs = jax.vmap(lambda t, x: held_state(system, start, x, t == 0))(times.ts, xs)
     observed = jax.vmap(system.observe)(xs)
     status = first_failure(start.status, status, range_status(observed))
-    return xs[times.count - 1], observed, found, status
+    return xs[times.count - 1], observed, jax.vmap(system.shares)(xs), found, status
 
 
 def _expand(function: Callable, x: Array, c: Array, b: Array) -> tuple[Array, Array]:

@@ -91,13 +91,28 @@ def assignments(words: Iterable[str]) -> dict[str, Any]:
     return found
 
 
+def initial_of(text: str) -> float | dict[str, Any]:
+    """A number, or shares by state such as E=0.02,I=0.01."""
+    if "=" in text:
+        return assignments(text.split(","))
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a number, or shares such as E=0.02,I=0.01, not {text!r}"
+        ) from None
+
+
 def model_of(name: str, words: Iterable[str], varied: dict[str, Any] | None = None) -> Any:
     """The model. Parameters that will be `varied` need no value of their own."""
-    classes = model_classes() | {"SIR": jb.sir.SIR} if name == "SIR" else model_classes()
-    kind = classes[checks.choice("model", name, classes)]
+    classes = model_classes()
+    bare = name.removeprefix("models.")
+    kind = jb.sir.SIR if name == "sir.SIR" else classes[checks.choice("model", bare, classes)]
     fields = dataclasses.fields(kind)
     values = {f.name: (varied or {})[f.name] for f in fields if f.name in (varied or {})}
     values |= assignments(words)
+    if isinstance(values.get("observed"), int):  # Potts's colours are named by numbers
+        values["observed"] = str(values["observed"])
     for key in values:
         checks.choice(f"parameter of {name}", key, [field.name for field in fields])
     for field in fields:

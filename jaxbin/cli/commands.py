@@ -25,7 +25,7 @@ _ANALYSES = (
     "simulate",
     "measure",
 )
-_CLOSURES = "ame (default), pa, hmf, mf or moments:ORDER[:BASIS]"
+_CLOSURES = "ame (default), full, pa, hmf, mf or moments:ORDER[:BASIS]"
 
 
 def compare(parser: Parser, argv: list[str]) -> None:
@@ -33,7 +33,9 @@ def compare(parser: Parser, argv: list[str]) -> None:
     parser.add_model(nargs="?")
     parser.add_problem()
     parser.add_argument(
-        "--initial", type=float, default=0.05, help="density at t = 0 (default 0.05)"
+        "--initial",
+        type=arguments.initial_of,
+        help="density at t = 0 (default 0.05), or shares: E=0.02,I=0.01",
     )
     parser.add_argument("--time", type=float, default=10.0, help="last time (default 10)")
     parser.add_argument(
@@ -57,8 +59,9 @@ def compare(parser: Parser, argv: list[str]) -> None:
     comparison = compare.compare(model, network, size=size, **options)
     data = report.as_data(comparison) | {"picture": str(output)}
     print(json.dumps(data) if given.json else f"{report.as_table(comparison)}\n\nPicture: {output}")
+    width = 17 if isinstance(model, jb.MultiStateModel) else 13
     name = Path(given.network).name if given.network else repr(network)
-    _save(output, lambda figure: draw_comparison(comparison, figure, name), width=13)
+    _save(output, lambda figure: draw_comparison(comparison, figure, name), width=width)
 
 
 def critical(parser: Parser, argv: list[str]) -> None:
@@ -67,7 +70,9 @@ def critical(parser: Parser, argv: list[str]) -> None:
     parser.add_argument("parameter", metavar="PARAMETER", help="the one to vary")
     parser.add_problem()
     parser.add_argument("--bracket", type=float, nargs=2, required=True, metavar=("LOW", "HIGH"))
-    parser.add_argument("--initial", type=float, help="a density, to pick the branch")
+    parser.add_argument(
+        "--initial", type=arguments.initial_of, help="a density or shares, to pick the branch"
+    )
     parser.add_argument("--closure", type=arguments.value_of, default="ame", help=_CLOSURES)
     parser.add_argument("--plot", metavar="PNG", help="save the bifurcation diagram")
     parser.add_argument("--json", action="store_true", help="print JSON")
@@ -121,8 +126,11 @@ def fit(parser: Parser, argv: list[str]) -> None:
     parser.add_problem()
     parser.add_argument("--data", required=True, metavar="FILE", help="a table, or a sweep's file")
     parser.add_argument("--free", type=lambda text: text.split(","), help="what to fit: NAME,NAME")
-    parser.add_argument("--initial", type=float, help="density at t = 0, or one on the branch")
+    parser.add_argument(
+        "--initial", type=arguments.initial_of, help="density or shares at t = 0, or on the branch"
+    )
     parser.add_argument("--critical", metavar="PARAMETER", help="fit scaling laws, with no model")
+    parser.epilog = "SIR is the annealed model of jaxbin.sir here. On a fixed network: models.SIR."
     parser.add_argument("--kind", help="with --critical: pitchfork or absorbing")
     parser.add_argument("--plot", metavar="PNG", help="with --critical: save the collapse")
     parser.add_argument(
@@ -148,7 +156,9 @@ def fit(parser: Parser, argv: list[str]) -> None:
     _check_use(given, "Fitting a model", ("model", "free", "initial"), ("kind", "plot"))
     if given.network is None and given.degrees is None:
         raise ValueError("Fitting a model needs the network of the data: --network or --degrees.")
-    model, network = arguments.model_of(given.model, given.parameters), arguments.network_of(given)
+    # Here alone a bare SIR is the annealed model, and models.SIR the one on a fixed network.
+    name = "sir.SIR" if given.model == "SIR" else given.model
+    model, network = arguments.model_of(name, given.parameters), arguments.network_of(given)
     options = {"free": given.free, "initial": given.initial} | arguments.assignments(given.set)
     _print(jb.fit(model, network, given.data, **options), given.json)
 

@@ -4,18 +4,19 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbin.closures.layout import Layout
-from jaxbin.closures.processes import Process, processes
+from jaxbin.closures.processes import Moves, Process, processes
+from jaxbin.models._multistate import Scheme
 from jaxbin.numerics.averages import Average, ratio
 
 Support = tuple[int, ...]
 
 
 class Closure(eqx.Module):
-    """The AME seen through a few neighbours of each node. Its variables are shaped (2, cells)."""
+    """The AME seen through a few neighbours of each node. Its variables are (states, cells)."""
 
     @property
     @abc.abstractmethod
@@ -33,28 +34,39 @@ class Closure(eqx.Module):
         """How many neighbours describe a node, or None for all of them."""
 
     @abc.abstractmethod
-    def lift(self, x: Array, layout: Layout, average: Average) -> Float[Array, "2 compartments"]:
+    def lift(
+        self, x: Array, layout: Layout, average: Average
+    ) -> Float[Array, "states compartments"]:
         """The compartments that x stands for."""
 
     def classes(self, degrees: Support) -> Support:
         """The degrees that it tells apart."""
         return degrees
 
-    def processes(self, rates: Any, layout: Layout, x: Array, average: Average) -> list[Process]:
+    def kinds(self, scheme: Scheme) -> tuple[int, ...]:
+        """The kind of neighbour that each state is in its compartments."""
+        return scheme.kinds
+
+    def processes(
+        self, moves: Moves, rates: Any, layout: Layout, x: Array, average: Average
+    ) -> list[Process]:
         """Everything that can happen in the state x."""
         phi = self.lift(x, layout, average)
-        return processes(rates, self.signed, layout.compartments, phi, average)
+        return processes(moves, rates, self.signed, layout.compartments, phi, average)
 
-    def project(self, phi: Array, layout: Layout) -> Float[Array, "2 cells"]:
+    def project(self, phi: Array, layout: Layout) -> Float[Array, "states cells"]:
         """The variables of a state of the compartments. It is linear, and undoes `lift`."""
         if layout.chances is None:
             return phi
-        return layout.compartments.sum_by_class(layout.chances * phi[:, None]).reshape(2, -1)
+        cells = layout.compartments
+        return cells.sum_by_class(layout.chances * phi[:, None]).reshape(len(phi), -1)
 
     def active_links(self, x: Array, layout: Layout) -> Array:
-        """The share of links that join opposite states. x may have leading axes."""
-        cells = layout.variables
+        """The share of links whose ends differ. x may have leading axes."""
+        cells, differ = layout.variables, 1 - np.eye(x.shape[-2])
         by_state = x @ cells.k
         if self.sampled == 0:
-            return 2 * ratio(by_state, by_state.sum(-1, keepdims=True)).prod(-1)
-        return ratio((jnp.flip(cells.ends, 0) * x).sum((-2, -1)), by_state.sum(-1))
+            ends = ratio(by_state, by_state.sum(-1, keepdims=True))
+            return (ends * (ends @ differ)).sum(-1)
+        mixed = (differ[..., None] * cells.link_ends).sum(1)
+        return ratio((mixed * x).sum((-2, -1)), by_state.sum(-1))

@@ -5,7 +5,9 @@ from typing import Any
 from jaxbin.closures.base import Closure, Support
 from jaxbin.closures.classic import HeterogeneousMeanField, MasterEquation, PairApproximation
 from jaxbin.closures.mean_field import MeanField
+from jaxbin.closures.moments import Moments
 from jaxbin.core import checks
+from jaxbin.models._multistate import Scheme
 
 NAMED: dict[str, Closure] = {
     closure.name: closure
@@ -17,13 +19,27 @@ def as_closure(closure: Any) -> Closure:
     """The closure behind a user's `closure=`."""
     if isinstance(closure, Closure):
         return closure
+    named = NAMED | {"full": MasterEquation(full=True)}
     try:
-        return NAMED[checks.choice("closure", closure, NAMED)]
+        return named[checks.choice("closure", closure, named)]
     except ValueError as error:
         raise ValueError(f"{error} Or pass jaxbin.Moments(order).") from None
 
 
-def simplest_form(closure: Closure, degrees: Support) -> Closure:
-    """The AME, if the closure samples every neighbour of every node; otherwise the closure."""
-    keeps_everything = closure.sampled is None or closure.sampled >= max(degrees[-1], 1)
-    return NAMED["ame"] if keeps_everything else closure
+def scheme_under(closure: Closure, scheme: Scheme) -> Scheme:
+    """A model's scheme, with the kinds of neighbour that this closure tells apart."""
+    if len(scheme.states) > 2 and isinstance(closure, Moments):
+        raise ValueError(
+            f"{closure.name} is for two states, and this model has {len(scheme.states)}. Use "
+            "closure='pa' or 'ame'."
+        )
+    return scheme.counting_all() if closure.name == "full" else scheme
+
+
+def simplest_form(closure: Closure, scheme: Scheme, degrees: Support) -> Closure:
+    """The AME, if the closure has the same variables; otherwise the closure."""
+    if closure.sampled is None or (
+        len(scheme.states) == 2 and closure.sampled >= max(degrees[-1], 1)
+    ):
+        return NAMED["ame"]
+    return closure

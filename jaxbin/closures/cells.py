@@ -1,16 +1,23 @@
 """The cells of a state, as arrays that enter compiled programs."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import gammaln
 
 from jaxbin.closures.packed_layout import Table
+from jaxbin.models._cells import destinations, list_cells
+from jaxbin.numerics.averages import ratio
+from jaxbin.numerics.vectors import move
 
 STATIC = {"static": True}
+
+Links = Float[Array, "states hidden classes"]
 
 
 @jax.tree_util.register_dataclass
@@ -18,66 +25,192 @@ STATIC = {"static": True}
 class Cells:
     """A node of degree k is described by n ≤ k of its neighbours, drawn at random.
 
-    A cell holds the nodes of one class for which q of those n are in state 1. With n = k the cells
-    are the compartments of the AME. Otherwise they carry the same information as the moments of q
-    up to n, but are symmetric in the two states, and keep a rare state's precision.
+    A cell holds the nodes of one class with the same `counts` of each kind among those n. With
+    n = k the cells are the compartments of the AME. Otherwise they carry the same information as
+    the moments of the counts up to n, but treat the states alike, and keep a rare one's precision.
 
-    The cells fill a table row by row, so q + 1 is `width` places on. Padding is not `real`, holds
-    no nodes, has no links, and counts as part of class 0.
+    The cells fill a table row by row. With two kinds, q + 1 is `width` places on. Padding is not
+    `real`, holds no nodes, has no links, and counts as part of class 0.
+
+    States that share a kind are *hidden*. After the table comes a place for each hidden state and
+    class, which holds no nodes but the ends of the links from that class to that state.
     """
 
     k: Float[Array, " cells"]
     n: Float[Array, " cells"]
-    q: Float[Array, " cells"]
+    counts: Float[Array, "kinds cells"]
     group: Int[Array, " cells"]  # the class
     real: Bool[Array, " cells"]
-    ends: Float[Array, "2 cells"]  # how many of its k links a node has to each state
-    log_choose: Float[Array, " cells"]  # log C(n, q)
+    ends: Float[Array, "kinds cells"]  # how many of its k links a node has to each kind
+    log_choose: Float[Array, " cells"]  # the logarithm of the multinomial coefficient
+    destinations: Int[Array, "kinds kinds cells"] | None  # not needed for two kinds
+    kinds: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # of each state
     width: int = dataclasses.field(metadata=STATIC)
     classes: int = dataclasses.field(metadata=STATIC)
     block: int = dataclasses.field(metadata=STATIC)
+
+    @property
+    def q(self) -> Float[Array, " cells"]:
+        """The count of kind 1."""
+        return self.counts[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a state."""
+        return len(self.kinds), len(self.k)
 
     @property
     def blocks(self) -> Int[Array, " blocks"]:
         """The class of each run of `block` cells."""
         return self.group[:: self.block]
 
-    @property
-    def link_balance(self) -> Float[Array, "2 cells"]:
-        """Mixed links counted from state 0, less those counted from state 1: always 0 in sum."""
-        return self.ends[::-1] * np.array([[1], [-1]])
-
-    def mirrored(self, x: Float[Array, "2 cells"]) -> Float[Array, "2 cells"]:
-        """The state with 0 and 1 exchanged everywhere."""
-        opposite = jax.numpy.arange(len(self.k)) + self.width * (self.n - 2 * self.q).astype(int)
-        return x[::-1].at[:, opposite].get(mode="promise_in_bounds")
+    def on_cells(self, values: Float[Array, "*batch classes"]) -> Float[Array, "*batch cells"]:
+        """Each class's value on each of its cells."""
+        return spread(values, self.blocks, len(self.k))
 
     def sum_by_class(self, x: Float[Array, "*batch cells"]) -> Float[Array, "*batch classes"]:
         """Sum the last axis over the cells of each class."""
         if self.block > 1:
             x = x.reshape(*x.shape[:-1], -1, self.block).sum(-1)
-        rows = jax.numpy.moveaxis(x, -1, 0)
+        rows = jnp.moveaxis(x, -1, 0)
         sums = jax.ops.segment_sum(rows, self.blocks, self.classes, mode="promise_in_bounds")
-        return jax.numpy.moveaxis(sums, 0, -1)
+        return jnp.moveaxis(sums, 0, -1)
+
+    def moved(self, x: Array, old: int, new: int) -> Array:
+        """x after one neighbour of every node has changed from the kind `old` to `new`."""
+        if self.destinations is None:
+            return move(x, (new - old) * self.width)
+        sources = jnp.asarray(x).at[..., self.destinations[new, old]].get(mode="promise_in_bounds")
+        return jnp.where(self.counts[new] > 0, sources, 0.0)
+
+    def mirrored(self, x: Float[Array, "2 cells"]) -> Float[Array, "2 cells"]:
+        """A state of two, with 0 and 1 exchanged everywhere."""
+        opposite = jnp.arange(len(self.k)) + self.width * (self.n - 2 * self.q).astype(int)
+        return x[::-1].at[:, opposite].get(mode="promise_in_bounds")
+
+    # The links to hidden states
+
+    @property
+    def hidden(self) -> np.ndarray:
+        """The states that share a kind."""
+        return hidden_states(self.kinds)
+
+    @property
+    def table_size(self) -> int:
+        """Where the links begin."""
+        return len(self.k) - len(self.hidden) * self.classes
+
+    @property
+    def hidden_ends(self) -> Float[Array, " cells"]:
+        """How many of a node's neighbours are in any hidden state."""
+        return self.ends[self.kinds[self.hidden[0]]]
+
+    def nodes(self, x: Array) -> Array:
+        """x with zeros in place of its links."""
+        return x * (jnp.arange(len(self.k)) < self.table_size) if self.hidden.size else x
+
+    def links(self, x: Array) -> Links:
+        """The links of x."""
+        return x[..., self.table_size :].reshape(*x.shape[:-1], len(self.hidden), self.classes)
+
+    def from_links(self, links: Links) -> Array:
+        """A state with these links and no nodes."""
+        return jnp.pad(links.reshape(len(links), -1), [(0, 0), (self.table_size, 0)])
+
+    def chances(self, x: Array) -> Links | None:
+        """By a node's state and class, the chance that a hidden neighbour is in each state."""
+        return as_chances(self.links(x), 1) if self.hidden.size else None
+
+    def lacking_links(self, x: Array, chances: Links) -> Array:
+        """The links that the nodes of x have and its table lacks, shared out by `chances`."""
+        lacking = self.sum_by_class(self.hidden_ends * x) - self.links(x).sum(1)
+        return self.from_links(chances * lacking[:, None])
+
+    def completed(self, x: Array, chances: Links | None) -> Array:
+        """x with its lacking links."""
+        return x if chances is None else x + self.lacking_links(x, chances)
+
+    def neighbours(self, chances: Links | None) -> Float[Array, "states states cells"]:
+        """By a node's state and cell, the mean number of its neighbours in each state."""
+        shape = (len(self.kinds), *self.shape)
+        if chances is None:
+            return jnp.broadcast_to(self.ends, shape)
+        rows = [jnp.broadcast_to(self.ends[kind], self.shape) for kind in self.kinds]
+        for place, state in enumerate(self.hidden):
+            rows[state] *= self.on_cells(chances[:, place])
+        return jnp.stack(rows, 1)
+
+    @property
+    def link_ends(self) -> Float[Array, "states cells"]:
+        """x[a]·link_ends[b] counts the links from state a to state b."""
+        if not self.hidden.size:
+            return self.ends
+        seen = np.array([[self.kinds.count(kind) == 1] for kind in self.kinds])
+        unit = np.eye(len(self.kinds))[:, self.hidden, None].repeat(self.classes, 2)
+        return seen * self.ends[np.array(self.kinds)] + self.from_links(unit)
+
+    @property
+    def link_balances(self) -> Float[Array, "pairs states cells"]:
+        """For two states, their links counted from one less those from the other: 0 in sum."""
+        ends, unit = self.link_ends, np.eye(len(self.kinds))[..., None]
+        pairs = itertools.combinations(range(len(self.kinds)), 2)
+        return jnp.stack([unit[a] * ends[b] - unit[b] * ends[a] for a, b in pairs])
+
+
+def hidden_states(kinds: tuple[int, ...]) -> np.ndarray:
+    """The states that share their kind with another."""
+    return np.flatnonzero([kinds.count(kind) > 1 for kind in kinds])
+
+
+def spread(values: Array, blocks: Array, cells: int) -> Array:
+    """The value of each block's class on its cells."""
+    values = jnp.asarray(values).at[..., blocks].get(mode="promise_in_bounds")
+    return values if cells == len(blocks) else jnp.repeat(values, cells // len(blocks), -1)
+
+
+def as_chances(weights: Array, axis: int) -> Array:
+    """Weights scaled to a sum of 1. Where there are none, the first takes all."""
+    # A weight that rounding has taken below zero must not give another a chance above one.
+    kept = jnp.where(weights < 0, 0.0, weights)
+    first = np.eye(kept.shape[axis])[0].reshape(-1, *[1] * (kept.ndim - 1 - axis))
+    kept += first * (ratio(1.0, kept.sum(axis, keepdims=True)) == 0)
+    return ratio(kept, kept.sum(axis, keepdims=True))
 
 
 def arrange(
-    degrees: np.ndarray, sizes: np.ndarray, table: Table, classes: int
+    degrees: np.ndarray, sampled: np.ndarray, kinds: tuple[int, ...], table: Table, classes: int
 ) -> tuple[Cells, Int[np.ndarray, " real"]]:
-    """NumPy cells in a table, and their places in the order that users see: by degree, then q."""
-    group = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-    k, n = degrees[group].astype(float), sizes[group] - 1.0
-    q = np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]
-    places = table.first[group] + table.width * q
+    """NumPy cells in a table, and their places in the order that users see. The links are last."""
+    group, counts = list_cells(sampled, max(kinds) + 1)
+    k, n = degrees[group].astype(float), sampled[group].astype(float)
+    rows = np.arange(len(group)) - np.searchsorted(group, np.arange(len(degrees)))[group]
+    places, size = table.first[group] + table.width * rows, table.height * table.width
+    hidden, each = np.arange(len(hidden_states(kinds))), np.arange(len(degrees))
+    links = (size + classes * hidden[:, None] + each).ravel()
 
-    def placed(values: np.ndarray, padding: Any = 0) -> Any:
-        whole = np.full((*values.shape[:-1], table.height * table.width), padding, values.dtype)
+    def placed(values: np.ndarray, padding: Any = 0, of_links: Any = None) -> Any:
+        whole = np.full((*values.shape[:-1], size + classes * hidden.size), padding, values.dtype)
         whole[..., places] = values
+        whole[..., links] = padding if of_links is None else of_links
         return whole
 
-    columns = (k, n, q.astype(float), group, q >= 0, np.stack([n - q, q]) * (k / np.maximum(n, 1)))
-    choose, shape = placed(log_choose(n, q), -np.inf), (table.width, classes, table.block)
-    return Cells(*map(placed, columns), choose, *shape), places  # type: ignore
+    cells = Cells(
+        k=placed(k),
+        n=placed(n),
+        counts=placed(counts.astype(float)),
+        group=placed(group, of_links=np.tile(each, hidden.size)),
+        real=placed(rows >= 0, of_links=True),
+        ends=placed(counts * (k / np.maximum(n, 1))),
+        log_choose=placed(gammaln(n + 1) - gammaln(counts + 1).sum(0), -np.inf),
+        destinations=placed(places[destinations(counts)].astype(np.int32))
+        if len(counts) > 2
+        else None,
+        kinds=kinds,
+        width=table.width,
+        classes=classes,
+        block=table.block,
+    )
+    return cells, np.concatenate([places, links])
 
 
 def log_choose(n: Any, q: Any) -> np.ndarray:

@@ -1,40 +1,44 @@
 """The approximate master equation, the pair approximation and the heterogeneous mean field."""
 
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxbin.closures.base import Closure
-from jaxbin.closures.binomial import binomial
-from jaxbin.closures.cells import Cells
+from jaxbin.closures.cells import Cells, as_chances
 from jaxbin.closures.layout import Layout
-from jaxbin.numerics.averages import Average, ratio
+from jaxbin.closures.multinomial import multinomial
+from jaxbin.numerics.averages import Average
 
 
 class MasterEquation(Closure):
-    """Every compartment is a variable."""
+    """Every compartment is a variable. If it is `full`, every state is a kind of neighbour."""
 
-    name = "ame"
+    full: bool = eqx.field(static=True, default=False)
     signed = False
     sampled = None
+
+    @property
+    def name(self) -> str:
+        return "full" if self.full else "ame"
 
     def lift(self, x: Array, layout: Layout, average: Average) -> Array:
         return x
 
 
 class PairApproximation(Closure):
-    """q is binomial, with one probability for each state and degree."""
+    """The counts are multinomial, with probabilities for each state and degree."""
 
     name = "pa"
     signed = False
     sampled = 1
 
     def lift(self, x: Array, layout: Layout, average: Average) -> Array:
-        return binomial(layout.compartments, *mass_and_probabilities(layout.variables, x))
+        return multinomial(layout.compartments, *mass_and_probabilities(layout.variables, x))
 
 
 class HeterogeneousMeanField(Closure):
-    """q is binomial, with one probability for the whole network."""
+    """The counts are multinomial, with the same probabilities in the whole network."""
 
     name = "hmf"
     signed = False
@@ -42,16 +46,17 @@ class HeterogeneousMeanField(Closure):
 
     def lift(self, x: Array, layout: Layout, average: Average) -> Array:
         link_ends = x @ layout.variables.k
-        probabilities = average(link_ends, link_ends.sum())
-        return binomial(layout.compartments, x, jnp.broadcast_to(probabilities[:, None], x.shape))
+        chances = average(link_ends, link_ends.sum())
+        return multinomial(
+            layout.compartments,
+            x,
+            jnp.broadcast_to(chances[:, None, None], (len(x), 1, x.shape[1])),
+        )
 
 
 def mass_and_probabilities(cells: Cells, x: Array) -> tuple[Array, Array]:
-    """By state and degree: the share of nodes, and the chances that a neighbour is in 0 and 1."""
-    ones = cells.q / jnp.maximum(cells.n, 1)
-    seen = cells.real * jnp.stack([1 - ones, ones])
-    sums = (seen[:, None] * x).reshape(2, 2, -1, cells.width).sum(2)
-    # A sum that rounding has taken below zero must not give a probability above one.
-    kept = jnp.where(sums < 0, 0.0, sums)
-    kept += np.array([1.0, 0.0])[:, None, None] * (ratio(1.0, kept.sum(0)) == 0)
-    return sums.sum(0), ratio(kept, kept.sum(0))
+    """By state and degree: the share of nodes, and the chances of a neighbour's state."""
+    others = cells.counts[1:] / jnp.maximum(cells.n, 1)
+    seen = cells.real * jnp.vstack([1 - others.sum(0), others])
+    sums = (seen[:, None] * x).reshape(len(x), len(x), -1, cells.width).sum(2)
+    return sums.sum(0), as_chances(sums, 0)

@@ -8,22 +8,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbin.closures import packed_layout
-from jaxbin.closures.cells import Cells, arrange, log_choose
+from jaxbin.closures.cells import Cells, arrange, hidden_states, log_choose
 from jaxbin.core import checks
 from jaxbin.core.limits import MAX_COMPARTMENTS
+from jaxbin.models._cells import cell_count
 
 
 class Layout(NamedTuple):
     """What compiled programs know of the network.
 
     Processes act on the `compartments`. A closure that samples fewer neighbours has `sampled` cells
-    of its own, a column for each class. `chances[j]` is then the hypergeometric chance of finding j
-    of the sampled neighbours in state 1.
+    of its own, a column for each class. `chances[j]` is then the chance that a sample falls in
+    row j of those: with two states, that j of the sampled neighbours are in state 1.
     """
 
     compartments: Cells
     sampled: Cells | None = None
-    chances: Float[Array, "order+1 compartments"] | None = None
+    chances: Float[Array, "rows compartments"] | None = None
 
     @property
     def variables(self) -> Cells:
@@ -34,7 +35,8 @@ class Layout(NamedTuple):
 class Arrangement(NamedTuple):
     """A layout, and what the host needs to move values into it and out again.
 
-    Rates are tabulated at `k` and `q`, in which the first compartment stands in for the padding.
+    Rates are tabulated at `k` and `q`, in which the first compartment stands in for all that holds
+    no nodes.
     """
 
     layout: Layout
@@ -50,40 +52,79 @@ class Arrangement(NamedTuple):
         return padded[..., sources]
 
 
-def cell_counts(degrees: tuple[int, ...], order: int | None = None) -> np.ndarray:
+def cell_counts(degrees: Any, kinds: tuple[int, ...], order: int | None = None) -> np.ndarray:
     """How many cells each degree has, if a node is described by at most `order` neighbours."""
-    return 1 + np.minimum(degrees, degrees[-1] if order is None else order)
+    if order is None:
+        return cell_count(np.array(degrees), max(kinds) + 1)
+    return cell_count(np.minimum(degrees, order), len(kinds))
+
+
+def variable_count(degrees: Any, kinds: tuple[int, ...], order: int | None = None) -> int:
+    """How many variables those cells make, with the links."""
+    links = len(degrees) * len(hidden_states(kinds)) if order is None else 0
+    return len(kinds) * int(cell_counts(degrees, kinds, order).sum() + links)
 
 
 def arrangement(
-    degrees: tuple[int, ...], order: int | None, padded: bool = False, packed: bool = False
+    degrees: tuple[int, ...],
+    order: int | None,
+    kinds: tuple[int, ...] = (0, 1),
+    padded: bool = False,
+    packed: bool = False,
 ) -> Arrangement:
     """The layout for a closure of this order, built once. `packed` is for linear solves."""
-    return _arrangement(degrees, order, padded, packed, checks.float_dtype())
+    return _arrangement(degrees, order, kinds, padded, packed, checks.float_dtype())
 
 
 @functools.lru_cache(maxsize=32)
 def _arrangement(
-    support: tuple[int, ...], order: int | None, padded: bool, packed: bool, dtype: np.dtype
+    support: tuple[int, ...],
+    order: int | None,
+    kinds: tuple[int, ...],
+    padded: bool,
+    packed: bool,
+    dtype: np.dtype,
 ) -> Arrangement:
-    degrees, sizes = np.array(support), cell_counts(support)
-    if 2 * sizes.sum() > MAX_COMPARTMENTS:
+    if (count := variable_count(support, kinds)) > MAX_COMPARTMENTS:
         raise ValueError(
-            f"These degrees make {2 * sizes.sum():,} compartments, and the limit is "
+            f"These degrees make {count:,} compartments, and the limit is "
             f"{MAX_COMPARTMENTS:,}. Use fewer or smaller degrees, closure='mf', or simulate."
         )
+    degrees, sizes = np.array(support), cell_counts(support, kinds).astype(int)
     padded = padded and packed_layout.is_small(sizes)
     classes = packed_layout.class_count(sizes, padded)
     for_solves = packed_layout.packed_columns if order is None else packed_layout.whole_blocks
-    table = (for_solves if packed else packed_layout.one_column)(sizes, padded)
-    cells, places = arrange(degrees, sizes, table, classes)
-    layout, k, q = Layout(cells), np.where(cells.real, cells.k, degrees[0]), np.asarray(cells.q)
+    in_column = not packed or (order is not None and hidden_states(kinds).size)
+    table = (packed_layout.one_column if in_column else for_solves)(sizes, padded)
+    cells, places = arrange(degrees, degrees, kinds, table, classes)
+    k, q = np.where(cells.log_choose > -np.inf, cells.k, degrees[0]), np.asarray(cells.counts[1:])
+    layout = Layout(cells)
     if order is not None:
-        table = packed_layout.Table(np.arange(len(degrees)), order + 1, classes)
-        sampled, places = arrange(degrees, cell_counts(support, order), table, classes)
-        n, j = np.minimum(k, order), np.arange(order + 1)[:, None]
-        ways = np.exp(log_choose(q, j) + log_choose(k - q, n - j) - log_choose(k, n))
-        layout = Layout(cells, sampled, cells.real * ways / ways.sum(0))
+        height = int(cell_count(order, len(kinds)))
+        table, states = (
+            packed_layout.Table(np.arange(len(degrees)), height, classes),
+            range(len(kinds)),
+        )
+        sampled, places = arrange(
+            degrees, np.minimum(degrees, order), tuple(states), table, classes
+        )
+        layout = Layout(cells, sampled, _chances(cells, degrees, order))
     k.flags.writeable = q.flags.writeable = False  # the user's rates see them
     with jax.core.eval_context():
         return Arrangement(jax.device_put(layout), places, k, q)
+
+
+def _chances(cells: Any, degrees: np.ndarray, order: int) -> np.ndarray:
+    if len(cells.kinds) == 2:
+        n, j = np.minimum(cells.k, order), np.arange(order + 1)[:, None]
+        ways = (
+            log_choose(cells.q, j) + log_choose(cells.k - cells.q, n - j) - log_choose(cells.k, n)
+        )
+        return cells.real * np.exp(ways) / np.exp(ways).sum(0)
+    nodes = cells.log_choose > -np.inf
+    if order == 0:
+        return 1.0 * nodes[None]
+    with jax.core.eval_context():
+        chances = np.array(cells.link_ends) * cells.real / np.maximum(degrees[cells.group], 1)
+    chances[0] += nodes & (cells.k == 0)
+    return chances

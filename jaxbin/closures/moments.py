@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from scipy.special import comb, factorial, perm, stirling2
 
 from jaxbin.closures.base import Closure
-from jaxbin.closures.binomial import monomials
 from jaxbin.closures.cells import Cells
 from jaxbin.closures.classic import mass_and_probabilities
 from jaxbin.closures.layout import Layout
+from jaxbin.closures.multinomial import monomials
 from jaxbin.core import checks
 from jaxbin.numerics.averages import Average
 from jaxbin.numerics.vectors import move
@@ -79,7 +79,7 @@ def _central(cells: Cells, degrees: Array, moments: Scaled, p: Array) -> Array:
         central: Any = sum(math.comb(j, i) * powers[j - i] * moments[i] for i in range(j + 1))
         # C(k, j)·C(k − j, q) = C(k, q)·C(k − q, j)
         log_choose = jnp.where(zeros >= j, cells.log_choose, -jnp.inf)
-        shape = monomials(log_choose, zeros - j, cells.q, cells.blocks, p) * _falling(zeros, j)
+        shape = monomials(log_choose, [zeros - j, cells.q], cells.blocks, p) * _falling(zeros, j)
         phi = move(phi, 1) - phi + central[:, cells.group] * shape / math.factorial(j)
     return phi
 
@@ -88,7 +88,7 @@ def _factorial(cells: Cells, degrees: Array, moments: Scaled, p: Array) -> Array
     """A binomial tail with the highest moment, and below it the cells that restore the others."""
     n = len(moments) - 1
     in_tail = jnp.where(cells.q >= n, cells.log_choose, -jnp.inf)
-    tail = monomials(in_tail, cells.k - cells.q, cells.q - n, cells.blocks, p)
+    tail = monomials(in_tail, [cells.k - cells.q, cells.q - n], cells.blocks, p)
     tail *= moments[n][:, cells.group]
     wanted, powers = (
         jnp.stack([_falling(x, j) for j in range(n)])[:, None] for x in (degrees, cells.q)

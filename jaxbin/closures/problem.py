@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxbin.closures import mean_field
 from jaxbin.closures.base import Closure
-from jaxbin.closures.catalogue import as_closure, simplest_form
-from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts
+from jaxbin.closures.catalogue import as_closure, scheme_under, simplest_form
+from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts, variable_count
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.closures.processes import as_tables
 from jaxbin.closures.state import State
@@ -21,10 +21,13 @@ from jaxbin.core.limits import require_memory
 from jaxbin.core.result import R, blank_failed, raise_on_failure
 from jaxbin.core.status import Status
 from jaxbin.models._base import Model
+from jaxbin.models._cells import why_so_many
+from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._rates import as_model, checked_rates, couples_cells, tabulate
 from jaxbin.networks.degrees import Degrees, as_degrees
 
 _BYTES_FOR_A_COMPARTMENT = 1000
+_BYTES_FOR_AN_ENTRY = 150
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Problem:
     """
 
     model: Model
+    scheme: Scheme
     network: Degrees
     closure: Closure
     padded: bool
@@ -47,7 +51,7 @@ class Problem:
 
     @functools.cached_property
     def _closure(self) -> Closure:
-        return simplest_form(self.closure, self.network._degrees)
+        return simplest_form(self.closure, self.scheme, self.network._degrees)
 
     @functools.cached_property
     def _classes(self) -> tuple[int, ...]:
@@ -58,20 +62,37 @@ class Problem:
         return not isinstance(self.closure, MeanField) and couples_cells(self.model)
 
     @functools.cached_property
+    def _kinds(self) -> tuple[int, ...]:
+        return self.closure.kinds(self.scheme)
+
+    @functools.cached_property
     def _arrangement(self) -> Arrangement:
         plain = self._dense or isinstance(self.closure, MeanField)
+        if self.packed and self.solves_are_dear:
+            sizes = len(self._kinds) * cell_counts(self._classes, self._kinds)
+            require_memory(
+                _BYTES_FOR_AN_ENTRY * sizes.max() * sizes.sum(),
+                f"A linear solve with {sizes.max():,.0f} compartments of one degree",
+                f"{why_so_many(self.scheme, self.largest_degree)}Or use closure='pa', or solve "
+                "with solver='explicit'.",
+            )
         choices = (self.padded and not plain, self.packed and not plain)
-        return arrangement(self._classes, self._closure.sampled, *choices)
+        return arrangement(self._classes, self._closure.sampled, self._kinds, *choices)
 
     @property
+    def solves_are_dear(self) -> bool:
+        """Whether a linear solve costs the cube of the compartments of a degree."""
+        return not self.is_reduced and self.scheme.kind_count > 2
+
+    @functools.cached_property
     def compartment_count(self) -> int:
         """How many compartments the processes act on: the work in one evaluation of the drift."""
-        return 2 * int(cell_counts(self._classes).sum())
+        return variable_count(self._classes, self._kinds)
 
-    @property
+    @functools.cached_property
     def variable_count(self) -> int:
         """How many variables the closure has on this network."""
-        return 2 * int(cell_counts(self._classes, self.closure.sampled).sum())
+        return variable_count(self._classes, self._kinds, self._closure.sampled)
 
     @property
     def largest_degree(self) -> int:
@@ -91,15 +112,15 @@ class Problem:
 
     def rates(self, model: Model) -> tuple[Any, Any]:
         """A model's rates as a `System` holds them, evaluated afresh, and their validity."""
-        rates = tabulate(model, *self._checked_cells())
+        rates = tabulate(model, self.scheme, *self._checked_cells())
         if isinstance(self.closure, MeanField):
-            arguments = (model, self.network._degrees, self._weights(), self.padded)
+            arguments = (model, self.scheme, self.network._degrees, self._weights(), self.padded)
             return mean_field.traced_fluxes(*arguments), rates.valid
         return as_tables(rates, self._arrangement.k, getattr(model, "averaged", False)), rates.valid
 
     def _checked_cells(self) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(self.closure, MeanField):
-            return mean_field.checked_cells(self.network._degrees)
+            return mean_field.checked_cells(self.scheme, self.network._degrees)
         return self._arrangement.k, self._arrangement.q
 
     def check_rates(self, model: Model | None = None) -> None:
@@ -107,7 +128,7 @@ class Problem:
         model = self.model if model is None else model
         if not checks.is_traced(model):
             with jax.ensure_compile_time_eval():
-                checked_rates(model, *self._checked_cells())
+                checked_rates(model, self.scheme, *self._checked_cells())
 
     def system(self) -> System:
         """The problem as arrays."""
@@ -119,23 +140,24 @@ class Problem:
             room = layout.compartments.classes - len(weights)
             totals = checks.numpy_for(weights).pad(weights, (0, room))
         rates, valid = self.rates(self.model)
-        return System(layout, rates, totals, valid, self._closure, self._dense).with_scales()
+        rest = (np.int32(self.scheme.observed), self.scheme.moves, self._closure, self._dense)
+        return System(layout, rates, totals, valid, *rest).with_scales()
 
     def variables(self, state: State) -> Any:
         """A state of this network, under any closure, as this problem's variables."""
         if self.closure.classes(state._degrees) != self._classes:
             raise ValueError("initial is a state on a network with other degrees than this one.")
-        return self._arrangement.pack(on_host(state._under(self.closure)))
+        return self._arrangement.pack(on_host(state._under(self.closure, self.scheme)))
 
     def state(self, x: Any, is_change: bool = False) -> State:
         """Variables in the form that users read. x may have leading axes."""
         values = on_host(x)[..., self._arrangement.places]
-        return State(values, self.closure, self.network._degrees, is_change)
+        return State(values, self.closure, self.network._degrees, is_change, self.scheme)
 
     def matrix(self, matrix: Any) -> Any:
         """Matrices over the flattened variables, as ones over `state.values.ravel()`."""
-        places, cells = self._arrangement.places, matrix.shape[-1] // 2
-        kept = np.concatenate([places, cells + places])
+        states, cells = self._arrangement.layout.variables.shape
+        kept = (cells * np.arange(states)[:, None] + self._arrangement.places).ravel()
         return on_host(matrix)[..., kept[:, None], kept]
 
     def require_matrices(self, count: float, what: str, instead: str) -> None:
@@ -168,10 +190,12 @@ def make_problem(model: Any, network: Any, closure: Any, *others: Any) -> Proble
     """
     model, network = as_model(model), as_degrees(network)
     padded = not checks.is_traced(frozen((model, network, others)))
-    problem = Problem(model, network, as_closure(closure), padded)
+    closure = as_closure(closure)
+    problem = Problem(model, scheme_under(closure, scheme_of(model)), network, closure, padded)
     require_memory(
         _BYTES_FOR_A_COMPARTMENT * problem.compartment_count,
         f"A theory with {problem.compartment_count:,} compartments",
-        "Use fewer or smaller degrees, closure='mf', or simulate.",
+        why_so_many(problem.scheme, problem.largest_degree)
+        + "Use fewer or smaller degrees, closure='mf', or simulate.",
     )
     return problem

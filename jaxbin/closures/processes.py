@@ -1,7 +1,7 @@
 """The dynamics, written once as a list of processes. Drift and noise both derive from it.
 
-When a node flips, each of its neighbours moves by one in q. The one approximation is that the
-neighbours' cells are independent draws.
+When a node changes state, each of its neighbours counts one fewer of the old kind and one more of
+the new. The one approximation is that the neighbours' states and cells are independent draws.
 """
 
 import dataclasses
@@ -13,46 +13,52 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbin.closures.cells import STATIC, Cells
+from jaxbin.closures.cells import STATIC, Cells, Links
 from jaxbin.core.checks import numpy_for
 from jaxbin.core.compilation import frozen
 from jaxbin.models._rates import Rates
 from jaxbin.numerics.averages import Average, ratio
-from jaxbin.numerics.vectors import move
+
+Moves = tuple[tuple[int, int], ...]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tables:
-    """The `own` and `pair` rates of `Rates` on the cells. No node flips faster than `fastest`."""
+    """The `own` and `pair` rates of `Rates` on the cells. No node moves faster than `fastest`."""
 
-    own: Float[Array, "2 cells"]
-    pair: tuple[Any, Any]
-    fastest: Float[Array, " 2"]
+    own: Float[Array, "moves cells"]
+    pair: tuple[Any, ...]
+    fastest: Float[Array, " moves"]
     averaged: bool = dataclasses.field(metadata=STATIC)
 
 
 def as_tables(rates: Rates, k: np.ndarray, averaged: bool) -> Tables:
     """The rates of cells with the degrees k, as the processes read them."""
     own, pairs = frozen((rates.own, rates.pair))
-    bounds = [own[s] + (0 if pair is None else k * pair.max()) for s, pair in enumerate(pairs)]
+    bounds = [own[m] + (0 if pair is None else k * pair.max()) for m, pair in enumerate(pairs)]
     fastest = numpy_for(bounds).stack(bounds).max(1).astype(own.dtype)
     return Tables(rates.own, rates.pair, fastest, averaged)
 
 
 class Neighbours(NamedTuple):
-    """A flip from cell c moves `counts[s, c]` neighbours in state s, drawn with `weights[s]`."""
+    """A move from cell c touches `counts[s, c]` neighbours in state s, drawn with `weights[s]`.
 
-    counts: Float[Array, "2 cells"]
-    weights: Float[Array, "2 cells"]
-    totals: Float[Array, " 2"]
-    fastest: Array  # no node flips at a higher rate
+    Where states are hidden, `carried` is the flux of the moving nodes' links to them, and `links`
+    the sum of the weights in each class.
+    """
+
+    counts: Float[Array, "states cells"]
+    weights: Float[Array, "states cells"]
+    totals: Float[Array, " states"]
+    fastest: Array  # no node moves at a higher rate
     signed: bool  # whether compartments may be negative by more than an error
-    step: int  # how far along the cells a neighbour moves
+    carried: Float[Array, "hidden classes"] | None = None
+    links: Float[Array, "states classes"] | None = None
 
 
 class Cause(NamedTuple):
-    """A flip from cell c moves one more neighbour, the one that caused it.
+    """A flip between two states from cell c moves one more neighbour, the one that caused it.
 
     It is in the opposite state, in cell j with weight `rates[c, j]·weights[j]`. `rates` has one row
     if it is the same for all c. `contacts[c]` counts the mixed links along which this can happen.
@@ -63,9 +69,10 @@ class Cause(NamedTuple):
 
 
 class Process(NamedTuple):
-    """Nodes leave state `source` with a `flux` from each cell, and take neighbours along."""
+    """Nodes go from state `source` to `target` with a `flux` from each cell."""
 
     source: int
+    target: int
     flux: Float[Array, " cells"]
     neighbours: Neighbours | None = None
     cause: Cause | None = None
@@ -79,37 +86,48 @@ class Mode(NamedTuple):
 
 
 def processes(
+    moves: Moves,
     rates: Tables,
     signed: bool,
     cells: Cells,
-    phi: Float[Array, "2 cells"],
+    phi: Float[Array, "states cells"],
     average: Average,
 ) -> list[Process]:
     """Everything that can happen in the state phi."""
-    ends = cells.ends
-    links = [phi @ end for end in ends]
+    chances, phi = cells.chances(phi), cells.nodes(phi)
+    views = _views(cells, phi, chances)
     found = []
-    for source, pair in enumerate(rates.pair):
-        other = 1 - source
-        fastest, step = rates.fastest[source], (other - source) * cells.width
-        neighbours = Neighbours(ends, ends[source] * phi, links[source], fastest, signed, step)
-        flux, contacts = rates.own[source] * phi[source], ends[other] * phi[source]
+    for move, ((source, target), pair) in enumerate(zip(moves, rates.pair, strict=True)):
+        counts, weights, totals, links = views[source]
+        neighbours = Neighbours(counts, weights, totals, rates.fastest[move], signed, None, links)
+        flux, contacts = rates.own[move] * phi[source], counts[target] * phi[source]
         if pair is not None and pair.shape[1] == 1:
             flux += contacts * pair[:, 0]
         elif pair is not None:
-            mean = _bounded(
-                average if len(pair) == 1 else ratio,
-                pair @ neighbours.weights[other],
-                links[source][other],
-                pair.max(),
-            )
+            chosen = average if len(pair) == 1 else ratio
+            mean = _bounded(chosen, pair @ weights[target], totals[target], pair.max())
             if rates.averaged:
                 flux += contacts * mean
             else:
-                rest = neighbours._replace(counts=ends - np.eye(2)[other, :, None])
-                found.append(Process(source, contacts * mean, rest, Cause(pair, contacts)))
-        found.append(Process(source, flux, neighbours))
+                rest = neighbours._replace(counts=counts - np.eye(2)[target, :, None])
+                found.append(Process(source, target, contacts * mean, rest, Cause(pair, contacts)))
+        if chances is not None:
+            carried = chances[source] * cells.sum_by_class(cells.hidden_ends * flux)
+            neighbours = neighbours._replace(carried=carried)
+        found.append(Process(source, target, flux, neighbours))
     return found
+
+
+def _views(cells: Cells, phi: Array, chances: Links | None) -> list[tuple[Any, ...]]:
+    """For a node in each state: the `counts`, `weights`, `totals` and `links` of its neighbours."""
+    if chances is None:
+        return [(cells.ends, ends * phi, phi @ ends, None) for ends in cells.ends]
+    around = cells.neighbours(chances)
+    by_kind = cells.sum_by_class(cells.ends[:, None] * phi)
+    links = [by_kind[kind] for kind in cells.kinds]
+    for place, state in enumerate(cells.hidden):
+        links[state] *= chances[:, place]
+    return [(around[s], around[:, s] * phi, links[s].sum(1), links[s]) for s in range(len(phi))]
 
 
 def _bounded(
@@ -130,53 +148,68 @@ def _bounded(
     return average(numerator, jnp.where(absurd, 0.0, denominator))
 
 
-def drift(found: list[Process], average: Average) -> Float[Array, "2 cells"]:
+def drift(found: list[Process], cells: Cells, average: Average) -> Float[Array, "states cells"]:
     """The mean change of the state in unit time: Σ flux·(mean jump)."""
-    change = jnp.zeros((2, len(found[0].flux)))
-    for source, flux, neighbours, cause in found:
-        change += _flip(source) * flux
+    change, links, unit = jnp.zeros(cells.shape), [], np.eye(len(cells.kinds))[..., None]
+    for source, target, flux, neighbours, cause in found:
+        jump, old, new = unit[target] - unit[source], cells.kinds[source], cells.kinds[target]
+        change += jump * flux
         if neighbours is None:
             continue
-        counts, weights, totals, fastest, signed, step = neighbours
+        counts, weights, totals, fastest, signed, carried, by_class = neighbours
         rate = _bounded(average, counts @ flux, totals, fastest, signed)[:, None]
         if cause is not None:
-            rates, total = cause.rates, totals[1 - source]
+            rates, total = cause.rates, totals[target]
             if len(rates) == 1:
                 caused = rates[0] * _bounded(average, cause.contacts.sum(), total, 1.0)
             else:
                 # An average for each cell is too many to hold fixed, so the Jacobian is dense.
                 caused = _bounded(ratio, cause.contacts @ rates, total, rates.max())
-            rate += np.eye(2)[1 - source, :, None] * caused
-        moved = rate * weights
-        change += move(moved, step) - moved
-    return change
+            rate += unit[target] * caused
+        if old != new:
+            moved = rate * weights
+            change += cells.moved(moved, old, new) - moved
+        if carried is not None:
+            links.append(jump[:, None] * carried + jump[cells.hidden] * (rate * by_class)[:, None])
+    return change + cells.from_links(sum(links[1:], links[0])) if links else change
 
 
-def modes(found: list[Process], v: Float[Array, "2 cells"]) -> Iterator[Mode]:
+def modes(found: list[Process], cells: Cells, v: Float[Array, "states cells"]) -> Iterator[Mode]:
     """The noise as the covector v sees it. Amplitudes are linear in v; intensities are free of it.
 
-    Each flip brings its mean jump, and each neighbour the deviation of its draw from the mean.
+    Each move brings its mean jump, and each neighbour the deviation of its draw from the mean.
     """
-    for source, flux, neighbours, cause in found:
-        other = 1 - source
-        jump = v[other] - v[source]
+    for source, target, flux, neighbours, cause in found:
+        jump = v[target] - v[source]
         if neighbours is not None:
-            gain = move(v, -neighbours.step) - v
+            gain = _gain(cells, v, source, target)
             largest = jnp.abs(neighbours.weights).max(-1)
             totals = jnp.where(largest > 1e3 * neighbours.totals, 0.0, neighbours.totals)
             law = ratio(neighbours.weights, totals[:, None])
             mean = (law * gain).sum(-1, keepdims=True)
-            jump += neighbours.counts[0] * mean[0] + neighbours.counts[1] * mean[1]
+            jump += sum(neighbours.counts[state] * mean[state] for state in range(len(v)))
             yield Mode((neighbours.counts @ flux)[:, None] * law, gain - mean)
+            if (carried := neighbours.carried) is not None:
+                # A hidden neighbour's state is drawn too, and the node's end of the link moves.
+                own, chances = cells.links(v[target] - v[source]), ratio(carried, carried.sum(0))
+                jump += cells.hidden_ends * cells.on_cells((chances * own).sum(0))
+                drawn = own + mean[cells.hidden]
+                yield Mode(carried, drawn - (chances * drawn).sum(0))
             if cause is not None:
-                weights = cause.rates * law[other]
+                weights = cause.rates * law[target]
                 chosen = ratio(weights, weights.sum(-1, keepdims=True))
-                mean = chosen @ gain[other]
+                mean = chosen @ gain[target]
                 jump += mean
                 flips = flux.sum(keepdims=True) if len(chosen) == 1 else flux
-                yield Mode(flips[:, None] * chosen, gain[other] - mean[:, None])
+                yield Mode(flips[:, None] * chosen, gain[target] - mean[:, None])
         yield Mode(flux, jump)
 
 
-def _flip(source: int) -> np.ndarray:
-    return (1 - 2 * source) * np.array([[-1.0], [1.0]])
+def _gain(cells: Cells, v: Array, source: int, target: int) -> Array:
+    """What a neighbour in each state and cell adds to v·x when it sees a move."""
+    old, new = cells.kinds[source], cells.kinds[target]
+    gain = jnp.zeros_like(v) if old == new else cells.moved(v, new, old) - v
+    if not cells.hidden.size:
+        return gain
+    turn = 1.0 * (cells.hidden == target) - (cells.hidden == source)
+    return gain + cells.on_cells((turn[:, None] * cells.links(v)).sum(1))

@@ -1,5 +1,7 @@
 """The state of a closure, as users read it."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,26 +9,29 @@ from jaxtyping import Array, Float, Int
 
 from jaxbin.closures.base import Closure, Support
 from jaxbin.closures.catalogue import NAMED, simplest_form
+from jaxbin.closures.cells import hidden_states
 from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly, on_host
 from jaxbin.core.result import summarise
+from jaxbin.models._multistate import Scheme
 from jaxbin.numerics.averages import ratio
 
 
 class State(eqx.Module):
-    """Shares of all nodes, by state, degree and number q of neighbours in state 1.
+    """Shares of all nodes, by state, degree and the counts of their neighbours.
 
-    `values` holds the closure's variables, shaped (2, cells) after any axes of time or batch. Under
-    the AME the cells run through q = 0..k for each degree in turn. A drift or an eigenvector is
-    held in the same way, but is a change of shares.
+    `values` holds the closure's variables, shaped (states, cells) after any axes of time or batch.
+    Under the AME with two states, the cells run through q = 0..k for each degree in turn. A drift
+    or an eigenvector is held in the same way, but is a change of shares.
     """
 
-    values: Float[Array, "*batch 2 cells"]
+    values: Float[Array, "*batch states cells"]
     _closure: Closure = eqx.field(static=True)
     _degrees: Support = eqx.field(static=True)
     _is_change: bool = eqx.field(static=True, default=False)
+    _scheme: Scheme = eqx.field(static=True, default=Scheme())
 
     @property
     def degrees(self) -> Int[np.ndarray, " classes"]:
@@ -34,50 +39,69 @@ class State(eqx.Module):
         return np.array(self._degrees)
 
     @property
+    def shares(self) -> dict[Any, Float[Array, "*batch"]]:
+        """The share of nodes in each state."""
+        return {state: self._share(index) for index, state in enumerate(self._scheme.states)}
+
+    @property
     def density(self) -> Float[Array, "*batch"]:
-        """The share of nodes in state 1."""
-        return self.values[..., 1, :].sum(-1)
+        """The share of nodes in the observed state: state 1, unless the model names its states."""
+        return self._share(self._scheme.observed)
 
     @property
     def active_links(self) -> Float[Array, "*batch"]:
-        """The share of links that join opposite states."""
+        """The share of links whose ends differ."""
         if self._is_change:
             raise ValueError("A change of state has no share of active links; read its values.")
-        closure, plan = self._form(self._closure)
+        closure, plan = self._form(self._closure, self._scheme)
         return _active_links(plan.pack(on_host(self.values)), plan.layout, closure=closure)
 
-    def by_degree(self, state: int = 1) -> Float[Array, "*batch classes"]:
-        """The share of all nodes that are in `state` and have each of `degrees`."""
+    def by_degree(self, state: int | str | None = None) -> Float[Array, "*batch classes"]:
+        """The share of all nodes in `state`, by default the observed one, for each of `degrees`."""
         self._require_degrees()
-        rows, plan = (
-            self.values[..., checks.integer("state", state, 0, 1), :],
-            self._form(self._closure)[1],
-        )
-        return plan.layout.variables.sum_by_class(plan.pack(on_host(rows)))[
-            ..., : len(self._degrees)
-        ]
+        index = self._scheme.observed if state is None else self._scheme.position(state)
+        plan = self._form(self._closure, self._scheme)[1]
+        cells, row = plan.layout.variables, plan.pack(on_host(self.values[..., index, :]))
+        return cells.sum_by_class(cells.nodes(row))[..., : len(self._degrees)]
 
-    def compartments(self, state: int, k: int) -> Float[Array, "*batch k+1"]:
-        """The share of all nodes in `state` with degree `k`, for q = 0..k."""
-        state, k = checks.integer("state", state, 0, 1), checks.integer("k", k)
+    def compartments(self, state: int | str, k: int) -> Float[Array, "*batch cells"]:
+        """The share of all nodes in `state` with degree `k`, for q = 0..k.
+
+        With named states, q counts the second kind of neighbour. Where there are more kinds, that
+        count changes fastest, then the third, and so on.
+        """
+        index, k = self._scheme.position(state), checks.integer("k", k)
         if k not in self._degrees:
             raise ValueError(f"No node has degree {k}. The degrees are {summarise(self.degrees)}.")
         self._require_degrees()
-        if self._is_change and self._form(self._closure)[0].sampled is not None:
+        if self._is_change and self._form(self._closure, self._scheme)[0].sampled is not None:
             raise ValueError(
                 f"Under {self._closure.name} a change of state is not resolved in q. "
                 "Use by_degree, or closure='ame'."
             )
-        start = cell_counts(self._degrees)[: self._degrees.index(k)].sum()
-        return self._under(NAMED["ame"])[..., state, start : start + k + 1]
+        edges = np.cumsum([0, *cell_counts(self._degrees, self._scheme.kinds)], dtype=int)
+        start, stop = edges[self._degrees.index(k) :][:2]
+        return self._under(NAMED["ame"], self._scheme)[..., index, start:stop]
 
-    def _form(self, closure: Closure) -> tuple[Closure, Arrangement]:
-        closure = simplest_form(closure, self._degrees)
-        return closure, arrangement(closure.classes(self._degrees), closure.sampled)
+    def _share(self, state: int) -> Array:
+        hidden = len(hidden_states(self._scheme.kinds)) if self._closure.sampled is None else 0
+        return self.values[..., state, : -hidden * len(self._degrees) or None].sum(-1)
 
-    def _under(self, other: Closure) -> Array:
-        """The values that this state has under another closure."""
-        (closure, plan), (other, target) = self._form(self._closure), self._form(other)
+    def _form(self, closure: Closure, scheme: Scheme) -> tuple[Closure, Arrangement]:
+        closure, kinds = simplest_form(closure, scheme, self._degrees), closure.kinds(scheme)
+        return closure, arrangement(closure.classes(self._degrees), closure.sampled, kinds)
+
+    def _under(self, other: Closure, scheme: Scheme) -> Array:
+        """The values that this state has under another closure, and for another scheme."""
+        own = self._scheme if self._closure.sampled is None else scheme
+        if other.sampled is not None:
+            scheme = own
+        if own.kinds != scheme.kinds:
+            raise ValueError(
+                f"initial is a state of closure={self._closure.name!r} that counts other kinds of "
+                "neighbour than this model and closure do. Use closure='full' in both calls."
+            )
+        (closure, plan), (other, target) = self._form(self._closure, own), self._form(other, scheme)
         if closure == other:
             return self.values
         x = plan.pack(on_host(self.values))
@@ -88,8 +112,8 @@ class State(eqx.Module):
             raise ValueError("A state of closure='mf' has a density and nothing finer.")
 
     def __repr__(self) -> str:
-        *batch, _, cells = np.shape(self.values)
-        size = " × ".join(map(str, [*batch, 2 * cells]))
+        *batch, states, cells = np.shape(self.values)
+        size = " × ".join(map(str, [*batch, states * cells]))
         what = "change in density" if self._is_change else "density"
         return f"State({self._closure.name}, {size} variables, {what} {summarise(self.density)})"
 

@@ -6,24 +6,29 @@ opaque to the analyses, which may only add and scale them, and ask the system ab
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbin.closures import processes
 from jaxbin.closures.base import Closure
-from jaxbin.closures.binomial import binomial
 from jaxbin.closures.cells import STATIC, Cells
 from jaxbin.closures.layout import Layout
-from jaxbin.closures.noise import Noise, seeding_modes
+from jaxbin.closures.multinomial import multinomial
+from jaxbin.closures.noise import Noise
+from jaxbin.closures.seeding import seeding_modes
+from jaxbin.core.checks import by_precision
 from jaxbin.core.compilation import compiled_quickly
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
+from jaxbin.numerics.bordered import Bordered
 from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.patterns import Anchor, Blocks, Pattern
+from jaxbin.numerics.vectors import weighted
 
 Variables = Float[Array, "*variables"]
 Shares = Float[Array, " states"]
@@ -36,14 +41,17 @@ _RARE_CLASS = 1e-3
 class System:
     """Drift, noise, observables, what is conserved, scales for errors, and linear solves.
 
-    `totals` is the share of all nodes in each class. `absorbing` says for each state whether
-    nothing happens once every node is in it. `rate_scale` is the typical rate of flips.
+    `totals` is the share of all nodes in each class, and `observed` the state whose share is the
+    density. `absorbing` says for each state whether nothing happens once every node is in it.
+    `rate_scale` is the typical rate at which a node changes state.
     """
 
     layout: Layout
     rates: Any
     totals: Float[Array, " classes"]
     valid: Bool[Array, ""]
+    observed: Int[Array, ""]
+    moves: processes.Moves = dataclasses.field(metadata=STATIC)
     closure: Closure = dataclasses.field(metadata=STATIC)
     dense: bool = dataclasses.field(metadata=STATIC)  # whether pair rates couple all cells
     absorbing: Any = None
@@ -61,14 +69,14 @@ class System:
     # The dynamics
 
     def _processes(self, x: Variables, average: Average = ratio) -> list[processes.Process]:
-        return self.closure.processes(self.rates, self.layout, x, average)
+        return self.closure.processes(self.moves, self.rates, self.layout, x, average)
 
     def drift(self, x: Variables, average: Average = ratio) -> Variables:
         """dx/dt."""
         return _drift(self, x) if average is ratio else self._drift(x, average)
 
     def _drift(self, x: Variables, average: Average = ratio) -> Variables:
-        change = processes.drift(self._processes(x, average), average)
+        change = processes.drift(self._processes(x, average), self.layout.compartments, average)
         return self.closure.project(change, self.layout)
 
     def fluxes(self, x: Variables) -> Array:
@@ -81,7 +89,8 @@ class System:
 
     def noise(self, x: Variables) -> Noise:
         """The covariance G that flips add in unit time."""
-        return self._as_noise(functools.partial(processes.modes, self._processes(x)))
+        found = self._processes(x)
+        return self._as_noise(functools.partial(processes.modes, found, self.layout.compartments))
 
     def seeding_noise(self, shares: Shares, exact_count: Any) -> Noise:
         """The covariance that random seeding leaves."""
@@ -90,37 +99,43 @@ class System:
 
     def _as_noise(self, modes: Any) -> Noise:
         project = functools.partial(self.closure.project, layout=self.layout)
-        return Noise(modes, project, self.layout.compartments.real, len(self._cells.k))
+        return Noise(modes, project, self.layout.compartments, self._cells)
 
     # Observables
 
+    @property
+    def states(self) -> int:
+        """How many states there are."""
+        return len(self._cells.kinds)
+
     def shares(self, x: Variables) -> Shares:
         """The share of all nodes in each state. It is linear in x."""
-        return x.sum(1)
+        return x[:, : self._cells.table_size].sum(1)
 
     def density(self, x: Variables) -> Array:
         """The share of the observed state."""
-        return x[1].sum()
+        return jnp.where(jnp.arange(self.states) == self.observed, self.shares(x), 0.0).sum()
 
     def observe(self, x: Variables) -> Float[Array, " 2"]:
         """The density and the active links."""
         return jnp.stack([self.density(x), self.closure.active_links(x, self.layout)])
 
     def minority(self, x: Variables) -> Array:
-        """The share of the rarer state. Errors are measured against it, to follow a tiny seed."""
-        return self.shares(jnp.abs(x)).min()
+        """The share outside the commonest state. Errors are relative to it, to follow a seed."""
+        return minority_of(self.shares(jnp.abs(x)))
 
     # States
 
     @property
     def mask(self) -> Bool[Array, "*variables"]:
         """Which entries of x are variables. The others are padding, and stay 0."""
-        return jnp.stack([self._cells.real] * 2)
+        return jnp.stack([self._cells.real] * self.states)
 
     def generic(self) -> Variables:
         """A fixed vector with no symmetry, to start an iteration from. Layouts agree on it."""
-        cells = self._cells
-        phase = 0.618034 * (cells.k + cells.q + jnp.array([[1], [8]])) ** 2 + 0.414214 * cells.q**2
+        cells, offsets = self._cells, 1 + 7 * jnp.arange(self.states)[:, None]
+        q = sum(kind**2 * cells.counts[kind] for kind in range(1, len(cells.counts)))
+        phase = 0.618034 * (cells.k + q + offsets) ** 2 + 0.414214 * q**2
         return cells.real * (2 * (phase % 1) - 1)
 
     def seeded(self, shares: Shares) -> Variables:
@@ -128,45 +143,80 @@ class System:
         return self._seeded(self._cells, shares)
 
     def _seeded(self, cells: Cells, shares: Shares) -> Array:
-        probabilities = jnp.broadcast_to(shares[:, None], (2, len(self.totals)))
-        return binomial(cells, probabilities * self.totals, probabilities)
+        probabilities = jnp.broadcast_to(shares[:, None], (self.states, len(self.totals)))
+        return multinomial(cells, probabilities * self.totals, probabilities)
+
+    def reachable(self, present: Bool[Array, " states"]) -> Bool[Array, " states"]:
+        """The states that come to hold nodes, after a seeding with those that are `present`."""
+        targets = jnp.array([target for _, target in self.moves])
+
+        def grow(_: Any, present: Array) -> Array:
+            fluxes = self.fluxes(self.seeded(present / present.sum()))
+            return present.at[targets].max(jax.lax.stop_gradient(fluxes).sum(1) > 0)
+
+        return jax.lax.fori_loop(1, self.states, grow, present)
 
     def uniform(self) -> Variables:
         """A state that fills all cells of a class alike."""
-        return self.mask * self._pattern.spread(self.totals) / (2 * self._cells.n + 2)
+        cells = self._cells
+        count = math.prod((cells.n + kind) / kind for kind in range(1, len(cells.counts)))
+        x = cells.nodes(self.mask * cells.on_cells(self.totals) / (self.states * count))
+        return cells.completed(x, cells.chances(jnp.ones_like(x)))
 
     def pure(self, state: Any) -> Variables:
         """Every node in `state`."""
-        corner = self._cells.q == state * self._cells.n
-        return self.within(state) * corner * self._pattern.spread(self.totals)
+        cells, chosen = self._cells, self.within(state)
+        corner = jnp.asarray(cells.counts)[jnp.array(cells.kinds)[state]] == cells.n
+        chances = (cells.hidden == state)[None, :, None] if cells.hidden.size else None
+        return cells.completed(chosen * corner * cells.on_cells(self.totals), chances)
 
     def within(self, state: Any) -> Variables:
         """The gradient of the share of `state`."""
-        return 1.0 * self.mask * (jnp.arange(2)[:, None] == state)
+        return self._cells.nodes(1.0 * self.mask * (jnp.arange(self.states)[:, None] == state))
 
     # What is conserved
 
-    def _anchor(self, x: Variables) -> tuple[Anchor, Variables]:
-        """Directions that restore the class totals and the balance of links.
+    def _anchor(self, x: Variables) -> tuple[Anchor, Array]:
+        """Directions that restore the class totals, and each balance of links.
 
         They are in proportion to x, so that they do not disturb a rare state.
         """
-        pattern, balance = self._pattern, self._cells.link_balance
-        size = jax.lax.stop_gradient(jnp.abs(x))
-        weights = size / pattern.spread(pattern.totals(size))
-        tilt = size * (balance - pattern.spread(pattern.totals(weights * balance)))
-        return Anchor(weights, self.rate_scale), ratio(tilt, jnp.vdot(balance, tilt))
+        cells, pattern, size = self._cells, self._pattern, jax.lax.stop_gradient(jnp.abs(x))
+        weights, chances = size / pattern.spread(pattern.totals(size)), cells.chances(size)
+
+        def tilt(balance: Array) -> Array:
+            """The covariance of the variables with the balance, among the nodes of each class."""
+            of_node, of_links = balance, 0.0
+            if chances is not None:
+                mean = (chances * cells.links(balance)).sum(1)
+                of_node = cells.nodes(balance) + cells.hidden_ends * cells.on_cells(mean)
+                of_links = size * cells.from_links(cells.links(balance) - mean[:, None])
+            of_node -= pattern.spread(pattern.totals(weights * of_node))
+            found = cells.completed(cells.nodes(size * of_node), chances) + of_links
+            return ratio(found, jnp.vdot(balance, found))
+
+        return Anchor(weights, self.rate_scale), jax.vmap(tilt)(cells.link_balances)
+
+    def _balanced(self, tilts: Array, change: Variables) -> Variables:
+        balances = self._cells.link_balances
+        excess = (balances * change).sum((1, 2))
+        if len(tilts) > 1:
+            overlaps, unit = jnp.tensordot(balances, tilts, [(1, 2)] * 2), jnp.eye(len(tilts))
+            overlaps = jnp.where(unit > 0, 1 + 8 * jnp.finfo(tilts.dtype).eps, overlaps)
+            excess = jnp.linalg.inv(overlaps) @ excess
+        return weighted(-excess, tilts, change)
 
     def conserving(self, x: Variables, change: Variables) -> Variables:
         """A change of the state x, less the part of it that would alter what is conserved."""
-        anchor, tilt = self._anchor(x)
+        anchor, tilts = self._anchor(x)
         change -= anchor.direction * self._pattern.spread(self._pattern.totals(change))
-        return change - tilt * jnp.vdot(self._cells.link_balance, change)
+        change = self._cells.completed(change, self._cells.chances(jax.lax.stop_gradient(x)))
+        return self._balanced(tilts, change)
 
     def balancer(self) -> Callable[[Variables], Variables]:
         """What restores the balance of links in a change, in a way that suits any state."""
-        tilt = self._anchor(self.seeded(jnp.full(2, 0.5)))[1]
-        return lambda change: change - tilt * jnp.vdot(self._cells.link_balance, change)
+        tilts = self._anchor(self.seeded(jnp.full(self.states, 1 / self.states)))[1]
+        return functools.partial(self._balanced, tilts)
 
     def misfit(self, x: Variables) -> Array:
         """How far the classes of x are from their totals."""
@@ -177,7 +227,9 @@ class System:
         return x * self._pattern.spread(ratio(self.totals, self._pattern.totals(x)))
 
     def is_symmetric(self, x: Variables) -> Bool[Array, ""]:
-        """Whether x and the dynamics treat the states alike."""
+        """Whether there are two states, and x and the dynamics treat them alike."""
+        if self.states > 2:
+            return jnp.array(False)
         mirrored, probe = self._cells.mirrored, self.uniform() * (1 + self.generic() / 2)
         drifts = jax.vmap(self.drift)(jnp.stack([probe, mirrored(probe)]))
         scale = self.rate_scale * (1 + (self._cells.k * probe).sum())
@@ -186,6 +238,8 @@ class System:
 
     def symmetrised(self, x: Variables, symmetric: Array) -> Variables:
         """x made `symmetric`, lest rounding choose a side where the symmetric state is unstable."""
+        if self.states > 2:
+            return x
         return x + jax.lax.stop_gradient(symmetric * (self._cells.mirrored(x) - x) / 2)
 
     # Scales for errors
@@ -193,6 +247,17 @@ class System:
     def error_weights(self) -> Array:
         """Weights for the errors of x, which make a rare class count."""
         return 1 + _RARE_CLASS / self._pattern.spread(self.totals)
+
+    def error_by_state(self, errors: Variables, x: Variables, start: Shares) -> Any:
+        """The largest relative error of one state. With two, the `minority` bounds it.
+
+        Among more, a seed can be tiny though the minority is not. A state that was empty at the
+        `start` counts as no rarer than the rarest that was not.
+        """
+        if self.states == 2:
+            return 0.0
+        floors = jnp.maximum(start, smallest_share(start))
+        return (self.shares(errors) / jnp.maximum(self.shares(jnp.abs(x)), floors)).max()
 
     def occupation(self, x: Variables) -> Variables:
         """Weights that count each class and each state alike, but not the cells that are empty."""
@@ -202,23 +267,32 @@ class System:
     # Linear solves
 
     @property
-    def banded(self) -> bool:
-        """Whether the drift is linear once its averages are given, so that solves cost O(M)."""
+    def sparse(self) -> bool:
+        """Whether the variables are the compartments, and linear solves need no whole matrix."""
         return self.layout.sampled is None and not self.dense
+
+    @property
+    def banded(self) -> bool:
+        """Whether a linear solve costs O(M): the cells of a class then form a line."""
+        return self.sparse and len(self._cells.counts) == 2
 
     @property
     def work(self) -> int:
         """The size of the largest array in one evaluation of the drift."""
-        return 2 * len(self.layout.compartments.k) ** (2 if self.dense else 1)
+        return self.states * len(self.layout.compartments.k) ** (2 if self.dense else 1)
 
     def linearise(self, x: Variables) -> Linearised:
         """−∂drift/∂x at x, with its conserved directions made to decay."""
-        (anchor, tilt), balance = self._anchor(x), self._cells.link_balance
+        (anchor, tilts), cells = self._anchor(x), self._cells
+        balances, chances = cells.link_balances, cells.chances(jax.lax.stop_gradient(x))
 
         def field(y: Array, average: Average) -> Array:
             change = self.drift(y, average)
+            if chances is not None:
+                change += self.rate_scale * cells.lacking_links(y, chances)
             if self.closure.sampled != 0:
-                change -= self.rate_scale * tilt * average(jnp.vdot(balance, y), 1.0)
+                excess = average(jnp.tensordot(balances, y, 2), 1.0)
+                change = weighted(-self.rate_scale * excess, tilts, change)
             return change
 
         return Linearised(field, x, self._pattern, anchor, self.totals, self.work)
@@ -230,7 +304,29 @@ class System:
     @property
     def _pattern(self) -> Pattern:
         cells, kind = self._cells, BlockTridiagonal if self.banded else Blocks
-        return kind(cells.group, cells.classes, cells.real, 1 if self.dense else cells.width)
+        group, real = cells.group[: cells.table_size], cells.real[: cells.table_size]
+        inner = kind(self.states, group, cells.classes, real, 1 if self.dense else cells.width)
+        return Bordered(inner, cells.group, cells.real) if cells.hidden.size else inner
+
+
+def outside(shares: Shares, state: Any) -> Array:
+    """The share of all states but one, to the precision of the smallest."""
+    return jnp.where(jnp.arange(len(shares)) == state, 0.0, shares).sum()
+
+
+def minority_of(shares: Shares) -> Array:
+    """The share outside the commonest state."""
+    return shares.min() if len(shares) == 2 else outside(shares, shares.argmax())
+
+
+def smallest_seed() -> float:
+    """A tiny share that replaces 0, so that gradients are one-sided limits."""
+    return by_precision(1e-60, 1e-9)
+
+
+def smallest_share(shares: Shares) -> Array:
+    """The share of the rarest state that has been seeded."""
+    return jnp.where(shares > smallest_seed(), shares, minority_of(shares)).min()
 
 
 _drift = jax.jit(System._drift)  # so that it is traced and differentiated once, not at each use
@@ -238,6 +334,6 @@ _drift = jax.jit(System._drift)  # so that it is traced and differentiated once,
 
 @compiled_quickly
 def _scales(system: System) -> tuple[Array, Array]:
-    probes = jnp.stack([system.pure(0), system.pure(1), system.uniform()])
+    probes = jnp.stack([*map(system.pure, range(system.states)), system.uniform()])
     flips = jax.lax.stop_gradient(jnp.abs(jax.vmap(system.fluxes)(probes)).sum((1, 2)))
-    return flips[:2] == 0, jnp.where(flips.max() > 0, jnp.maximum(2 * flips[2], flips.max()), 1.0)
+    return flips[:-1] == 0, jnp.where(flips.max() > 0, jnp.maximum(2 * flips[-1], flips.max()), 1.0)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbin.closures.binomial import monomials
+from jaxbin.closures.multinomial import monomials
 from jaxbin.closures.system import Shares, System
 from jaxbin.core import checks
 from jaxbin.core.compilation import on_host
@@ -21,7 +21,7 @@ from jaxbin.numerics.averages import ratio
 
 def is_threshold(system: System) -> Any:
     """Whether the rate of 0 → 1 steps from 0 to 1 as q grows, and nothing else happens."""
-    (up, down), q = on_host(system.rates.own), on_host(system.layout.compartments.q)
+    (up, down), q = on_host(system.rates.own), on_host(system.layout.compartments.counts)[1]
     rising = (checks.numpy_for(up).diff(up) >= 0) | (q[1:] == 0)
     unpaired = all(pair is None for pair in system.rates.pair)
     return ((up == 0) | (up == 1)).all() & rising.all() & (down == 0).all() & unpaired
@@ -40,7 +40,7 @@ def target(system: System, theta: Shares, seeds: Shares) -> Float[Array, "2 2"]:
     k, q = cells.k, cells.q
     log_choose = jnp.stack([cells.log_choose, cells.log_choose + jnp.log(ratio(k - q, k))])
     zeros = jnp.stack([k, k - 1]) - q
-    chances = monomials(log_choose, zeros, q, np.zeros(len(k), int), theta[:, None])
+    chances = monomials(log_choose, [zeros, q], np.zeros(len(k), int), theta[:, None])
     outcomes = (_weights(system) * chances) @ jnp.stack([1 - up, up], 1)
     return seeds[0] * outcomes + jnp.array([0, 1]) * seeds[1]
 

@@ -12,11 +12,14 @@ from jaxbin.core import checks
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError
 from jaxbin.models._base import Model
+from jaxbin.models._multistate import scheme_of
+from jaxbin.models._rates import as_model
 from jaxbin.networks.adjacency import as_adjacency
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.networks.structure import Structure, structure_of
 from jaxbin.simulation.simulate import Simulation, simulate
 
+_SEED = 0.05
 _TOLERANCE = 1e-5  # far below what a table of four digits or a picture shows
 
 
@@ -26,7 +29,7 @@ class Comparison(NamedTuple):
     model: Model
     degrees: Degrees
     structure: Structure | None
-    initial: float
+    initial: float | dict[str, float]
     simulation: Simulation
     theory: dict[str, Fluctuations]
     failures: dict[str, str]
@@ -37,12 +40,17 @@ def compare(
     network: Any,
     *,
     time: float,
-    initial: float,
+    initial: float | dict[str, float] | None,
     size: int | None,
     runs: int,
     seed: int,
 ) -> Comparison:
-    """Follow the mean and its spread up to `time`."""
+    """Follow the mean and its spread up to `time`, by default from a small seed."""
+    if initial is None:
+        # With no seed state, the first state gets a small lead.
+        scheme = scheme_of(as_model(model))
+        tilted = dict.fromkeys(scheme.states[1:], (1 - _SEED) / len(scheme.states))
+        initial = _SEED if scheme.seed else tilted
     network = network if isinstance(network, Degrees) else as_adjacency(network)
     degrees, runs = as_degrees(network), checks.integer("runs", runs, 2)
     # The cost of the variances grows with the number of times, and with the largest degree.

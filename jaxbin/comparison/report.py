@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxbin.comparison.compare import Comparison
+from jaxbin.core.result import summarise
+from jaxbin.models._multistate import MultiStateModel
 
 _COLUMNS = ("density", "active_links", "susceptibility")
 
@@ -28,21 +30,30 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
         "initial": comparison.initial,
         "runs": runs,
         "ts": simulation.ts.tolist(),
-        "simulation": measured,
+        "simulation": measured | _shares(comparison, simulation),
         "closures": {
             closure: {name: getattr(result, name).tolist() for name in _COLUMNS}
+            | _shares(comparison, result)
             for closure, result in comparison.theory.items()
         },
         "failures": comparison.failures,
     }
 
 
+def _shares(comparison: Comparison, result: Any) -> dict[str, Any]:
+    """The mean share of each state, if the states have names."""
+    if not isinstance(comparison.model, MultiStateModel):
+        return {}
+    return {"shares": {s: np.atleast_2d(v).mean(0).tolist() for s, v in result.shares.items()}}
+
+
 def as_table(comparison: Comparison) -> str:
-    """The last time in full, and each closure's worst miss of the density on the way."""
+    """The last time in full, and each closure's worst miss of any state's share on the way."""
     data = as_data(comparison)
     network, measured = data["network"], data["simulation"]
+    shares = measured.get("shares", {})
     lines = [
-        f"{data['model']} from density {data['initial']:g}, {data['runs']} runs",
+        f"{data['model']} from {'' if shares else 'density '}{summarise(data['initial'])}, {data['runs']} runs",
         f"{network['nodes']:,} nodes, mean degree {network['mean_degree']:.3g}, "
         f"largest degree {network['max_degree']}",
     ]
@@ -50,14 +61,15 @@ def as_table(comparison: Comparison) -> str:
         mixing = network["assortativity"]
         mixing = "undefined" if mixing is None else f"{mixing:.3f}"
         lines[-1] += f", clustering {network['clustering']:.3f}, assortativity {mixing}"
-    rows = [
-        [f"at t = {data['ts'][-1]:g}", "density", "active links", "susceptibility", "worst miss"]
-    ]
+    titles = ["density", "active links", "susceptibility", *shares, "worst miss"]
+    rows = [[f"at t = {data['ts'][-1]:g}", *titles]]
     cells = (f"{measured[name][-1]:.4f} ± {measured[f'{name}_error'][-1]:.4f}" for name in _COLUMNS)
-    rows.append(["simulation", *cells, ""])
+    rows.append(["simulation", *cells, *(f"{share[-1]:.4f}" for share in shares.values()), ""])
     for closure, found in data["closures"].items():
-        miss = np.abs(np.subtract(found["density"], measured["density"])).max()
-        rows.append([closure, *(f"{found[name][-1]:.4f}" for name in _COLUMNS), f"{miss:.4f}"])
+        ours, theirs = ([d["density"], *d.get("shares", {}).values()] for d in (found, measured))
+        last = [series[-1] for series in [*map(found.get, _COLUMNS), *ours[1:]]]
+        miss = np.abs(np.subtract(ours, theirs)).max()
+        rows.append([closure, *(f"{value:.4f}" for value in (*last, miss))])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines += ["", *("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
     lines += [f"{closure} failed: {reason}" for closure, reason in data["failures"].items()]

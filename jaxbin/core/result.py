@@ -45,6 +45,10 @@ class Result(eqx.Module):
             error = shown.get(f"{name}_error")
             if name == "status":
                 rows.update(_failures(value))
+            elif name == "shares":
+                for state, share in value.items():
+                    margin = "" if error is None else f" ± {float(error[state]):.2g}"
+                    rows[f"shares[{state!r}]"] = summarise(share) + margin
             elif error is not None and not is_traced(error) and np.ndim(error) == 0:
                 rows[name] = f"{summarise(value)} ± {float(error):.2g}"
             elif name == "value":  # a critical value is worth comparing digit by digit
@@ -54,6 +58,32 @@ class Result(eqx.Module):
         width = max(map(len, rows), default=0)
         lines = (f"  {name:<{width}}  {text}" for name, text in rows.items())
         return "\n".join([type(self).__name__, *lines])
+
+
+class ResultByState(Result):
+    """A result that has the share of every state, beside the `density` of the observed one."""
+
+    # Its last axis follows the states. With two, the density says it all, and this may be None.
+    _shares: Any = eqx.field(default=None, kw_only=True, repr=False)
+    _states: tuple[Any, ...] = eqx.field(default=(0, 1), kw_only=True, repr=False, static=True)
+    _observed: int = eqx.field(default=1, kw_only=True, repr=False, static=True)
+
+    @property
+    def shares(self) -> dict[Any, Any]:
+        """The share of each state, by its name, or by 0 and 1. Each is shaped like `density`."""
+        density = self.density  # type: ignore[attr-defined]
+        return {
+            state: density
+            if index == self._observed
+            else 1 - density
+            if self._shares is None
+            else self._shares[..., index]
+            for index, state in enumerate(self._states)
+        }
+
+    def _shown(self) -> dict[str, Any]:
+        named = {"shares": self.shares} if isinstance(self._states[0], str) else {}
+        return super()._shown() | named
 
 
 def summarise(value: Any, digits: int = 6) -> str:
@@ -93,6 +123,7 @@ def blank_failed(result: R) -> R:
     if not is_traced(failed) and not np.any(failed):
         return result
     names = [name for name, value in result.quantities().items() if eqx.is_inexact_array(value)]
+    names += ["_shares"] * (getattr(result, "_shares", None) is not None)
     return eqx.tree_at(
         lambda r: [getattr(r, name) for name in names],
         result,

@@ -122,7 +122,8 @@ class Curve:
                 model, self.network, self.ts, adjoint=diffrax.ForwardMode(), **options
             )
         if self.quantity == "magnetization":
-            prediction = jnp.abs(2 * result.density - 1)
+            shares = jnp.stack(list(result.shares.values()))
+            prediction = (len(shares) * shares.max(0) - 1) / (len(shares) - 1)
         else:
             prediction = getattr(result, self.quantity)
         return prediction, result.status

@@ -11,6 +11,7 @@ from jaxbin.core import checks
 from jaxbin.core.result import Result
 from jaxbin.fitting.observations import Observations, shares, standard_errors
 from jaxbin.fitting.sources import ERROR_SPELLINGS, REPEATS, opened, report_failures
+from jaxbin.models._multistate import MultiStateModel, scheme_of
 from jaxbin.models._parameters import Parametrised, parameters
 from jaxbin.networks.reading import read_table
 
@@ -50,7 +51,7 @@ def _read(data: Any, model: Parametrised, quantity: str) -> Data:
         return _series(data)
     if isinstance(data, Result) and getattr(data, "ts", None) is not None:
         checks.choice("quantity of data", quantity, data.quantities())
-        observations = Observations(data.ts, getattr(data, quantity))  # type: ignore[attr-defined]
+        observations = Observations(data.ts, _measured(data, model, quantity))  # type: ignore[attr-defined]
         return _series(observations)._replace(size=getattr(data, "size", None))
     data = opened(data)
     if isinstance(data, xr.Dataset):
@@ -63,6 +64,18 @@ def _read(data: Any, model: Parametrised, quantity: str) -> Data:
     )
 
 
+def _observed_state(model: Parametrised, quantity: str) -> str | None:
+    """The name of the state that the fit follows, which need not be the one that the data did."""
+    if quantity != "density" or not isinstance(model, MultiStateModel):
+        return None
+    return model.states[scheme_of(model).observed]
+
+
+def _measured(result: Any, model: Parametrised, quantity: str) -> Any:
+    shares = getattr(result, "shares", {})
+    return shares.get(_observed_state(model, quantity), getattr(result, quantity))
+
+
 def _series(observations: Observations) -> Data:
     return Data(np.atleast_2d(observations.density), observations.error, observations.ts, {})
 
@@ -73,6 +86,9 @@ def _scalars(model: Parametrised) -> list[str]:
 
 def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
     checks.choice("quantity of data", quantity, map(str, sweep.data_vars))
+    if (share := f"shares_{_observed_state(model, quantity)}") in sweep:
+        columns = {"density": share, "density_error": share.replace("_", "_error_", 1)}
+        sweep = sweep.assign({new: sweep[old] for new, old in columns.items() if old in sweep})
     measured, scalars = sweep[quantity], _scalars(model)
     if "ts" in measured.dims:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -76,14 +76,14 @@ def fit(
     A warning says so if the fit did not converge, is poor, or cannot tell parameters apart.
 
     Args:
-        model: any `Model`, or `sir.SIR`.
+        model: any model, whose observed state the data describe; or `sir.SIR`.
         data: a time series, as a result of `simulate` or `Observations`; stationary values along a
             parameter, as a sweep of `measure`; or a table of either, as a path or a DataFrame.
         free: the parameters to fit. It may name "initial", or one entry such as "payoff[0][1]".
         initial: as in `solve`. For stationary values it picks the branch.
-        closure: as in `solve`; by default "ame". SIR has none.
+        closure: as in `solve`; by default "ame". `sir.SIR` has none.
         quantity: what was measured: "density" (default), "active_links" or "magnetization"; for
-            SIR "infected" (default), "recovered" or "susceptible".
+            `sir.SIR` "infected" (default), "recovered" or "susceptible".
         size: the number of nodes behind a trajectory, so that the errors can use the model's own
             fluctuations. A simulation knows its size.
         optimizer: any optax optimiser. By default, SciPy's trust-region least squares.
@@ -138,6 +138,8 @@ def _curve(
     names = [unknown.name for unknown in unknowns]
     if "initial" in names and "initial" in parameters(model):
         raise ValueError(f"{type(model).__name__} has a parameter named initial. Rename it.")
+    if "initial" in names and isinstance(initial, Mapping):
+        raise ValueError("To free initial, give it as one number: the share of the seed state.")
     if "initial" in names or isinstance(initial, numbers.Number) or eqx.is_array(initial):
         initial = checks.number("initial", initial, 0, 1)
     if data.ts is None and isinstance(model, sir.SIR):

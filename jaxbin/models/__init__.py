@@ -1,13 +1,16 @@
-"""Models: the rates at which a node of degree k, with q neighbours in state 1, flips."""
+"""Models: the rates at which a node changes state, given its degree and its neighbours' states."""
 
 from jaxbin.models._base import parameter, share
+from jaxbin.models._compartments import SEIR, SIR, Rumour
 from jaxbin.models._contagion import SI, SIS, Bass, ContactProcess, Threshold
 from jaxbin.models._games import Game
 from jaxbin.models._opinions import Language, MajorityVote, NoisyVoter, QVoter, Voter
-from jaxbin.models._spins import Glauber, Metropolis
+from jaxbin.models._spins import Glauber, Metropolis, Potts
 
 __all__ = [
+    "SEIR",
     "SI",
+    "SIR",
     "SIS",
     "Bass",
     "ContactProcess",
@@ -17,7 +20,9 @@ __all__ = [
     "MajorityVote",
     "Metropolis",
     "NoisyVoter",
+    "Potts",
     "QVoter",
+    "Rumour",
     "Threshold",
     "Voter",
     "parameter",

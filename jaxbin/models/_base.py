@@ -54,6 +54,28 @@ class PairModel(Model):
         checks.flag("averaged", self.averaged)
 
 
+def call_rates(model: Model, method: str, *arguments: Any) -> Any:
+    """Call a method of the user's, and explain the error that plain Python meets in it."""
+    try:
+        with np.errstate(all="ignore"):
+            return getattr(model, method)(*arguments)
+    except (jax.errors.JAXTypeError, ValueError) as error:
+        if isinstance(error, ValueError) and "truth value" not in str(error):
+            raise
+        raise TypeError(
+            f"{type(model).__name__}.{method} gets arrays and traced parameters. Write it with "
+            "jax.numpy, and with jnp.where in place of if."
+        ) from error
+
+
+def require_shape(name: str, rate: Any, shape: tuple[int, ...]) -> Any:
+    """A rate that the method `name` returned, if it broadcasts to the shape of its arguments."""
+    sizes = zip(np.shape(rate)[::-1], shape[::-1], strict=False)
+    if np.ndim(rate) > len(shape) or any(size not in (1, full) for size, full in sizes):
+        raise ValueError(f"{name} must be elementwise, but it returned shape {np.shape(rate)}.")
+    return rate
+
+
 def parameter(
     low: float = -math.inf,
     high: float = math.inf,

@@ -1,4 +1,7 @@
-"""A model's rates on a list of (k, q) cells: the one form in which other layers see a model."""
+"""A model's rates on a list of cells: the one form in which other layers see a model.
+
+A cell is a degree k and a column of q, whose rows count the kinds of neighbour from kind 1 on.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,22 +11,21 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
-from jaxbin.models._base import Model, PairModel
+from jaxbin.models._base import Model, PairModel, call_rates, require_shape
+from jaxbin.models._multistate import MultiStateModel, Scheme, rates_of_moves
 from jaxbin.models._parameters import check_domains, in_domains, with_array_leaves
-
-_DIRECTIONS = ("0 → 1", "1 → 0")
 
 
 class Rates(NamedTuple):
-    """Index 0 is the flip 0 → 1 and index 1 the flip 1 → 0.
+    """The rates of the moves of a `Scheme`. With two states, move s is the one out of state s.
 
-    `own[s][i]` is the rate at which a node in state s and cell i flips. `pair[s][i, j]` is the rate
-    that each opposite neighbour in cell j adds to it. An axis on which it does not depend has
-    length 1, and `pair[s]` is None where no neighbour causes flips.
+    `own[m][i]` is the rate at which a node in cell i makes move m. `pair[m][i, j]` is the rate that
+    each opposite neighbour in cell j adds to it. An axis on which it does not depend has length 1,
+    and `pair[m]` is None where no neighbour causes the move.
     """
 
-    own: Float[Array, "2 cells"]
-    pair: tuple[Any, Any]
+    own: Float[Array, "moves cells"]
+    pair: tuple[Any, ...]
     valid: Bool[Array, ""]
 
 
@@ -45,35 +47,36 @@ def is_built_in(model: Model) -> bool:
     return ours and not any(map(callable, jax.tree.leaves(model)))
 
 
-def evaluate(model: Model, k: np.ndarray, q: Any) -> tuple[Any, tuple[Any, Any]]:
+def evaluate(model: Model, scheme: Scheme, k: np.ndarray, q: Any) -> tuple[Any, tuple[Any, ...]]:
     """The fields `own` and `pair` of `Rates`, unchecked. They are in NumPy unless traced."""
-    own, pair = _call(model, "rates", k, q), (None, None)
+    named, pair = isinstance(model, MultiStateModel), (None,) * len(scheme.moves)
+    own = rates_of_moves(model, scheme, k, q) if named else _call(model, "rates", k, q[0])  # type: ignore[arg-type]
     if isinstance(model, PairModel):
-        pair = (_pair_rate(model, 0, k, q), _pair_rate(model, 1, k, q))
+        pair = (_pair_rate(model, 0, k, q[0]), _pair_rate(model, 1, k, q[0]))
     xp, dtype = checks.numpy_for(own, pair), checks.float_dtype()
     table = xp.stack([xp.broadcast_to(xp.asarray(rate, dtype), k.shape) for rate in own])
     return table, jax.tree.map(lambda rate: xp.atleast_2d(xp.asarray(rate, dtype)), pair)
 
 
-def tabulate(model: Model, k: np.ndarray, q: np.ndarray) -> Rates:
-    """Evaluate the model on cells given by two flat float arrays. It may be traced."""
-    own, pair = evaluate(model, k, q)
+def tabulate(model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray) -> Rates:
+    """Evaluate the model on cells given by float arrays. It may be traced."""
+    own, pair = evaluate(model, scheme, k, q)
     valid = in_domains(model)
     for rate in jax.tree.leaves((own, pair)):
         valid &= checks.in_range(rate, 0, np.inf).all()
     if not is_built_in(model):
-        valid &= _is_elementwise(model, k, q, (own, pair))
+        valid &= _is_elementwise(model, scheme, k, q, (own, pair))
     return Rates(own, pair, valid)
 
 
-def _is_elementwise(model: Model, k: np.ndarray, q: np.ndarray, tables: Any) -> Any:
+def _is_elementwise(model: Model, scheme: Scheme, k: np.ndarray, q: Any, tables: Any) -> Any:
     """Whether cells of the smallest and of the largest degree get the same rates by themselves."""
     same: Any = np.True_
     smallest = np.min(k, where=k > 0, initial=k.max())
     for degree, shares in ((smallest, [0.3, 0.6, 1.0]), (k.max(), [0.7, 0.4, 0.0])):
         among = np.flatnonzero(k == degree)
-        chosen = among[np.abs(q[among, None] - degree * np.array(shares)).argmin(0)]
-        alone = jax.tree.leaves(evaluate(model, k[chosen], q[chosen]))
+        chosen = among[np.abs(q[0, among, None] - degree * np.array(shares)).argmin(0)]
+        alone = jax.tree.leaves(evaluate(model, scheme, k[chosen], q[:, chosen]))
         for index, (whole, part) in enumerate(zip(jax.tree.leaves(tables), alone, strict=True)):
             rows = whole[chosen] if index and len(whole) > 1 else whole
             cells = rows[:, chosen] if rows.shape[1] > 1 else rows
@@ -91,28 +94,35 @@ def _is_elementwise(model: Model, k: np.ndarray, q: np.ndarray, tables: Any) -> 
     return same
 
 
-def checked_rates(model: Model, k: np.ndarray, q: np.ndarray) -> Rates:
+def checked_rates(model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray) -> Rates:
     """The rates of a concrete model as NumPy arrays, or an error that names the first bad one."""
     check_domains(model)
-    rates = jax.tree.map(np.asarray, tabulate(model, k, q))
+    rates = jax.tree.map(np.asarray, tabulate(model, scheme, k, q))
     name = type(model).__name__
-    for direction, own, pair in zip(_DIRECTIONS, rates.own, rates.pair, strict=True):
+    for move, (own, pair) in enumerate(zip(rates.own, rates.pair, strict=True)):
         for label, table in (("rate", own[:, None]), ("pair rate", pair)):
             if table is None or not (wrong := ~checks.in_range(table, 0, np.inf)).any():
                 continue
             i, j = np.argwhere(wrong)[0]
-            place = f"k = {k[i]:g}, q = {q[i]:g}"
+            place = f"k = {k[i]:g}, {_describe_counts(scheme, k[i], q[:, i])}"
             if table.shape[1] > 1:
-                place += f", k_other = {k[j]:g}, q_other = {q[j]:g}"
+                place += f", k_other = {k[j]:g}, q_other = {q[0, j]:g}"
             isolated = k[i] == 0 and np.isnan(table[i, j])
             raise ValueError(
-                f"{name}'s {label} of {direction} is {table[i, j]:g} at {place}. Rates must be "
-                "finite, and neither negative nor NaN."
+                f"{name}'s {label} of {scheme.describe(move)} is {table[i, j]:g} at {place}. "
+                "Rates must be finite, and neither negative nor NaN."
                 + (" For q/k with isolated nodes, use jaxbin.models.share(q, k)." * bool(isolated))
             )
     if not rates.valid:
         raise ValueError(f"Every parameter must be finite, but the model is {model!r}.")
     return rates
+
+
+def _describe_counts(scheme: Scheme, k: float, q: np.ndarray) -> str:
+    if not scheme.is_named:
+        return f"q = {q[0]:g}"
+    counts, pairs = [k - q.sum(), *q], zip(scheme.states, scheme.kinds, strict=True)
+    return ", ".join(f"q[{s!r}] = {counts[g]:g}" for s, g in pairs if scheme.kinds.count(g) == 1)
 
 
 def _pair_rate(model: PairModel, state: int, k: Any, q: Any) -> Any:
@@ -140,22 +150,9 @@ def couples_cells(model: Model) -> bool:
 
 
 def _call(model: Model, method: str, *arguments: Any) -> tuple[Any, Any]:
-    name = f"{type(model).__name__}.{method}"
-    try:
-        with np.errstate(all="ignore"):
-            rates = getattr(model, method)(*arguments)
-    except (jax.errors.JAXTypeError, ValueError) as error:
-        if isinstance(error, ValueError) and "truth value" not in str(error):
-            raise
-        raise TypeError(
-            f"{name} gets arrays and traced parameters. Write it with jax.numpy, and with "
-            "jnp.where in place of if."
-        ) from error
+    name, rates = f"{type(model).__name__}.{method}", call_rates(model, method, *arguments)
     if not isinstance(rates, tuple | list) or len(rates) != 2 or any(r is None for r in rates):
-        raise TypeError(f"{name} must return two rates, (0 → 1, 1 → 0).")
+        named = " For named states, subclass jaxbin.MultiStateModel." * isinstance(rates, dict)
+        raise TypeError(f"{name} must return two rates, (0 → 1, 1 → 0).{named}")
     shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
-    for rate in rates:
-        sizes = zip(np.shape(rate)[::-1], shape[::-1], strict=False)
-        if np.ndim(rate) > len(shape) or any(size not in (1, full) for size, full in sizes):
-            raise ValueError(f"{name} must be elementwise, but it returned shape {np.shape(rate)}.")
-    return rates[0], rates[1]
+    return require_shape(name, rates[0], shape), require_shape(name, rates[1], shape)

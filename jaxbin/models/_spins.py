@@ -1,11 +1,16 @@
-"""The Ising model's two usual dynamics. State 1 is spin up."""
+"""The Ising model's two usual dynamics, in which state 1 is spin up; and the Potts model."""
 
+import itertools
 import math
+from collections.abc import Mapping
 
+import equinox as eqx
 from jaxtyping import Array
 
-from jaxbin.core.checks import numpy_for
+from jaxbin.core.checks import integer, numpy_for
+from jaxbin.core.limits import MAX_STATES
 from jaxbin.models._base import Model, RatePair, parameter, sigmoid
+from jaxbin.models._multistate import Moves, MultiStateModel
 
 
 class _Ising(Model):
@@ -36,3 +41,26 @@ class Metropolis(_Ising):
         cost = self._cost(k, q)
         xp = numpy_for(cost)
         return xp.exp(xp.minimum(-cost, 0.0)), xp.exp(xp.minimum(cost, 0.0))
+
+
+class Potts(MultiStateModel):
+    """At rate 1 a node draws a colour, with odds exp(coupling·q[colour]/T). T = 0 is allowed.
+
+    The states are "0", "1" and so on.
+    """
+
+    colours: int = eqx.field(static=True)
+    temperature: float = parameter(0)
+    coupling: float = parameter(default=1.0)
+
+    @property
+    def states(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(map(str, range(integer("colours", self.colours, 2, MAX_STATES))))
+
+    def rates(self, k: Array, q: Mapping[str, Array]) -> Moves:  # type: ignore[override]
+        frozen, xp = self.temperature == 0, numpy_for(self, dict(q))
+        gains = self.coupling * xp.stack(list(q.values()))
+        gains -= gains.max(0)
+        odds = xp.where(frozen, gains == 0, xp.exp(gains / xp.where(frozen, 1.0, self.temperature)))
+        chances = dict(zip(self.states, odds / odds.sum(0), strict=True))
+        return {(old, new): chances[new] for old, new in itertools.permutations(self.states, 2)}

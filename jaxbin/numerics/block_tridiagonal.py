@@ -1,4 +1,4 @@
-"""The O(M) solve for two coupled birth–death chains in each group."""
+"""The O(M) solve for coupled birth–death chains in each group."""
 
 import functools
 from collections.abc import Callable
@@ -6,56 +6,57 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
 
 
 class BlockTridiagonal(Pattern):
-    """Entry (s, i) couples to (1 − s, i) and to the rows beside it; −A generates a Markov chain.
+    """Entry (s, i) couples to the rest of its row and to (s, i ± 1); −A generates a Markov chain.
 
     So elimination needs no pivoting. It runs down all the columns of the table at once.
     """
 
     def _colours(self) -> Array:
+        """They differ among the entries that one entry couples to."""
         rows = jnp.arange(len(self.group)) // self.width
-        return jnp.where(self.real, (rows + 2 * jnp.arange(2)[:, None]) % 4, -1).astype(jnp.int8)
+        colours = (rows + 2 * jnp.arange(self.states)[:, None]) % (2 * self.states)
+        return jnp.where(self.real, colours, -1).astype(jnp.int8)
 
     def probes(self) -> Array:
-        return (jnp.arange(4)[:, None, None] == self._colours()).astype(float)
+        return (jnp.arange(2 * self.states)[:, None, None] == self._colours()).astype(float)
 
     def _rows(self, x: Array) -> Array:
-        return x.reshape(2, self.height, self.width).swapaxes(0, 1)
+        return x.reshape(self.states, self.height, self.width).swapaxes(0, 1)
 
     def _cells(self, rows: Array) -> Array:
-        return rows.swapaxes(0, 1).reshape(2, -1)
+        return rows.swapaxes(0, 1).reshape(self.states, -1)
 
     def factoriser(
-        self, products: Array, anchor: Anchor, anchored: bool
+        self, products: Array, rows: Any, anchor: Anchor, anchored: bool
     ) -> Callable[[Array], Solver]:
         packed, colour = jax.vmap(self._rows)(products), self._rows(self._colours())
-        diagonal, below, above, across = (
-            jax.lax.select_n((colour + step) % 4, *packed) for step in (0, -1, 1, 2)
+        # The entry of the state j places on, in the same row, has a colour 2j further.
+        below, above, diagonal, *across = (
+            jax.lax.select_n((colour + step) % len(packed), *packed)
+            for step in (-1, 1, *range(0, len(packed), 2))
         )
         # A rounding error's worth of decay keeps the last pivot of each chain off zero. What it
         # amplifies lies along the chain's stationary state, which the anchor then replaces.
         decay = 64 * jnp.finfo(products.dtype).eps * (jnp.abs(diagonal) + anchor.rate / 64)
         diagonal += jnp.where(colour < 0, 1.0, decay)
+        source, blocks = anchor.direction, _TwoStates if self.states == 2 else _AnyStates
+        if anchored and self.states > 2:
+            # Larger blocks cannot be inverted so carefully. A leak from the fullest entry of each
+            # group makes them regular, and the anchor replaces the response to that entry instead.
+            source = self._fullest(anchor.direction)
+            diagonal += anchor.rate * self._rows(source)
         previous_above, next_below = jnp.roll(above, 1, 0), jnp.roll(below, -1, 0)
 
         def factorise(shift: Array) -> Solver:
-            def eliminate(previous: Any, *row: Array) -> tuple[Array, Array]:
-                (own, both), (diagonal, across, below, above) = _invert(*previous), row
-                return (
-                    diagonal + shift - below * (own + both) * above,
-                    across - below * both * above[::-1],
-                )
-
-            # The blocks are stored before they are inverted. A last pivot is all rounding, and XLA
-            # might otherwise compute it twice, with two different roundings.
+            pivots = blocks.pivots(diagonal + shift, across, below, previous_above)
             edge = jnp.zeros_like(diagonal[0])
-            blocks = _sweep(eliminate, (edge + 1, edge), (diagonal, across, below, previous_above))
-            pivots = jax.vmap(_invert)(*blocks)
 
             def substitute(inverse: Callable, below: Array, above: Array, r: Array) -> Array:
                 def down(z: Array, r: Array, below: Array, *pivot: Array) -> Array:
@@ -68,18 +69,33 @@ class BlockTridiagonal(Pattern):
                 return self._cells(_sweep(up, edge, (z, above, *pivots), reverse=True))
 
             solver = Solver(
-                functools.partial(substitute, _inverse, below, above),
-                functools.partial(substitute, _inverse_transposed, previous_above, next_below),
+                functools.partial(substitute, blocks.inverse, below, above),
+                functools.partial(
+                    substitute, blocks.inverse_transposed, previous_above, next_below
+                ),
                 lambda: jnp.ones(()),
             )
-            return self._anchored(solver, anchor, shift) if anchored else solver
+            return self._anchored(solver, anchor, source, shift) if anchored else solver
 
         return factorise
 
-    def _anchored(self, plain: Solver, anchor: Anchor, shift: Array) -> Solver:
+    def _fullest(self, weights: Array) -> Array:
+        """1 at one entry of the largest weight in each group."""
+
+        def is_largest(values: Array) -> Array:
+            values = jnp.where(self.real, values, -1)
+            return values == self.spread(
+                jax.ops.segment_max(values.max(0), self.group, self.groups)
+            )
+
+        numbers = jnp.arange(weights.size).reshape(weights.shape)
+        tied = is_largest(jax.lax.stop_gradient(weights))
+        return is_largest(jnp.where(tied, numbers, -1)).astype(weights.dtype)
+
+    def _anchored(self, plain: Solver, anchor: Anchor, source: Array, shift: Array) -> Solver:
         """Sherman–Morrison for each group, arranged so that nothing large cancels at shift 0."""
         solve, solve_transposed, sign = plain
-        rest = solve(anchor.direction)
+        rest = solve(source)
         rest /= self.spread(self.totals(rest))
         decay = shift + anchor.rate
 
@@ -96,24 +112,68 @@ class BlockTridiagonal(Pattern):
         return Solver(forward, backward, sign)
 
 
-def _invert(diagonal: Array, across: Array) -> tuple[Array, Array]:
-    """`own` and `both`, for the inverse t ↦ own·t + both·(t₀ + t₁) of a 2 × 2 block.
+class _TwoStates:
+    """The inverse of a 2 × 2 block as t ↦ own·t + both·(t₀ + t₁).
 
     The last pivot of a chain is nearly singular. This form keeps the error that it amplifies along
     its null vector, which the four entries of an ordinary inverse would not.
     """
-    excess = diagonal[::-1] + across
-    terms = excess * (excess[::-1] / 2 - across[::-1])
-    determinant = terms[0] + terms[1]
-    return excess / determinant, -across / determinant
+
+    @staticmethod
+    def pivots(diagonal: Array, across: list[Array], below: Array, above: Array) -> Any:
+        def invert(diagonal: Array, across: Array) -> tuple[Array, Array]:
+            excess = diagonal[::-1] + across
+            terms = excess * (excess[::-1] / 2 - across[::-1])
+            determinant = terms[0] + terms[1]
+            return excess / determinant, -across / determinant
+
+        def eliminate(previous: Any, *row: Array) -> tuple[Array, Array]:
+            (own, both), (diagonal, across, below, above) = invert(*previous), row
+            return diagonal - below * (own + both) * above, across - below * both * above[::-1]
+
+        # The blocks are stored before they are inverted. A last pivot is all rounding, and XLA
+        # might otherwise compute it twice, with two different roundings.
+        edge = jnp.zeros_like(diagonal[0])
+        blocks = _sweep(eliminate, (edge + 1, edge), (diagonal, *across, below, above))
+        return jax.vmap(invert)(*blocks)
+
+    @staticmethod
+    def inverse(t: Array, own: Array, both: Array) -> Array:
+        return own * t + both * (t[0] + t[1])
+
+    @staticmethod
+    def inverse_transposed(t: Array, own: Array, both: Array) -> Array:
+        return own * t + (both[0] * t[0] + both[1] * t[1])
 
 
-def _inverse(t: Array, own: Array, both: Array) -> Array:
-    return own * t + both * (t[0] + t[1])
+class _AnyStates:
+    """The inverse of a block as a matrix, by Gauss–Jordan elimination."""
 
+    @staticmethod
+    def pivots(diagonal: Array, across: list[Array], below: Array, above: Array) -> Any:
+        unit = np.eye(diagonal.shape[1])[..., None]
+        bands = enumerate([diagonal, *across])
+        blocks = sum(np.roll(unit, j, 1) * band[:, :, None] for j, band in bands)
 
-def _inverse_transposed(t: Array, own: Array, both: Array) -> Array:
-    return own * t + (both[0] * t[0] + both[1] * t[1])
+        def exchange(j: Any, block: Array) -> Array:
+            here = (jnp.arange(len(block)) == j)[:, None]
+            row = jnp.where(here, 1.0, block[j]) / block[j, j]
+            rest = jnp.where(here, 0.0, block) - block[:, j, None] * row
+            return jnp.where(here[:, None], row, rest)
+
+        def eliminate(previous: Array, block: Array, below: Array, above: Array) -> Array:
+            block -= below[:, None] * previous * above
+            return jax.lax.fori_loop(0, len(block), exchange, block)
+
+        return (_sweep(eliminate, jnp.zeros_like(blocks[0]), (blocks, below, above)),)
+
+    @staticmethod
+    def inverse(t: Array, pivot: Array) -> Array:
+        return sum(pivot[:, j] * t[j] for j in range(len(t)))
+
+    @staticmethod
+    def inverse_transposed(t: Array, pivot: Array) -> Array:
+        return sum(pivot[j] * t[j] for j in range(len(t)))
 
 
 def _sweep(rule: Callable, edge: Any, tables: tuple[Array, ...], reverse: bool = False) -> Any:

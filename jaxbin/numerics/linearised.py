@@ -70,12 +70,20 @@ class Linearised(NamedTuple):
         push = jax.linearize(unfold(field), x, s)[1]
         pull = jax.linear_transpose(lambda dx, ds: push(dx, ds)[1], x, s)
         unit = jnp.eye(s.size)
-        local = each(lambda dx: -push(dx, jnp.zeros_like(s))[0], self.pattern.probes(), self.work)
+
+        def local_part(dx: Array) -> Array:
+            return -push(dx, jnp.zeros_like(s))[0]
+
+        local, border = each(local_part, self.pattern.probes(), self.work), None
+        if (probes := self.pattern.row_probes()) is not None:
+            border = jax.lax.stop_gradient(
+                each(jax.linear_transpose(local_part, x), probes, self.work)[0]
+            )
         # Differentiating the linear map once more spares the products with a zero dx.
         columns = jax.vmap(lambda e: jax.jvp(lambda ds: push(x, ds)[0], (s,), (e,))[1])(unit)
         rows, inner = each(pull, unit, self.work)
         local, columns, rows, inner = jax.lax.stop_gradient((local, columns, rows, inner))
-        factorise = self.pattern.factoriser(local, self.anchor, anchored)
+        factorise = self.pattern.factoriser(local, border, self.anchor, anchored)
         fastest = jnp.maximum(jnp.abs(local).sum(0).max(), self.anchor.rate)
         return lambda shift: _woodbury(factorise(shift), columns, rows, inner), fastest
 

@@ -1,4 +1,4 @@
-"""Sparsity patterns of matrices that act on arrays of shape (2, cells).
+"""Sparsity patterns of matrices that act on arrays of shape (states, cells).
 
 The cells form groups, and the matrices conserve each group's total. That makes them
 singular, so a pattern inverts `shift + A + rate·Σ direction·(total of the group)` instead: the
@@ -7,7 +7,7 @@ same matrix on vectors with no totals, with the zero eigenvalues moved to `rate`
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 class Anchor(NamedTuple):
     """How totals are restored: at `rate`, along `direction`, which sums to 1 in each group."""
 
-    direction: Float[Array, "2 cells"]
+    direction: Float[Array, "states cells"]
     rate: Float[Array, ""]
 
 
@@ -38,28 +38,39 @@ class Pattern(abc.ABC):
     full = False  # whether every entry can be nonzero
 
     def __init__(
-        self, group: Int[Array, " cells"], groups: int, real: Bool[Array, " cells"], width: int
+        self,
+        states: int,
+        group: Int[Array, " cells"],
+        groups: int,
+        real: Bool[Array, " cells"],
+        width: int,
     ) -> None:
         self.group, self.groups, self.real, self.width = group, groups, real, width
-        self.height = len(group) // width
+        self.states, self.height = states, len(group) // width
 
-    def totals(self, x: Float[Array, "2 cells"]) -> Float[Array, " groups"]:
+    def totals(self, x: Float[Array, "states cells"]) -> Float[Array, " groups"]:
         """The sum over each group."""
-        return jax.ops.segment_sum(x[0] + x[1], self.group, self.groups, mode="promise_in_bounds")
+        return jax.ops.segment_sum(
+            sum(x[1:], x[0]), self.group, self.groups, mode="promise_in_bounds"
+        )
 
     def spread(self, values: Float[Array, " groups"]) -> Float[Array, " cells"]:
         """Each group's value on each of its cells."""
         return jnp.asarray(values).at[self.group].get(mode="promise_in_bounds")
 
     @abc.abstractmethod
-    def probes(self) -> Float[Array, "colours 2 cells"]:
+    def probes(self) -> Float[Array, "colours states cells"]:
         """Vectors whose products with the matrix hold each entry once."""
+
+    def row_probes(self) -> Float[Array, "rows states cells"] | None:
+        """Vectors whose products with the transpose hold the entries that `probes` miss, if any."""
+        return None
 
     @abc.abstractmethod
     def factoriser(
-        self, products: Array, anchor: Anchor, anchored: bool
+        self, products: Array, rows: Any, anchor: Anchor, anchored: bool
     ) -> Callable[[Array], Solver]:
-        """shift ↦ solver, for the matrix with these products with `probes()`.
+        """shift ↦ solver, for the matrix with these products with its two kinds of probe.
 
         If not `anchored`, the anchor is left out. That saves work where the shift is not tiny.
         """
@@ -73,14 +84,14 @@ class Blocks(Pattern):
         return self.width == 1
 
     def probes(self) -> Array:
-        unit = jnp.eye(2 * self.height).reshape(-1, 2, self.height)
+        unit = jnp.eye(self.states * self.height).reshape(-1, self.states, self.height)
         return jnp.repeat(unit, self.width, 2) * self.real
 
     def factoriser(
-        self, products: Array, anchor: Anchor, anchored: bool
+        self, products: Array, rows: Any, anchor: Anchor, anchored: bool
     ) -> Callable[[Array], Solver]:
         def by_block(x: Array) -> Array:
-            return jnp.broadcast_to(x, (2, len(self.group))).reshape(-1, self.width).T
+            return jnp.broadcast_to(x, (self.states, len(self.group))).reshape(-1, self.width).T
 
         group, real = by_block(self.group), by_block(self.real)
         matrix = jax.vmap(by_block, out_axes=2)(products)
@@ -89,11 +100,11 @@ class Blocks(Pattern):
             matrix += anchor.rate * by_block(anchor.direction)[:, :, None] * together
 
         def factorise(shift: Array) -> Solver:
-            shifted = matrix + (shift + ~real)[:, None] * jnp.eye(2 * self.height)
+            shifted = matrix + (shift + ~real)[:, None] * jnp.eye(self.states * self.height)
             inverse = jnp.linalg.inv(shifted)
             return Solver(
-                lambda r: (inverse * by_block(r)[:, None, :]).sum(2).T.reshape(2, -1),
-                lambda r: (inverse * by_block(r)[:, :, None]).sum(1).T.reshape(2, -1),
+                lambda r: (inverse * by_block(r)[:, None, :]).sum(2).T.reshape(r.shape),
+                lambda r: (inverse * by_block(r)[:, :, None]).sum(1).T.reshape(r.shape),
                 lambda: jnp.linalg.slogdet(shifted).sign.prod(),
             )
 

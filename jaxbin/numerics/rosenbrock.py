@@ -93,3 +93,11 @@ def along(quartic: Array, s: Array) -> Array:
     """The state a share s of the way through the step with these coefficients."""
     y, change, *bulges = quartic
     return y + s * (change + (1 - s) * (bulges[0] + s * (bulges[1] + s * bulges[2])))
+
+
+def through(path: Callable[[Any], Array]) -> Array:
+    """The coefficients for `along` of a step whose path is a quartic."""
+    shares = np.linspace(0, 1, 5)
+    values = jax.vmap(path)(shares)
+    fit = np.linalg.inv(np.stack([along(np.eye(5), share) for share in shares]))
+    return jnp.tensordot(fit, values - values[0], 1).at[0].set(values[0])

@@ -4,6 +4,7 @@ from jaxbin.plot._critical import bifurcation, distribution
 from jaxbin.plot._curves import curves
 from jaxbin.plot._scaling import collapse
 from jaxbin.plot._series import paths, series
+from jaxbin.plot._shares import shares
 from jaxbin.plot._sir import final_sizes, sir_noise, sir_paths, sir_slow_surface, sir_time_scales
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "final_sizes",
     "paths",
     "series",
+    "shares",
     "sir_noise",
     "sir_paths",
     "sir_slow_surface",

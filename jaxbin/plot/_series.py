@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbin.core import checks
 from jaxbin.plot._style import (
+    MOST_MARKERS,
     axes,
     closure_label,
     closure_style,
@@ -13,6 +14,7 @@ from jaxbin.plot._style import (
     line_style,
     plain,
     sample_style,
+    source_of,
     variance_of,
 )
 
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VARIANCES = {variance_of(name): name for name in ("density", "active_links")}
-_MOST_MARKERS = 30
 
 
 def series(
@@ -74,15 +75,10 @@ def paths(
     ax = axes(ax)
     style = closure_style(result.closure) if hasattr(result, "closure") else {"color": "black"}
     shown = np.asarray(getattr(result, quantity))[: checks.integer("runs", runs, 1)]
-    ax.plot(result.ts, shown.T, linewidth=0.7, alpha=0.6, **style)[0].set_label(_source(result))
+    ax.plot(result.ts, shown.T, linewidth=0.7, alpha=0.6, **style)[0].set_label(source_of(result))
     ax.set(xlabel=label_of("time"), ylabel=label_of(quantity))
     ax.legend()
     return ax
-
-
-def _source(result: Any) -> str:
-    kind = "Langevin" if hasattr(result, "closure") else "simulation"
-    return f"{kind}, $N$ = {float(result.size):,.0f}"
 
 
 def _draw_runs(ax: "Axes", result: Any, quantity: str, size: Any, label: str | None) -> None:
@@ -94,7 +90,7 @@ def _draw_runs(ax: "Axes", result: Any, quantity: str, size: Any, label: str | N
         samples = float(result.size) * (samples - samples.mean(0)) ** 2 * runs / (runs - 1)
     spread = size is not None and quantity not in _VARIANCES
     bars = samples.std(0, ddof=1) / (1 if spread else np.sqrt(runs)) if runs > 1 else None
-    every = -(-len(result.ts) // _MOST_MARKERS)
+    every = -(-len(result.ts) // MOST_MARKERS)
     style = sample_style(len(ax.containers), getattr(result, "closure", None))
     ax.errorbar(
         result.ts,
@@ -102,7 +98,7 @@ def _draw_runs(ax: "Axes", result: Any, quantity: str, size: Any, label: str | N
         bars,
         markevery=every,
         errorevery=every,
-        label=label or _source(result),
+        label=label or source_of(result),
         **style,
     )
 

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 1)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+MOST_MARKERS = 30
 
 _CLOSURES = ("ame", "pa", "hmf", "mf")
 _QUANTITIES = {
@@ -62,6 +63,8 @@ def closure_style(closure: str) -> dict[str, Any]:
     """The look that a closure has in every picture. Moment closures differ in their dashes."""
     if closure in _CLOSURES:
         return line_style(_CLOSURES.index(closure))
+    if closure == "full":
+        return line_style(5)
     order = int("".join(filter(str.isdigit, closure)) or 0)
     return {"color": COLOURS[4], "linestyle": DASHES[4 + order % 3]}
 
@@ -69,6 +72,12 @@ def closure_style(closure: str) -> dict[str, Any]:
 def closure_label(closure: str) -> str:
     """A closure's name in a legend."""
     return closure.upper() if closure in _CLOSURES else plain(closure)
+
+
+def source_of(result: Any) -> str:
+    """Where sampled runs come from, in a legend."""
+    kind = "Langevin" if hasattr(result, "closure") else "simulation"
+    return f"{kind}, $N$ = {float(result.size):,.0f}"
 
 
 def sample_style(index: int, closure: str | None = None) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.process import Record, run_events
 from jaxbin.simulation.runs import share_runs
-from jaxbin.simulation.states import InitialStates, random_start
+from jaxbin.simulation.states import draw_states, random_start
 from jaxbin.simulation.table import Table
 
 LONGEST = 1e300
@@ -20,15 +20,22 @@ class Process(NamedTuple):
     """What to run, on any graph. `absorbing[s]` says that nothing happens with all in state s."""
 
     table: Table
-    absorbing: tuple[bool, bool]
-    initial: float
+    absorbing: tuple[bool, ...]
+    initial: np.ndarray
+    observed: int
     threads: int | None
 
-    def start(self, size: int) -> InitialStates:
-        """The share `initial` of the nodes, but at least one node away from an absorbing state."""
+    def draw(self, size: int, rngs: np.ndarray) -> np.ndarray:
+        """A start for each generator: the shares `initial`, but never a state that is over."""
         start = random_start(self.initial, size, exact_count=True)
-        seeds = min(max(start.seeds, int(self.absorbing[0])), size - self.absorbing[1])
-        return start._replace(seeds=seeds)
+        counts, active = start.weights, self.table.active > 0
+        commonest = counts.argmax()
+        if not counts[active].any() or (counts[commonest] == size and self.absorbing[commonest]):
+            counts[commonest] -= 1
+            counts[
+                np.where(active & (np.arange(counts.size) != commonest), self.initial, -1).argmax()
+            ] += 1
+        return np.array([draw_states(start, 0, size, self.table.bits, rng) for rng in rngs])
 
 
 def stored_states(size: int) -> int:
@@ -38,6 +45,8 @@ def stored_states(size: int) -> int:
 
 class Chains:
     """Runs from time 0 to `duration`, sampled evenly into arrays shaped (runs, samples).
+
+    `shares` has one more axis, for the states.
 
     A run that is absorbed goes on from one of its own earlier states. `restarts` counts how often
     each did so in the last stretch, whose length is `leg`.
@@ -58,13 +67,19 @@ class Chains:
         warm_up: float = 0.0,
     ) -> None:
         self.process, self.words, self._graphs, self._rngs = process, words, graphs, rngs
-        self.density, self.active_links = np.empty((2, len(rngs), samples))
+        self.shares = np.empty((len(rngs), samples, len(process.absorbing)))
+        self.active_links = np.empty((len(rngs), samples))
         self.work, self.restarts, self.frozen = np.zeros((3, len(rngs)), np.int64)
         stored = min(stored_states(graphs[0].size), samples // 4) * any(process.absorbing)
         self._first, self._warm_up, self._last_reset = words.copy(), warm_up, 0.0
         self._past = np.repeat(words[:, None], stored, axis=1)
         self.duration = 1 / float(process.table.peak.max() or 1)
         self._advance(0)
+
+    @property
+    def density(self) -> np.ndarray:
+        """The share of the observed state."""
+        return np.ascontiguousarray(self.shares[..., self.process.observed])
 
     @property
     def warm(self) -> bool:
@@ -75,8 +90,8 @@ class Chains:
         """Run for as long again, and keep every second sample."""
         if 0 < self.restarts.mean() < self._past.shape[1] and self.work.mean() < self._warm_up:
             self._past[:], self._last_reset = self._first[:, None], self.duration
-        half = self.density.shape[1] // 2
-        for series in (self.density, self.active_links):
+        half = self.shares.shape[1] // 2
+        for series in (self.shares, self.active_links):
             series[:, :half] = series[:, 1::2]
         self._advance(half)
         self.duration *= 2
@@ -88,7 +103,7 @@ class Chains:
 
     def _advance(self, sample: int) -> None:
         """Run for `duration`, and write from `sample` on. The process has no memory of clocks."""
-        self.leg, count = self.duration, self.density.shape[1] - sample
+        self.leg, count = self.duration, self.shares.shape[1] - sample
         # Each piece renews the store twice, and its samples are thinned to make room for the rest.
         renewals = int(self.restarts.mean()) // max(self._past.shape[1], 1)
         pieces = math.gcd(1 << (renewals // 2).bit_length(), count)
@@ -97,13 +112,14 @@ class Chains:
 
         def work(first: int, last: int, signal: np.ndarray) -> None:
             for run in range(first, last):
-                record = Record(ts, np.empty(count), np.empty(count), self._past[run])
+                shares = np.empty((count, self.shares.shape[2]))
+                record = Record(ts, shares, np.empty(count), self._past[run])
                 graph, rng = self._graphs[run], self._rngs[run].copy()
                 for kept in np.arange(sample, sample + count).reshape(pieces, -1):
                     spent, restarts, self.frozen[run] = run_events(
                         self.process.table, graph, self.words[run], record, rng, signal
                     )
-                    self.density[run, kept] = record.density[pieces - 1 :: pieces]
+                    self.shares[run, kept] = record.shares[pieces - 1 :: pieces]
                     self.active_links[run, kept] = record.active_links[pieces - 1 :: pieces]
                     self.work[run] += spent
                     self.restarts[run] += restarts

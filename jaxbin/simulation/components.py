@@ -17,7 +17,7 @@ from jaxbin.simulation.chains import Chains, Process
 from jaxbin.simulation.estimates import mixing
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.rng import spawn
-from jaxbin.simulation.states import draw_states, pack, unpack
+from jaxbin.simulation.states import pack, unpack
 
 _RUNS, _SAMPLES = 8, 4096
 # For one run, in the units of `process`: of each component at first, and of all together at most.
@@ -42,18 +42,20 @@ def start_on_survivor(
 
     Returns why that component is in doubt, or nothing.
     """
-    random, doubts = graphs[0] is not graphs[-1], []
+    random, bits, doubts = graphs[0] is not graphs[-1], process.table.bits, []
     for run, graph in enumerate(graphs):
         if random or run == 0:
             budget = effort / len(graphs) if random else effort
             survivors, losers, doubt = _compare(process, graph, rngs[run], budget, random)
             doubts.append(doubt)
         if losers.size:
-            states = unpack(words[run : run + 1], graph.size)[0]
+            states = unpack(words[run : run + 1], graph.size, bits)[0]
             states[losers] = _absorbed(process, graph, losers, states[losers], rngs[run])
             for nodes in survivors:
-                states[nodes] = unpack(_draw(process, nodes.size, rngs[run : run + 1]), nodes.size)
-            words[run] = pack(states[None])
+                states[nodes] = unpack(
+                    process.draw(nodes.size, rngs[run : run + 1]), nodes.size, bits
+                )
+            words[run] = pack(states[None], bits)
     return max(doubts)
 
 
@@ -82,7 +84,7 @@ def _race(
     rivals = []
     for graph, copies in shapes:
         rngs = spawn(rng, _RUNS)
-        words = _draw(process, graph.size, rngs)
+        words = process.draw(graph.size, rngs)
         chains = Chains(process, [graph] * _RUNS, words, rngs, _SAMPLES, _WARM_UP * graph.size)
         rivals.append(_Rival(copies, chains))
     work = _FIRST_WORK
@@ -132,7 +134,7 @@ def _lasting_activity(rival: _Rival) -> float:
     if chains.restarts.any():
         return 0.0
     density = chains.density[:, _SAMPLES // 2 :]
-    distance = np.abs(density[..., None] - np.flatnonzero(chains.process.absorbing)).min()
+    distance = 1 - chains.shares[:, _SAMPLES // 2 :, np.flatnonzero(chains.process.absorbing)].max()
     verdict = mixing(density)
     settled = np.ptp(density, axis=1).all() and verdict.spans > 30 and not verdict.drifting
     return distance * rival.copies[0].size if settled else 0.0
@@ -166,18 +168,14 @@ def _by_shape(
 def _absorbed(
     process: Process, graph: Graph, nodes: np.ndarray, states: np.ndarray, rng: np.ndarray
 ) -> np.ndarray | int:
-    """Where the components of these nodes end. Between two absorbing states, chance decides."""
-    if not all(process.absorbing):
+    """Where the components of these nodes end. Among several absorbing states, chance decides."""
+    if sum(process.absorbing) == 1:
         return process.absorbing.index(True)
-    free = process._replace(absorbing=(False, False))
+    free = process._replace(absorbing=(False,) * len(process.absorbing))
     graphs = [_subgraph(_matrix(graph), nodes)]
-    chains = Chains(free, graphs, pack(states[None]), spawn(rng, 1), samples=2)
+    chains = Chains(free, graphs, pack(states[None], free.table.bits), spawn(rng, 1), samples=2)
     chains.run_until(max(_MOST_WORK, _MOST_WORK_PER_NODE * nodes.size))
-    return unpack(chains.words, nodes.size)[0]
-
-
-def _draw(process: Process, size: int, rngs: np.ndarray) -> np.ndarray:
-    return np.array([draw_states(process.start(size), 0, size, rng) for rng in rngs])
+    return unpack(chains.words, nodes.size, free.table.bits)[0]
 
 
 def _matrix(graph: Graph) -> sparse.csr_array:

@@ -8,15 +8,15 @@ from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.table import Table
 
-ONES, LINKS, FLIPS, WORK, RESTARTS = range(5)
+ACTIVE, LINKS, FLIPS, WORK, RESTARTS, STATES = range(6)
 
 
 class Configuration(NamedTuple):
-    """`words` holds the states, 64 to a word, and `codes` the row of each node in the `Table`.
+    """`words` holds the states, and `codes` the row of each node in the `Table`.
 
     While nodes are kept in groups, group g > 0 is `members[g, :sizes[g]]`, and node i is at
-    `places[i]` in its group. `tally` counts nodes in state 1, active links, flips, work and
-    restarts. These are all integers, so nothing drifts.
+    `places[i]` in its group. `tally` counts nodes in active states, active links, flips, work,
+    restarts, and then the nodes in each state. These are all integers, so nothing drifts.
     """
 
     words: np.ndarray
@@ -31,41 +31,52 @@ class Configuration(NamedTuple):
 def configure(table: Table, graph: Graph, words: np.ndarray) -> Configuration:
     """The configuration with these states. It updates `words` in place."""
     size, groups = graph.indptr.size - 1, table.bounds.size
-    codes, tally = np.empty(size, np.uint32), np.zeros(5, np.int64)
+    codes, tally = np.empty(size, np.uint32), np.zeros(STATES + table.kinds.size, np.int64)
+    states = np.empty(size, np.uint8)
     for node in range(size):
-        k, q = graph.indptr[node + 1] - graph.indptr[node], 0
-        for slot in range(graph.indptr[node], graph.indptr[node + 1]):
-            q += state_of(words, graph.indices[slot])
-        state = state_of(words, node)
-        codes[node] = table.first[k] + 2 * q + state
-        tally[ONES] += state
-        tally[LINKS] += state * (k - q)
+        states[node] = state_of(words, node, table.bits)
+    for node in range(size):
+        start, stop, state = graph.indptr[node], graph.indptr[node + 1], np.int64(states[node])
+        code, mixed = table.first[stop - start] + state, 0
+        for slot in range(start, stop):
+            other = states[graph.indices[slot]]
+            code = _after_change(table, code, 0, table.kinds[other])
+            mixed += other < state
+        codes[node] = code
+        tally[STATES + state] += 1
+        tally[ACTIVE] += table.active[state]
+        tally[LINKS] += mixed
     # Most of `members` is never written, and so never takes memory.
     members, places = np.empty((groups, size), np.uint32), np.empty(size, np.uint32)
     return Configuration(words, codes, members, np.zeros(groups, np.int64), places, tally)
 
 
 @inlined
-def state_of(words: np.ndarray, node: int) -> int:
-    """The state of a node, 0 or 1."""
-    return (words[node >> 6] >> (node & 63)) & 1
+def state_of(words: np.ndarray, node: int, bits: int) -> int:
+    """The state of a node. Each 64 nodes have a word for each bit of their states."""
+    state = 0
+    for bit in range(bits):
+        state |= (words[(node >> 6) * bits + bit] >> (node & 63) & 1) << bit
+    return state
 
 
 @inlined
-def toggle(words: np.ndarray, node: int) -> None:
-    """Change the state of a node in `words` alone."""
-    words[node >> 6] ^= 1 << (node & 63)
+def toggle(words: np.ndarray, node: int, bits: int, change: int) -> None:
+    """Toggle the bits `change` of a node's state, in `words` alone."""
+    for bit in range(bits):
+        words[np.uint64((node >> 6) * bits + bit)] ^= (change >> bit & 1) << (node & 63)
 
 
 @inlined
-def flip(table: Table, graph: Graph, nodes: Configuration, node: int, grouped: bool) -> None:
-    """Flip a node, and tell its neighbours."""
-    code = np.int64(nodes.codes[node])
-    step = 1 - 2 * (code & 1)
-    start, stop = graph.indptr[node], graph.indptr[node + 1]
-    toggle(nodes.words, node)
-    nodes.tally[ONES] += step
-    nodes.tally[LINKS] += stop - start - 2 * table.opposite[code]
+def flip(
+    table: Table, graph: Graph, nodes: Configuration, node: int, new: int, grouped: bool
+) -> None:
+    """Put a node in the state `new`, and tell its neighbours."""
+    code, mask = np.int64(nodes.codes[node]), (1 << table.bits) - 1
+    old, start, stop = code & mask, graph.indptr[node], graph.indptr[node + 1]
+    toggle(nodes.words, node, table.bits, old ^ new)
+    nodes.tally[np.uint64(STATES + old)] -= 1
+    nodes.tally[np.uint64(STATES + new)] += 1
     nodes.tally[FLIPS] += 1
     nodes.tally[WORK] += stop - start
     if grouped:
@@ -73,9 +84,30 @@ def flip(table: Table, graph: Graph, nodes: Configuration, node: int, grouped: b
         for slot in range(np.uint64(start), np.uint64(stop)):
             prefetch(nodes.codes, graph.indices[slot])
             prefetch(nodes.places, graph.indices[slot])
-    _recode(table, nodes, node, step, grouped)
+    _recode(table, nodes, node, code + new - old, grouped)
+    if table.bits == 1:  # the counts in the code say it all, which makes the loop shorter
+        nodes.tally[LINKS] += stop - start - 2 * table.opposite[code]
+        for slot in range(np.uint64(start), np.uint64(stop)):
+            other = graph.indices[slot]
+            _recode(table, nodes, other, nodes.codes[other] + 2 * (new - old), grouped)
+        return
+    links, old_kind, new_kind = 0, table.kinds[old], table.kinds[new]
     for slot in range(np.uint64(start), np.uint64(stop)):
-        _recode(table, nodes, graph.indices[slot], 2 * step, grouped)
+        other = graph.indices[slot]
+        code = np.int64(nodes.codes[other])
+        links += np.int64(code & mask == old) - np.int64(code & mask == new)
+        _recode(table, nodes, other, _after_change(table, code, old_kind, new_kind), grouped)
+    nodes.tally[LINKS] += links
+    nodes.tally[ACTIVE] += table.active[new] - table.active[old]
+
+
+@inlined
+def _after_change(table: Table, code: int, old: int, new: int) -> int:
+    """A node's code after one neighbour has changed from the kind `old` to `new`."""
+    if table.destinations.size == 0:
+        return code + ((new - old) << table.bits)
+    cell = code >> table.bits
+    return code + ((table.destinations[old, new, np.uint64(cell)] - cell) << table.bits)
 
 
 @inlined
@@ -88,9 +120,8 @@ def regroup(table: Table, nodes: Configuration) -> None:
 
 
 @inlined
-def _recode(table: Table, nodes: Configuration, node: int, change: int, grouped: bool) -> None:
-    before = nodes.codes[node]
-    after = np.uint32(before + change)
+def _recode(table: Table, nodes: Configuration, node: int, code: int, grouped: bool) -> None:
+    before, after = nodes.codes[node], np.uint32(code)
     nodes.codes[node] = after
     if grouped and table.group[before] != table.group[after]:
         _leave(nodes, node, table.group[before])

@@ -42,12 +42,20 @@ def mixing(series: np.ndarray, alike: bool = False) -> Mixing:
     )
 
 
-def estimates(density: np.ndarray, active_links: np.ndarray, size: int) -> dict[str, float]:
+def order_parameter(shares: np.ndarray) -> np.ndarray:
+    """0 where the shares on the last axis are equal, and 1 where one state has all nodes."""
+    if (states := shares.shape[-1]) == 2:
+        return np.abs(2 * shares[..., 1] - 1)
+    return (states * shares.max(-1) - 1) / (states - 1)
+
+
+def estimates(
+    density: np.ndarray, active_links: np.ndarray, order: np.ndarray, size: int
+) -> dict[str, float]:
     """Each quantity from all samples together, and its jackknife error from leaving out one run.
 
     Runs are independent, so the errors hold whatever the correlations within a run.
     """
-    order = np.abs(2 * density - 1)
     centred = [series - series.mean() for series in (density, active_links, order)]
     samples = [density, active_links, order, order**2, order**4, *centred]
     moments = np.array([series.mean(axis=1) for series in samples + [c**2 for c in centred]])

@@ -1,27 +1,31 @@
 """Stationary and quasi-stationary averages of the exact process."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
-from jaxbin.core.result import Result
+from jaxbin.core.result import ResultByState, summarise
 from jaxbin.core.seeds import Seed
 from jaxbin.core.status import NoAnswerError, Status
 from jaxbin.models._base import Model
+from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._rates import as_model
+from jaxbin.simulation import structure
 from jaxbin.simulation.chains import LONGEST, Chains, Process, stored_states
 from jaxbin.simulation.components import start_on_survivor
-from jaxbin.simulation.estimates import Mixing, estimates, mixing
+from jaxbin.simulation.estimates import Mixing, estimates, mixing, order_parameter
 from jaxbin.simulation.graphs import Graphs, as_graphs, graphs_of_runs
 from jaxbin.simulation.jit import require_concrete
 from jaxbin.simulation.rng import generators
-from jaxbin.simulation.states import draw_states, random_start
-from jaxbin.simulation.table import Table, tabulate
+from jaxbin.simulation.states import seeded_shares
+from jaxbin.simulation.table import Table, bits_for, tabulate
 
 _SAMPLES = 2**14
 _BURN_IN = 1 / 4
@@ -30,11 +34,12 @@ _FEWEST_SPANS, _MOST_SPANS = 50, 5000
 _LEAST_WORK, _MOST_WORK, _MOST_WORK_PER_NODE = 2e7, 2e8, 4000
 
 
-class Measurement(Result):
+class Measurement(ResultByState):
     """Stationary averages, each with its standard error.
 
     Each run lasted `duration`, of which `burn_in` was left out. `correlation_time` is the longest
     integrated one that the runs showed. Where `equilibrated` is false, there was a warning too.
+    With S states, `magnetization` is (S·largest share − 1)/(S − 1): for two, |2·density − 1|.
     """
 
     density: float
@@ -56,6 +61,17 @@ class Measurement(Result):
     burn_in: float
     correlation_time: float
     equilibrated: bool
+    _shares_error: Any = eqx.field(default=None, kw_only=True, repr=False)
+
+    @property
+    def shares_error(self) -> dict[Any, float]:
+        """The standard error of each of the `shares`."""
+        errors = [self.density_error] * 2 if self._shares_error is None else self._shares_error
+        return dict(zip(self._states, errors, strict=True))
+
+    def _shown(self) -> dict[str, Any]:
+        shown = super()._shown()
+        return shown | {"shares_error": self.shares_error} if "shares" in shown else shown
 
 
 @checks.check_keywords
@@ -65,7 +81,7 @@ def measure(
     *,
     size: int | None = None,
     seed: Seed,
-    initial: float = 0.5,
+    initial: float | Mapping[str, float] = 0.5,
     runs: int = 24,
     effort: float = 1.0,
     threads: int | None = None,
@@ -77,11 +93,12 @@ def measure(
     drift. If the effort runs out first there is a warning, and `equilibrated` is false.
 
     Args:
-        model: any `Model` or `PairModel` whose nodes keep flipping in both directions.
+        model: any model whose nodes keep returning to the states that they leave.
         network: a graph to run on, or `Degrees`, for a fresh random simple graph in each run.
         size: the number of nodes, for `Degrees`.
         seed: fixes the result, whatever `threads`.
-        initial: the share of nodes that start in state 1. It picks the branch, if there are two.
+        initial: the share of nodes that start in state 1 or the seed state, or a dict of shares.
+            It picks the branch, if there are several. With no seed state, 0.5 means equal shares.
         runs: the number of independent runs. Their scatter gives the errors.
         effort: scales the length of each run. Four times the effort about halves the errors.
         threads: how many threads share the runs. By default, one for each core.
@@ -93,21 +110,24 @@ def measure(
     graphs, _ = as_graphs(network, size)
     size, degrees = graphs.ensemble.size, graphs.ensemble.degrees
     samples = _SAMPLES * min(math.ceil(effort), 16)
-    _require_room(graphs, runs, samples)
-    table = tabulate(model, degrees)
-    absorbing = _absorbing_states(table, degrees)
-    process = Process(table, absorbing, _checked_initial(initial, absorbing), threads)
-    if not (table.rate[0::2].any() and table.rate[1::2].any()):
+    scheme = scheme_of(model)
+    _require_room(graphs, runs, samples, len(scheme.states))
+    table = tabulate(model, scheme, degrees)
+    absorbing = structure.absorbing_states(table, degrees)
+    table = table._replace(active=structure.active_states(table, degrees, absorbing))
+    shares = _checked_initial(scheme, initial, table, absorbing)
+    process = Process(table, absorbing, shares, scheme.observed, threads)
+    if not structure.has_cycle(table, degrees):
         raise _frozen(model, "its nodes flip in one direction only")
 
     # Runs from the middle of a symmetric model may each pick a side, and still be fair samples.
-    folded = process.initial == 0.5 and _is_symmetric(table, degrees)
+    folded = np.ptp(shares) < 1e-9 and structure.is_symmetric(table, degrees)
     # With one graph and one absorbing state, runs differ only if their stores have not mixed.
     alike = bool(graphs.graph.indptr.size) and sum(absorbing) == 1
     with progress_bar(None, "measure: doublings", progress) as bar:
         rngs = generators(seed, runs)
         drawn = graphs_of_runs(graphs, rngs, threads)
-        words = np.array([draw_states(process.start(size), 0, size, rng) for rng in rngs])
+        words = process.draw(size, rngs)
         doubt = start_on_survivor(process, drawn, words, rngs, effort) if any(absorbing) else ""
         chains = Chains(process, drawn, words, rngs, samples, effort * _LEAST_WORK / 16)
         while True:
@@ -119,8 +139,11 @@ def measure(
             bar.update()
     if trouble := doubt or _trouble(verdict):
         warn(f"measure has not equilibrated for {model!r}: {trouble}")
+    means = chains.shares[:, int(_BURN_IN * samples) :].mean(1)
     return Measurement(
         **estimates(*_after_burn_in(chains), size),
+        **scheme.result_fields(means.mean(0)),
+        _shares_error=means.std(0, ddof=1) / runs**0.5 if len(shares) > 2 else None,
         size=size,
         duration=chains.duration,
         burn_in=_BURN_IN * chains.duration,
@@ -131,9 +154,9 @@ def measure(
 
 def _verdict(chains: Chains, folded: bool, alike: bool, effort: float, size: int) -> Mixing | None:
     """How well the runs have mixed, if it is time to stop."""
-    density, active_links = _after_burn_in(chains)
+    density, active_links, order = _after_burn_in(chains)
     spans, drifting, apart = zip(
-        mixing(abs(2 * density - 1) if folded else density, alike),
+        mixing(order if folded else density, alike),
         mixing(active_links, alike),
         strict=True,
     )
@@ -162,32 +185,25 @@ def _trouble(verdict: Mixing) -> str:
     return ""
 
 
-def _after_burn_in(chains: Chains) -> tuple[np.ndarray, np.ndarray]:
-    first = int(_BURN_IN * chains.density.shape[1])
-    return chains.density[:, first:], chains.active_links[:, first:]
+def _after_burn_in(chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The density, the active links and the order parameter."""
+    first = int(_BURN_IN * chains.shares.shape[1])
+    order = order_parameter(chains.shares[:, first:])
+    return chains.density[:, first:], chains.active_links[:, first:], order
 
 
-def _absorbing_states(table: Table, degrees: np.ndarray) -> tuple[bool, bool]:
-    """Whether nothing can happen with all nodes in state 0, and with all in state 1."""
-    first = table.first[degrees]
-    return not table.rate[first].any(), not table.rate[first + 2 * degrees + 1].any()
-
-
-def _is_symmetric(table: Table, degrees: np.ndarray) -> bool:
-    """Whether the rates survive an exchange of states, which reverses each degree's codes."""
-    first, codes = table.first[degrees], np.arange(table.rate.size)
-    mirror = np.repeat(2 * (first + degrees) + 1, 2 * degrees + 2) - codes
-    return bool(np.allclose(table.rate, table.rate[mirror], rtol=1e-6, atol=0))
-
-
-def _checked_initial(initial: Any, absorbing: tuple[bool, bool]) -> float:
-    share = random_start(initial, 1, exact_count=False).probability
-    if share in (0, 1) and absorbing[int(share)]:
+def _checked_initial(
+    scheme: Scheme, initial: Any, table: Table, absorbing: tuple[bool, ...]
+) -> np.ndarray:
+    if scheme.seed == 0 and isinstance(initial, float) and initial == 0.5:
+        return np.full(len(absorbing), 1 / len(absorbing))
+    shares = seeded_shares(scheme, initial)
+    if (shares.max() == 1 and absorbing[shares.argmax()]) or not shares @ table.active:
         raise ValueError(
-            f"initial={share:g} is an absorbing state of this model, and nothing happens there. "
-            "Start inside (0, 1)."
+            f"initial={summarise(initial)} is an absorbing state of this model, or can only drain "
+            "into one. Start inside (0, 1)."
         )
-    return share
+    return shares
 
 
 def _frozen(model: Model, reason: str) -> Exception:
@@ -198,11 +214,14 @@ def _frozen(model: Model, reason: str) -> Exception:
     )
 
 
-def _require_room(graphs: Graphs, runs: int, samples: int) -> None:
+def _require_room(graphs: Graphs, runs: int, samples: int, states: int) -> None:
     size, degrees, shares, _ = graphs.ensemble
     graph = 0 if graphs.graph.indptr.size else 8 * size + 4 * (degrees @ shares)
     require_memory(
-        runs * (graph + stored_states(size) * size / 8 + 100 * samples),
+        runs
+        * (
+            graph + stored_states(size) * size * bits_for(states) / 8 + (100 + 8 * states) * samples
+        ),
         f"Measuring {runs:,} runs of size {size:,}",
         "Ask for fewer runs.",
     )

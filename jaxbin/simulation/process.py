@@ -14,15 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbin.simulation.configuration import (
+    ACTIVE,
     FLIPS,
     LINKS,
-    ONES,
     RESTARTS,
+    STATES,
     WORK,
     Configuration,
     configure,
     flip,
     regroup,
+    state_of,
 )
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel, prefetch
@@ -39,14 +41,14 @@ _TURNOVERS = 2
 
 
 class Record(NamedTuple):
-    """Where to write the share of nodes in state 1 and of active links, at the times `ts`.
+    """Where to write the share of each state, and of active links, at the times `ts`.
 
     If `past` has rows, they are refreshed in turn with the current states, twice in the course of
-    `ts`, and a run that reaches an absorbing state goes on from one of them.
+    `ts`, and a run that dies out goes on from one of them.
     """
 
     ts: np.ndarray
-    density: np.ndarray
+    shares: np.ndarray
     active_links: np.ndarray
     past: np.ndarray
 
@@ -68,7 +70,7 @@ def run_events(
     size, tally = nodes.codes.size, nodes.tally
     bound = _largest_rate(table, graph)
     time, sample, done = 0.0, 0, 0.0
-    grouped, listed = bound == 0 or tally[LINKS] == 0, False
+    grouped, listed = bound == 0 or _may_be_over(nodes), False
     while sample < record.ts.size and not interrupted(signal):
         began, flips = time, tally[FLIPS]
         if grouped:
@@ -84,7 +86,7 @@ def run_events(
             done = time / record.ts[-1]
         attempts_per_flip = (time - began) * size * bound / max(tally[FLIPS] - flips, 1)
         # Only the groups show at once that a state is absorbing.
-        grouped, listed = attempts_per_flip > _break_even(graph) or tally[LINKS] == 0, grouped
+        grouped, listed = attempts_per_flip > _break_even(graph) or _may_be_over(nodes), grouped
     _write(graph, nodes, record, sample, math.inf)
     report(signal, 1 - done)
     return tally[WORK], tally[RESTARTS], time == math.inf
@@ -117,9 +119,10 @@ def _thinned_epoch(
         prefetch(nodes.codes, third)
         prefetch(graph.indptr, third)
         prefetch(graph.indices, graph.indptr[second])
-        if _succeeds(table, graph, nodes, node, bound * uniform(rng), rng):
-            flip(table, graph, nodes, node, False)
-            if nodes.tally[LINKS] == 0 and len(record.past):
+        level = bound * uniform(rng)
+        if _succeeds(table, graph, nodes, node, level, rng):
+            flip(table, graph, nodes, node, _target(table, nodes, node, level), False)
+            if len(record.past) and _may_be_over(nodes):
                 break
     return time, sample
 
@@ -138,7 +141,7 @@ def _grouped_epoch(
     while nodes.tally[WORK] < end:
         nodes.tally[WORK] += _GROUPED_ATTEMPT
         total = _total_rate(table, nodes)
-        if total == 0 and nodes.tally[LINKS] == 0 and len(record.past):
+        if len(record.past) and (nodes.tally[ACTIVE] == 0 or total == nodes.tally[LINKS] == 0):
             _restore(table, graph, nodes, record.past[below(rng, len(record.past))])
             total = _total_rate(table, nodes)
         if total == 0:
@@ -153,8 +156,9 @@ def _grouped_epoch(
         prefetch(nodes.codes, node)
         prefetch(nodes.places, node)
         prefetch(graph.indices, graph.indptr[node])
-        if _succeeds(table, graph, nodes, node, table.bounds[group] * uniform(rng), rng):
-            flip(table, graph, nodes, node, True)
+        level = table.bounds[group] * uniform(rng)
+        if _succeeds(table, graph, nodes, node, level, rng):
+            flip(table, graph, nodes, node, _target(table, nodes, node, level), True)
     return time, sample
 
 
@@ -178,6 +182,23 @@ def _succeeds(
     pair = table.down if code & 1 else table.up
     pair_rate = pair[code >> 1 if len(pair) > 1 else 0, other >> 1]
     return level < table.own[code] + table.opposite[code] * pair_rate
+
+
+@inlined
+def _target(table: Table, nodes: Configuration, node: int, level: float) -> int:
+    """The new state of a node whose attempt at this `level` has succeeded."""
+    code, move = np.int64(nodes.codes[node]), 0
+    if table.bits == 1:
+        return ~code & 1
+    # Counting has no branch to mispredict.
+    for earlier in range(table.targets.shape[1] - 1):
+        move += level >= table.partial[code, earlier]
+    return table.targets[code & ((1 << table.bits) - 1), move]
+
+
+@inlined
+def _may_be_over(nodes: Configuration) -> bool:
+    return nodes.tally[LINKS] == 0 or nodes.tally[ACTIVE] == 0
 
 
 @inlined
@@ -205,7 +226,8 @@ def _write(graph: Graph, nodes: Configuration, record: Record, sample: int, time
     rows = len(record.past)
     stride = max(record.ts.size // max(_TURNOVERS * rows, 1), 1)
     while sample < record.ts.size and record.ts[sample] <= time:
-        record.density[sample] = nodes.tally[ONES] / nodes.codes.size
+        for state in range(record.shares.shape[1]):
+            record.shares[sample, state] = nodes.tally[STATES + state] / nodes.codes.size
         record.active_links[sample] = 2 * nodes.tally[LINKS] / max(graph.indices.size, 1)
         if rows and sample % stride == 0:
             for word in range(nodes.words.size):
@@ -219,10 +241,10 @@ def _restore(table: Table, graph: Graph, nodes: Configuration, words: np.ndarray
     nodes.tally[WORK] += words.size // 4
     nodes.tally[RESTARTS] += 1
     for word in range(words.size):
-        node = 64 * word
+        node = 64 * (word // table.bits)
         while words[word] != nodes.words[word]:
             if (words[word] ^ nodes.words[word]) >> (node & 63) & 1:
-                flip(table, graph, nodes, node, True)
+                flip(table, graph, nodes, node, state_of(words, node, table.bits), True)
             node += 1
 
 

@@ -9,9 +9,10 @@ from jaxtyping import ArrayLike, Float
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
-from jaxbin.core.result import Result
+from jaxbin.core.result import ResultByState
 from jaxbin.core.seeds import Seed
 from jaxbin.models._base import Model
+from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._rates import as_model
 from jaxbin.simulation import states
 from jaxbin.simulation.graphs import Graphs, as_graphs, draw_graph
@@ -23,7 +24,7 @@ from jaxbin.simulation.states import InitialStates, NodeStates, draw_states
 from jaxbin.simulation.table import Table, tabulate
 
 
-class Simulation(Result):
+class Simulation(ResultByState):
     """Runs of the exact process on `size` nodes. `state` is there if it was asked for."""
 
     ts: Float[np.ndarray, " times"]
@@ -40,7 +41,7 @@ def simulate(
     ts: ArrayLike | Sequence[float],
     *,
     initial: ArrayLike | Mapping | None = None,
-    initial_nodes: Iterable[Hashable] | None = None,
+    initial_nodes: Iterable[Hashable] | Mapping[str, Iterable[Hashable]] | None = None,
     size: int | None = None,
     runs: int = 1,
     seed: Seed,
@@ -52,47 +53,51 @@ def simulate(
     """Run the exact continuous-time process from time 0, and record it at the times `ts`.
 
     Args:
-        model: any `Model` or `PairModel`.
+        model: any `Model`, `PairModel` or `MultiStateModel`.
         network: a graph to run on, or `Degrees`, for a fresh random simple graph in each run.
         ts: the times to record, in order.
-        initial: the probability that a node starts in state 1. On a graph it may also be the
-            `state` of an earlier simulation, or a dict from each label to 0 or 1.
-        initial_nodes: in place of `initial`, the labels of the nodes that start in state 1.
+        initial: the probability that a node starts in state 1, or in the seed state; or, with named
+            states, a dict of their shares. On a graph it may also be the `state` of an earlier
+            simulation, or a dict from each label to its state.
+        initial_nodes: in place of `initial`, the labels of the nodes that start in state 1, or in
+            the seed state; or, with named states, a dict from states to such lists.
         size: the number of nodes, for `Degrees`.
         runs: the number of independent runs.
         seed: fixes each run, whatever `ts`, `threads` and the number of runs after it.
-        exact_count: start with exactly round(initial·size) nodes in state 1.
+        exact_count: start with exactly the shares `initial`, rounded to whole nodes.
         final_states: on a graph, also return each node's state at the last time, as `state`.
         threads: how many threads share the runs. By default, one for each core.
         progress: show a progress bar. By default, where someone is watching.
     """
     require_concrete(model, network, ts, initial)
     model, ts = as_model(model), np.array(checks.times(ts))
-    runs = checks.integer("runs", runs, 1)
+    scheme, runs = scheme_of(model), checks.integer("runs", runs, 1)
     graphs, labels = as_graphs(network, size)
     size = graphs.ensemble.size
     if checks.flag("final_states", final_states) and labels is None:
         raise ValueError(_needs_graph("final_states"))
     require_memory(
-        runs * (16 * ts.size + 32 + 1.125 * size * final_states),
+        runs * (8 * (len(scheme.states) + 2) * ts.size + 32 + 3 * size * final_states),
         f"The result of {runs:,} runs",
         "Ask for fewer runs or times.",
     )
-    start = _start(initial, initial_nodes, exact_count, labels, size, runs)
-    table, legs = tabulate(model, graphs.ensemble.degrees), states.legs_behind(initial)
+    start = _start(scheme, initial, initial_nodes, exact_count, labels, size, runs)
+    table, legs = tabulate(model, scheme, graphs.ensemble.degrees), states.legs_behind(initial)
 
-    density, active_links = np.empty((runs, ts.size)), np.empty((runs, ts.size))
-    final = np.empty((runs, states.word_count(size) if final_states else 0), np.int64)
+    shares, active_links = np.empty((runs, ts.size, len(scheme.states))), np.empty((runs, ts.size))
+    final = np.empty((runs, states.word_count(size, table.bits) * final_states), np.int64)
     rngs = generators(seed, runs, legs)
-    work = functools.partial(_run, table, graphs, start, rngs, ts, density, active_links, final)
+    work = functools.partial(_run, table, graphs, start, rngs, ts, shares, active_links, final)
     share_runs(work, runs, threads=threads, progress=progress, description="simulate")
-    if labels is None or not final_states:
-        return Simulation(ts, density, active_links, size)
-    state = NodeStates(labels, states.unpack(final, size), legs + 1)
-    return Simulation(ts, density, active_links, size, state)
+    state = None
+    if labels is not None and final_states:
+        state = NodeStates(labels, states.unpack(final, size, table.bits), legs + 1, scheme.states)
+    density = shares[..., scheme.observed].copy()
+    return Simulation(ts, density, active_links, size, state, **scheme.result_fields(shares))
 
 
 def _start(
+    scheme: Scheme,
     initial: Any,
     initial_nodes: Any,
     exact_count: bool,
@@ -103,15 +108,15 @@ def _start(
     checks.flag("exact_count", exact_count)
     if (initial is None) == (initial_nodes is None):
         raise TypeError("simulate takes exactly one of initial= and initial_nodes=.")
-    if initial is not None and not isinstance(initial, Mapping):
-        return states.random_start(initial, size, exact_count)
+    if initial is not None and not states.is_by_node(scheme, initial):
+        return states.random_start(states.seeded_shares(scheme, initial), size, exact_count)
     if exact_count:
         raise ValueError("exact_count applies only where initial is a probability.")
     if labels is None:
         raise ValueError(_needs_graph("initial_nodes" if initial is None else "initial by label"))
     if initial is None:
-        return states.start_from_nodes(initial_nodes, labels)
-    return states.start_from_states(initial, labels, runs)
+        return states.start_from_nodes(scheme, initial_nodes, labels)
+    return states.start_from_states(scheme, initial, labels, runs)
 
 
 def _needs_graph(argument: str) -> str:
@@ -128,7 +133,7 @@ def _run(
     start: InitialStates,
     rngs: np.ndarray,
     ts: np.ndarray,
-    density: np.ndarray,
+    shares: np.ndarray,
     active_links: np.ndarray,
     final: np.ndarray,
     first: int,
@@ -141,8 +146,8 @@ def _run(
             return
         rng = rngs[run].copy()
         graph = draw_graph(graphs, rng, signal)
-        words = draw_states(start, run, graphs.ensemble.size, rng)
-        record = Record(ts, density[run], active_links[run], no_past)
+        words = draw_states(start, run, graphs.ensemble.size, table.bits, rng)
+        record = Record(ts, shares[run], active_links[run], no_past)
         run_events(table, graph, words, record, rng, signal)
         for word in range(final.shape[1]):
             final[run, word] = words[word]

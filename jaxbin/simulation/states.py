@@ -6,20 +6,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbin.core import checks
+from jaxbin.models._multistate import Scheme
+from jaxbin.models._seeding import initial_shares, seed_state
 from jaxbin.simulation.configuration import toggle
 from jaxbin.simulation.jit import kernel
 from jaxbin.simulation.rng import uniform
+from jaxbin.simulation.table import bits_for
 
 
 class NodeStates(Mapping[Hashable, np.ndarray]):
     """The state of each node at the end of each run: `state[label]` is shaped (runs,).
 
     `array` holds them all, shaped (runs, nodes), with its columns in the order of `labels`.
+    Where `states` have names, `state[label]` gives those, and `array` their indices.
     """
 
-    def __init__(self, labels: Sequence[Hashable], array: np.ndarray, legs: int) -> None:
-        self.labels, self.array = labels, array
+    states: tuple[Any, ...] = (0, 1)
+
+    def __init__(
+        self, labels: Sequence[Hashable], array: np.ndarray, legs: int, states: tuple[Any, ...]
+    ) -> None:
+        self.labels, self.array, self.states = labels, array, states
         # Each further leg takes new random numbers, even if the user passes the same seed.
         self._legs = legs
 
@@ -28,7 +35,8 @@ class NodeStates(Mapping[Hashable, np.ndarray]):
         return _positions(self.labels)
 
     def __getitem__(self, label: Hashable) -> np.ndarray:
-        return self.array[:, self._columns[label]]
+        column = self.array[:, self._columns[label]]
+        return np.array(self.states)[column] if isinstance(self.states[0], str) else column
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.labels)
@@ -47,61 +55,92 @@ class NodeStates(Mapping[Hashable, np.ndarray]):
 
 class InitialStates(NamedTuple):
     """Packed states, in one row for all runs or one for each. Without rows, nodes are drawn:
-    `seeds` of them or, if that is negative, each node with `probability`."""
+    `weights` has the chance of each state or, if they are `exact`, its number of nodes."""
 
     words: np.ndarray
-    probability: float = 0.0
-    seeds: int = -1
+    weights: np.ndarray = np.empty(0)
+    exact: bool = False
 
 
-def random_start(initial: Any, size: int, exact_count: bool) -> InitialStates:
-    """Seeds placed at random, given the probability `initial`."""
+def seeded_shares(scheme: Scheme, initial: Any) -> np.ndarray:
+    """The share of each state that a user's `initial` stands for."""
     if type(initial).__name__ == "State":
         raise TypeError(
-            "initial is the State of a theoretical result, which does not say which nodes are in "
-            "state 1. Pass a probability, initial_nodes=, or the state of an earlier simulation."
+            "initial is the State of a theoretical result, which does not say each node's state. "
+            "Pass a probability, initial_nodes=, or the state of an earlier simulation."
         )
-    probability = float(checks.number("initial", initial, 0, 1))
-    count = round(probability * size) if exact_count else -1
-    return InitialStates(np.empty((0, 0), np.int64), probability, count)
+    return np.asarray(initial_shares(scheme, initial, np.float64))
 
 
-def start_from_nodes(nodes: Any, labels: Sequence[Hashable]) -> InitialStates:
-    """The listed nodes in state 1, and all others in state 0."""
-    if isinstance(nodes, str | bytes | Mapping) or not isinstance(nodes, Iterable):
-        raise TypeError(f"initial_nodes must be a list of node labels, not {nodes!r:.80}.")
-    positions, states = _positions(labels), np.zeros((1, len(labels)), np.int8)
-    for node in nodes.tolist() if hasattr(nodes, "tolist") else nodes:
-        if not isinstance(node, Hashable) or node not in positions:
-            raise ValueError(
-                f"initial_nodes has {node!r}, which is not a node of the graph. Its labels look "
-                f"like {labels[0]!r}."
-            )
-        if states[0, positions[node]]:
-            raise ValueError(f"initial_nodes lists {node!r} more than once.")
-        states[0, positions[node]] = 1
-    return InitialStates(pack(states))
+def random_start(shares: np.ndarray, size: int, exact_count: bool) -> InitialStates:
+    """Nodes placed at random, with these shares of the states."""
+    if exact_count:
+        counts = np.diff(
+            np.round(size * shares[:0:-1].cumsum()).clip(0, size), prepend=0, append=size
+        )
+        shares = counts[::-1].copy()
+    return InitialStates(np.empty((0, 0), np.int64), shares, bool(exact_count))
 
 
-def start_from_states(states: Mapping, labels: Sequence[Hashable], runs: int) -> InitialStates:
-    """The `state` of an earlier simulation, or any mapping from each label to 0 or 1."""
+def start_from_nodes(scheme: Scheme, nodes: Any, labels: Sequence[Hashable]) -> InitialStates:
+    """The listed nodes in the seed state, or each list in its own, and all others in the first."""
+    if scheme.is_named and isinstance(nodes, Mapping):
+        lists = {scheme.position(s, "state in initial_nodes"): them for s, them in nodes.items()}
+    else:
+        lists = {seed_state(scheme, "initial_nodes", "[label, ...]"): nodes}
+    positions, states = _positions(labels), np.full((1, len(labels)), -1)
+    for state, listed in lists.items():
+        if isinstance(listed, str | bytes | Mapping) or not isinstance(listed, Iterable):
+            raise TypeError(f"initial_nodes must be a list of node labels, not {listed!r:.80}.")
+        for node in listed.tolist() if hasattr(listed, "tolist") else listed:
+            if not isinstance(node, Hashable) or node not in positions:
+                raise ValueError(
+                    f"initial_nodes has {node!r}, which is not a node of the graph. Its labels "
+                    f"look like {labels[0]!r}."
+                )
+            if (before := states[0, positions[node]]) >= 0:
+                both = f", in {scheme.states[before]!r} and in {scheme.states[state]!r}"
+                raise ValueError(
+                    f"initial_nodes lists {node!r} more than once{both * bool(before != state)}."
+                )
+            states[0, positions[node]] = state
+    return InitialStates(pack(states.clip(0), bits_for(len(scheme.states))))
+
+
+def is_by_node(scheme: Scheme, initial: Any) -> bool:
+    """Whether `initial` gives each node's state, as opposed to shares."""
+    if isinstance(initial, NodeStates) or not isinstance(initial, Mapping):
+        return isinstance(initial, NodeStates)
+    return not scheme.is_named or any(isinstance(value, str) for value in initial.values())
+
+
+def start_from_states(
+    scheme: Scheme, states: Mapping, labels: Sequence[Hashable], runs: int
+) -> InitialStates:
+    """The `state` of an earlier simulation, or any mapping from each label to a state."""
     if len(states) != len(labels) or not all(label in states for label in labels):
         raise ValueError(
             f"initial must give a state to each of the graph's {len(labels):,} nodes, and to no "
             f"other, but its {len(states):,} labels differ. Was it simulated on another graph?"
         )
     if isinstance(states, NodeStates):
+        if states.states != scheme.states:
+            raise ValueError(
+                f"initial has the states {states.states}, but the model has {scheme.states}."
+            )
         array = states.array[:, [states._columns[label] for label in labels]]
+    elif scheme.is_named:
+        array = np.array([[scheme.position(states[n], "state in initial") for n in labels]])
     else:
         array = np.array([[states[label] for label in labels]])
-    if array.ndim != 2 or not np.isin(array, (0, 1)).all():
-        raise ValueError("initial must map each node to the state 0 or 1.")
+        if array.ndim != 2 or not np.isin(array, (0, 1)).all():
+            raise ValueError("initial must map each node to the state 0 or 1.")
     if len(array) not in (1, runs):
         raise ValueError(
             f"initial holds the states of {len(array):,} runs, but runs is {runs:,}. "
             f"Pass runs={len(array)} to continue them all."
         )
-    return InitialStates(pack(array))
+    return InitialStates(pack(array, bits_for(len(scheme.states))))
 
 
 def legs_behind(initial: Any) -> int:
@@ -109,33 +148,44 @@ def legs_behind(initial: Any) -> int:
     return initial._legs if isinstance(initial, NodeStates) else 0
 
 
-def word_count(size: int) -> int:
+def word_count(size: int, bits: int) -> int:
     """The words that hold the states of `size` nodes."""
-    return (size + 63) // 64
+    return (size + 63) // 64 * bits
 
 
-def pack(states: np.ndarray) -> np.ndarray:
-    """States shaped (runs, nodes), as 64 to a word."""
-    packed = np.zeros((len(states), 8 * word_count(states.shape[1])), np.uint8)
-    packed[:, : (states.shape[1] + 7) // 8] = np.packbits(states != 0, axis=1, bitorder="little")
-    return packed.view(np.int64)
+def pack(states: np.ndarray, bits: int) -> np.ndarray:
+    """States shaped (runs, nodes), as a word for each bit of each 64."""
+    states = np.pad(states.astype(np.uint8), [(0, 0), (0, -states.shape[1] % 64)])
+    planes = [np.packbits(states >> bit & 1, axis=1, bitorder="little") for bit in range(bits)]
+    words = [np.ascontiguousarray(plane).view(np.int64) for plane in planes]
+    return np.stack(words, 2).reshape(len(states), -1)
 
 
-def unpack(words: np.ndarray, size: int) -> np.ndarray:
+def unpack(words: np.ndarray, size: int, bits: int) -> np.ndarray:
     """The inverse of `pack`."""
-    return np.unpackbits(words.view(np.uint8), axis=1, count=size, bitorder="little").view(np.int8)
+    states = np.zeros((len(words), size), np.uint8)
+    for bit in range(bits):
+        plane = np.ascontiguousarray(words[:, bit::bits]).view(np.uint8)
+        states |= np.unpackbits(plane, axis=1, count=size, bitorder="little") << bit
+    return states.view(np.int8)
 
 
 @kernel
-def draw_states(start: InitialStates, run: int, size: int, rng: np.ndarray) -> np.ndarray:
+def draw_states(
+    start: InitialStates, run: int, size: int, bits: int, rng: np.ndarray
+) -> np.ndarray:
     """The packed states at the start of a run."""
     if len(start.words):
         return start.words[run % len(start.words)].copy()
-    words, wanted = np.zeros((size + 63) // 64, np.int64), start.seeds
+    words, weights = np.zeros((size + 63) // 64 * bits, np.int64), start.weights.copy()
     for node in range(size):
-        if uniform(rng) < (start.probability if start.seeds < 0 else wanted / (size - node)):
-            toggle(words, node)
-            wanted -= 1
+        level, partial = uniform(rng), 0.0
+        for state in range(weights.size - 1, 0, -1):
+            partial += weights[state]
+            if level < (partial / (size - node) if start.exact else partial):
+                toggle(words, node, bits, state)
+                weights[state] -= start.exact
+                break
     return words
 
 

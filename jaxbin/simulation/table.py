@@ -6,27 +6,40 @@ import numpy as np
 
 from jaxbin.core.limits import require_memory
 from jaxbin.models._base import Model
+from jaxbin.models._cells import cell_count, destinations, list_cells, why_so_many
+from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import checked_rates
 
 _MOST_GROUPS = 40
-_BYTES_PER_CELL = 200
+_BYTES_PER_ENTRY = 40
 
 
 class Table(NamedTuple):
-    """A node of degree k in state s, with q neighbours in state 1, has code `first[k] + 2q + s`.
+    """A node of degree k in state s and that degree's cell c has code `first[k] + (c << bits) + s`.
 
-    A node attempts to flip at `rate[code]`. The part `own[code]` of that always succeeds. The rest
-    is a bound on what its `opposite[code]` neighbours in the other state cause, at the pair rates
-    `up` (0 → 1) and `down`, which are indexed by half the codes of node and neighbour.
+    With two kinds of neighbour, c counts the second. With more, `destinations` has the new cell
+    when a neighbour changes kind. Cell 0 has all neighbours of kind 0.
+
+    A node attempts to move at `rate[code]`. The part `own[code]` of that always succeeds, and ends
+    in the first of `targets[s]` whose `partial[code]` sum of rates is above the draw. The rest is a
+    bound on what its `opposite[code]` neighbours in the other of two states cause, at the pair
+    rates `up` (0 → 1) and `down`, which are indexed by half the codes of node and neighbour.
 
     Codes whose rates are within a factor of two share a `group`, and `bounds[group]` is the largest
-    of those rates. Group 0 has rate zero. `peak[k]` is the largest rate at degree k.
+    of those rates. Group 0 has rate zero. `peak[k]` is the largest rate at degree k. A run has died
+    out when no node is in an `active` state.
     """
 
+    bits: int
+    kinds: np.ndarray
+    active: np.ndarray
     first: np.ndarray
+    destinations: np.ndarray
     peak: np.ndarray
     rate: np.ndarray
     own: np.ndarray
+    targets: np.ndarray
+    partial: np.ndarray
     opposite: np.ndarray
     group: np.ndarray
     bounds: np.ndarray
@@ -34,38 +47,54 @@ class Table(NamedTuple):
     down: np.ndarray
 
 
-def tabulate(model: Model, degrees: np.ndarray) -> Table:
-    """The table of a concrete model for nodes of these increasing degrees."""
-    cells = int((degrees + 1).sum())
-    require_memory(
-        _BYTES_PER_CELL * cells,
-        f"A table of rates for {degrees.size:,} degrees up to {degrees[-1]:,}",
-        "Use a network with fewer or smaller degrees.",
-    )
-    starts = np.cumsum(degrees + 1) - (degrees + 1)
-    k = np.repeat(degrees, degrees + 1)
-    q = np.arange(cells) - np.repeat(starts, degrees + 1)
-    rates = checked_rates(model, k.astype(float), q.astype(float))
+def bits_for(states: int) -> int:
+    """How many bits hold a state."""
+    return (states - 1).bit_length()
 
-    opposite = np.column_stack([q, k - q])
-    own = np.array(rates.own.T, np.float64, order="C")
-    rate = own.copy()
+
+def tabulate(model: Model, scheme: Scheme, degrees: np.ndarray) -> Table:
+    """The table of a concrete model for nodes of these increasing degrees."""
+    states, kinds, bits = len(scheme.states), scheme.kind_count, bits_for(len(scheme.states))
+    cells = cell_count(degrees, kinds).sum()
+    require_memory(
+        _BYTES_PER_ENTRY * cells * (2**bits + 1.5 * len(scheme.moves)),
+        f"A table of rates for {degrees.size:,} degrees up to {degrees[-1]:,}",
+        why_so_many(scheme, degrees[-1]) + "Use a network with fewer or smaller degrees.",
+    )
+    group, counts = list_cells(degrees, kinds)
+    rates = checked_rates(model, scheme, degrees[group].astype(float), counts[1:].astype(float))
+
+    leaving = [[m for m, (old, _) in enumerate(scheme.moves) if old == s] for s in range(states)]
+    targets = np.zeros((states, max(map(len, leaving))), np.int64)
+    partial = np.zeros((len(group), 2**bits, targets.shape[1]))
+    for state, moves in enumerate(leaving):
+        targets[state, : len(moves)] = [scheme.moves[move][1] for move in moves]
+        partial[:, state, : len(moves)] = rates.own[moves].T
+    partial = partial.cumsum(2)
+    own, rate = partial[..., -1].copy(), partial[..., -1].copy()
     for state, pair in enumerate(rates.pair):
         if pair is not None:
-            rate[:, state] += opposite[:, state] * pair.max(axis=1).astype(np.float64)
+            rate[:, state] += counts[1 - state] * pair.max(axis=1).astype(np.float64)
             if pair.shape[1] == 1:
                 own[:, state] = rate[:, state]
 
+    starts = np.searchsorted(group, np.arange(len(degrees))) << bits
     first, peak = np.zeros(degrees[-1] + 1, np.int64), np.zeros(degrees[-1] + 1)
-    first[degrees], peak[degrees] = 2 * starts, np.maximum.reduceat(rate.ravel(), 2 * starts)
+    first[degrees], peak[degrees] = starts, np.maximum.reduceat(rate.ravel(), starts)
     return Table(
+        bits,
+        np.array(scheme.kinds, np.int64),
+        np.ones(states, np.int64),
         first,
+        destinations(counts) if kinds > 2 else np.empty((0, 0, 0), np.int32),
         peak,
         rate.ravel(),
         own.ravel(),
-        opposite.ravel().astype(np.int32),
+        targets,
+        partial.reshape(rate.size, -1),
+        counts[1::-1].T.ravel().astype(np.int32),
         *_groups(rate.ravel()),
-        *map(_pair_table, rates.pair),
+        *map(_pair_table, (*rates.pair, None)[:2]),
     )
 
 

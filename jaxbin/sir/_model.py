@@ -92,7 +92,8 @@ def warn_of_ignored_links(arguments: str) -> None:
     """`arguments` are what must go with the graph's `Degrees` to keep the result."""
     warn(
         "jaxbin.sir ignores the links of a graph: it keeps the degrees, and draws every contact "
-        "afresh. An epidemic on the graph itself can be far smaller. To accept this without a "
+        "afresh. An epidemic on the graph itself can be far smaller: for that, give "
+        "jaxbin.models.SIR to jaxbin.simulate or jaxbin.solve. To accept this one without a "
         f"warning, pass Degrees.from_graph(graph){arguments}."
     )
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxbin.models._base import Model, PairModel
+from jaxbin.models._cells import cell_count, list_cells
+from jaxbin.models._multistate import MultiStateModel, Scheme, rates_of_moves, scheme_of
 from jaxbin.models._rates import as_model, tabulate
 from jaxbin.networks.degrees import as_degrees
 from jaxbin.sweeps.fingerprint import fingerprint
@@ -28,10 +30,11 @@ def rates_digest(job: Job) -> str | None:
     try:
         for point in range(grid.size):
             values = {"network": job.network} | job.options | grid.values(point)
-            if (key := id(values["network"])) not in cells:
-                cells[key] = _cells(values["network"], _uses_mean_field(job))
-            for model in _models(job, values):
-                tables = _tables(as_model(model), *cells[key])
+            for model in map(as_model, _models(job, values)):
+                scheme = scheme_of(model)
+                if (key := (id(values["network"]), scheme.kind_count)) not in cells:
+                    cells[key] = _cells(values["network"], key[1], _uses_mean_field(job))
+                tables = _tables(model, scheme, *cells[key])
                 count += sum(table.size for table in tables)
                 digest.update(fingerprint(tables).encode())
             if count / (point + 1) * grid.size > _MOST_RATES:
@@ -63,23 +66,27 @@ def _models(job: Job, values: dict[str, Any]) -> Iterator[Any]:
         return  # a point that the model refuses has no rates
 
 
-def _tables(model: Model, k: Any, q: Any) -> list[Any]:
+def _tables(model: Model, scheme: Scheme, k: Any, q: Any) -> list[Any]:
     """Without the checks of `tabulate`, which cost more than most rates do."""
+    if isinstance(model, MultiStateModel):
+        tables = [np.broadcast_to(rate, k.shape) for rate in rates_of_moves(model, scheme, k, q)]
+        return [np.frombuffer(repr(tuple(scheme)).encode(), np.uint8), *tables]
     with np.errstate(all="ignore"):
-        tables = [np.broadcast_to(rate, k.shape) for rate in model.rates(k, q)]
+        tables = [np.broadcast_to(rate, k.shape) for rate in model.rates(k, q[0])]
     if isinstance(model, PairModel):
-        tables += [np.zeros(0) if t is None else t for t in tabulate(model, k, q).pair]
+        tables += [np.zeros(0) if t is None else t for t in tabulate(model, scheme, k, q).pair]
     return tables
 
 
-def _cells(network: Any, fractional: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each degree k with each whole q up to k, and with some q between those if `fractional`."""
+def _cells(network: Any, kinds: int, fractional: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each degree k with each of its cells, and with some q between those if `fractional`."""
     try:
         with warnings.catch_warnings(action="ignore"):
             degrees = as_degrees(network).degrees
     except (TypeError, ValueError):
         degrees = np.arange(1, 13)  # the analysis makes its own network
-    if (degrees + 1).sum() > _MOST_CELLS:
+    if cell_count(degrees, kinds).sum() > _MOST_CELLS:
         raise MemoryError
-    qs = [np.append(np.arange(k + 1.0), k * _SHARES if fractional else []) for k in degrees]
-    return np.repeat(1.0 * degrees, [q.size for q in qs]), np.concatenate(qs)
+    between = np.tile(_SHARES if fractional else [], (kinds - 1, 1)) / (kinds - 1)
+    qs = [np.hstack([list_cells(np.array([k]), kinds)[1][1:], k * between]) for k in degrees]
+    return np.repeat(1.0 * degrees, [q.shape[1] for q in qs]), np.hstack(qs)

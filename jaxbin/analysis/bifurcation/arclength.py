@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbin.analysis.bifurcation.family import E_FOLDS, Family, Local
-from jaxbin.closures.system import System, Variables
+from jaxbin.closures.system import System, Variables, minority_of
 from jaxbin.core.checks import by_precision, float_dtype, numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, on_host, repeat
 from jaxbin.numerics.averages import ratio
@@ -109,7 +109,7 @@ def _dot(system: System, walker: Walker, a: Change, b: Change) -> Array:
     rare = system.shares(walker.x).argmin()
     states = jnp.vdot(a[0], b[0]) / jnp.vdot(system.totals, system.totals)
     rarity = system.shares(a[0])[rare] * system.shares(b[0])[rare]
-    rarity *= 0.5 + (E_FOLDS * walker.minority) ** -2
+    rarity *= 0.5 + (E_FOLDS * system.shares(walker.x)[rare]) ** -2
     return states + rarity + (a[1] / walker.unit) * (b[1] / walker.unit)
 
 
@@ -186,7 +186,9 @@ def _judge(system: System, bracket: Array, walker: Walker, newton: _Newton) -> W
         & (~(turned | crossed) | (newton.length <= walker.resolution))
     )
     shrinking = system.shares(dx)[shares.argmin()] < 0
-    absorbed = shrinking & system.absorbing[shares.argmax()] & (shares.min() < pinned_share())
+    absorbed = (
+        shrinking & system.absorbing[shares.argmax()] & (minority_of(shares) < pinned_share())
+    )
     faded = shrinking & (shares.min() < by_precision(1e-30, 1e-6))
     event = jnp.select([absorbed, turned & crossed, turned | crossed], [ABSORBING, FOLD, CROSSING])
     step = jnp.where(newton.rounds <= 4, 1.6, 1.0) * newton.length

@@ -22,7 +22,7 @@ from jaxbin.analysis.bifurcation.classify import Found
 from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.analysis.bifurcation.locate import converge, target_of
 from jaxbin.analysis.limit import Limit, find_limit
-from jaxbin.analysis.start import Origin, seeds_of
+from jaxbin.analysis.start import Origin
 from jaxbin.core.checks import by_precision, float_dtype
 from jaxbin.core.compilation import on_host
 from jaxbin.core.notices import warn
@@ -93,15 +93,16 @@ class Survey:
     def add_absorbing_states(self) -> None:
         """Add the branches on which every node is alike. They change stability where others end."""
         for state in self._absorbing:
-            ends = [self._settle(p, seeds_of(np.float64(state))) for p in (self.low, self.high)]
+            ends = [self._settle(p, self.family.seeded(1.0, state)) for p in (self.low, self.high)]
             stable = [not limit.fragile for limit in ends]
             missed = stable[1] != stable[0] ^ (len(self._thresholds(state)) % 2)
             if missed and all(end.absorbed for end in ends):
                 self._find_threshold(state, *[self.high, self.low][:: 1 if stable[0] else -1])
             edges, samples = [self.low, *self._thresholds(state), self.high], []
+            density = float(state == self.family.middle.observed)
             for index in range(len(edges) - 1):
                 values = np.linspace(edges[index], edges[index + 1], 10)
-                samples += [Sample(p, state, 0.0, stable[0] ^ bool(index % 2)) for p in values]
+                samples += [Sample(p, density, 0.0, stable[0] ^ bool(index % 2)) for p in values]
             self.branches.append(samples)
 
     def require_steady_states(self) -> None:
@@ -112,8 +113,8 @@ class Survey:
         if not reached:
             raise Status(int(self._limits[0].status)).error()
         raise Status.NO_TRANSITION.error(
-            "The steady states here are not isolated: they depend on the start, as in voter and "
-            "threshold models, so they form no branches. Use steady_state or cascade."
+            "The steady states here are not isolated: they depend on the start, as in SIR, voter "
+            "and threshold models, so they form no branches. Use steady_state or cascade."
         )
 
     def describe_unnamed(self) -> str:
@@ -126,11 +127,14 @@ class Survey:
 
     def _thresholds(self, state: int) -> list[float]:
         points = (visit.found for visit in self.visits if visit.found.kind == "absorbing")
-        return sorted(point.value for point in points if point.density == state)
+        return sorted(point.value for point in points if self._commonest(point.root[0]) == state)
+
+    def _commonest(self, x: Any) -> int:
+        return int(self.family.middle.shares(np.asarray(x)).argmax())
 
     def _find_threshold(self, state: int, fragile: float, stable: float) -> None:
         """Where an absorbing state loses stability to a branch that no start has reached."""
-        origin = seeds_of(np.float64(state))
+        origin = self.family.seeded(1.0, state)
         limit = self._settle(fragile, origin)
         while abs(fragile - stable) > 1e-3 * min(self.high - self.low, abs(fragile) + 1e-6):
             middle = (fragile + stable) / 2
@@ -139,8 +143,9 @@ class Survey:
                 (middle, stable, trial) if trial.fragile else (fragile, middle, limit)
             )
         rare = np.where(limit.x > 0, 0, limit.reached)
+        size = self.family.middle.shares(rare).sum()
         guess: Any = (
-            limit.x + rare * (pinned_share() / rare.sum()),
+            limit.x + rare * (pinned_share() / size),
             np.asarray(fragile, float_dtype()),
         )
         root, converged = converge(self.family, guess, target_of(ABSORBING))
@@ -157,12 +162,12 @@ class Survey:
 
     def _start(self, value: float, origin: Origin | None, headings: tuple[int, ...]) -> bool:
         """Follow what the starts reach at this value. Returns whether all found a regular state."""
-        origins = [origin] if origin else [seeds_of(np.float64(m)) for m in DEFAULT_STARTS]
+        origins = [origin] if origin else [self.family.seeded(m) for m in DEFAULT_STARTS]
         limits = [self._settle(value, origin) for origin in origins]
-        for state, limit in () if origin else ((1, limits[0]), (0, limits[1])):
+        for state, limit in () if origin else ((int(self.family.seed), limits[0]), (0, limits[1])):
             # A start that moved away from its edge may have left a steady state behind.
-            if state not in self._absorbing and abs(limit.observed[0] - state) > DEFAULT_STARTS[1]:
-                limits.append(self._settle(value, seeds_of(np.float64(state))))
+            if state not in self._absorbing and 1 - limit.shares[state] > DEFAULT_STARTS[1]:
+                limits.append(self._settle(value, self.family.seeded(1.0, state)))
         self._limits += limits
         for limit in limits:
             if limit.status == 0 and limit.isolated and not self._is_known(value, limit):
@@ -171,7 +176,7 @@ class Survey:
                 self._follow([start_branch(*start, heading) for heading in headings], [])
         return all(
             limit.status == 0
-            and (limit.isolated or (limit.absorbed and round(limit.observed[0]) in self._absorbing))
+            and (limit.isolated or (limit.absorbed and limit.shares.argmax() in self._absorbing))
             for limit in limits
         )
 

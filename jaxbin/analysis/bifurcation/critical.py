@@ -61,7 +61,10 @@ def critical_point(
     origin = None if initial is None else as_origin(initial, problem)
     kind = None if kind is None else checks.choice("kind", kind, _EVENTS_AND_ORDERS)
     checks.flag("throw", throw)
-    wanted = 1.0 if initial is None else getattr(initial, "density", initial)
+    wanted: Any = 1.0
+    if origin is not None:
+        shares = origin.seeds if origin.x is None else family.middle.shares(origin.x)
+        wanted = shares[problem.scheme.observed]
     fixed, origin, wanted = frozen((family, origin, checks.floats("initial", wanted)))
     if checks.is_traced((fixed, origin)):
         if kind is None:

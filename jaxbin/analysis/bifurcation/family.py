@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbin.analysis.start import Origin
 from jaxbin.closures.problem import Problem, make_problem
 from jaxbin.closures.system import System, Variables
 from jaxbin.core import checks
@@ -64,11 +65,22 @@ class Local(NamedTuple):
 
 
 class Family(NamedTuple):
-    """The systems that arise as a parameter runs through `bracket`."""
+    """The systems that arise as a parameter runs through `bracket`.
+
+    `seed` is the state that starts are seeded with, among nodes in the first.
+    """
 
     middle: System
     rates: TracedFunction
     bracket: Float[Array, " 2"]
+    seed: Any
+
+    def seeded(self, share: Any, state: Any = None) -> Origin:
+        """Independent nodes, in the seed state or in `state` with this probability."""
+        xp = checks.numpy_for(share, self.seed)
+        states = xp.eye(self.middle.states, dtype=checks.float_dtype())
+        chosen = states[self.seed if state is None else state]
+        return Origin(seeds=((1 - share) * states[0] + share * chosen).astype(states.dtype))
 
     @property
     def work(self) -> int:
@@ -114,4 +126,9 @@ def as_family(
     # The value that the model came with plays no part.
     problem = dataclasses.replace(problem, model=at(problem.model, bracket.mean()))
     rates = trace(lambda model, p: problem.rates(at(model, p)), problem.model, ())
-    return problem, Family(problem.system(), rates, bracket.astype(checks.float_dtype()))
+    return problem, Family(
+        problem.system(),
+        rates,
+        bracket.astype(checks.float_dtype()),
+        np.int32(problem.scheme.seed or 1),
+    )

@@ -32,7 +32,8 @@ _EQUATIONS = {NOTHING: (4, 3), FOLD: (0, 1), CROSSING: (2, 1), ABSORBING: (0, 3)
 class Target(NamedTuple):
     """What to solve for: an event or, with NOTHING, just the state with u pinned at this p.
 
-    u is pinned to `share`. It is the share of the rarest state if `rare`, and else the density.
+    u is pinned to `share`. It is the density; or, if `rare` and the observed state is the
+    commonest, the share of the others.
     """
 
     event: Any
@@ -75,8 +76,11 @@ class _Frame:
 
     def __init__(self, local: Local, x: Variables, target: Target, differentiable: bool) -> None:
         self.local, self.x, self.event, system = local, x, target.event, local.system
-        rarest = system.within(system.shares(x).argmin())
-        self.row = jnp.where(target.rare, rarest, system.mask * jax.grad(system.density)(x))
+        observed = system.within(system.observed)
+        inverted = target.rare & (system.shares(x).argmax() == system.observed)
+        self.row = jnp.where(
+            inverted, sum(map(system.within, range(system.states))) - observed, observed
+        )
         self.operator = system.linearise(x)
         # The rank-one term must conserve what the dynamics do, or it would lead off their surface.
         column = jax.lax.stop_gradient(system.conserving(x, jnp.abs(x) * self.row))

@@ -17,7 +17,7 @@ from jaxbin.analysis.bifurcation.branches import DEFAULT_STARTS
 from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.analysis.bifurcation.locate import Root, Target, converge
 from jaxbin.analysis.limit import find_limit
-from jaxbin.analysis.start import Origin, seeds_of
+from jaxbin.analysis.start import Origin
 from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status, failure, first_failure
 
@@ -56,7 +56,7 @@ def search(
 
     def walk(seen: Any, index: Array) -> tuple[Any, Array]:
         end, start = family.bracket[index % 2], jnp.array(DEFAULT_STARTS)[index // 2]
-        limit = find_limit(family.near(end).system, origin or seeds_of(start))
+        limit = find_limit(family.near(end).system, origin or family.seeded(start))
         walker = start_branch(family, limit.x, end, 0 * limit.x, 1 - 2 * (index % 2))
         walker = walker._replace(
             resolution=0 * walker.resolution + _FINE, finished=(limit.status != 0) | ~limit.isolated

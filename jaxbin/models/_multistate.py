@@ -1,0 +1,166 @@
+"""Models with any number of states, and the scheme that the rest of the library reads from them."""
+
+import abc
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxbin.core import checks
+from jaxbin.core.limits import MAX_STATES
+from jaxbin.models._base import Model, call_rates, require_shape
+
+Moves = Mapping[tuple[str, str], ArrayLike]
+
+
+class MultiStateModel(Model):
+    """Dynamics with any number of states. Name them in `states`, and write `rates`.
+
+    The first state that the rates read from `q` is the seed state, which a number as `initial`
+    means. `observed` names the state that `density` and `susceptibility` refer to, by default the
+    seed state.
+    """
+
+    states: ClassVar[Sequence[str]]
+    observed: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    @abc.abstractmethod
+    def rates(self, k: Array, q: Mapping[str, Array]) -> Moves:  # type: ignore[override]
+        """The rate of each move (old state, new state), for a node of degree `k`.
+
+        `q[state]` is the number of its neighbours in that state. Write elementwise `jax.numpy`
+        code, and read only the counts that you need: each one makes the theory larger.
+        """
+
+    def __check_init__(self) -> None:
+        name, states = type(self).__name__, getattr(self, "states", None)
+        if not isinstance(states, tuple | list) or not all(isinstance(s, str) for s in states):
+            raise TypeError(
+                f'{name} must name its states in a tuple of strings, as in states = ("S", "I", '
+                f'"R"), not {states!r:.80}.'
+            )
+        if len(states) < 2 or len(set(states)) < len(states):
+            raise ValueError(f"{name}'s states must be two or more different names, not {states}.")
+        if len(states) > MAX_STATES:
+            raise ValueError(f"{name} has {len(states)} states, and the limit is {MAX_STATES}.")
+        if self.observed is not None:
+            checks.choice(f"observed state of {name}", self.observed, states)
+
+
+class Scheme(NamedTuple):
+    """The states of a model and the moves between them. States are given by their index.
+
+    Each state that the rates count is a *kind* of neighbour, and all others together are one more.
+    `kinds` has the kind of each state, numbered as they first appear.
+    """
+
+    states: tuple[Any, ...] = (0, 1)
+    kinds: tuple[int, ...] = (0, 1)
+    moves: tuple[tuple[int, int], ...] = ((0, 1), (1, 0))
+    seed: int = 1
+    observed: int = 1
+
+    @property
+    def kind_count(self) -> int:
+        return max(self.kinds) + 1
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the states have names, as those of a `MultiStateModel` do."""
+        return isinstance(self.states[0], str)
+
+    def counting_all(self) -> "Scheme":
+        """The scheme in which each state is a kind of its own."""
+        return self._replace(kinds=tuple(range(len(self.states))))
+
+    def position(self, state: Any, where: str = "state") -> int:
+        """The index of a state that a user names."""
+        if self.is_named:
+            return self.states.index(checks.choice(where, state, self.states))
+        return checks.integer(where, state, 0, 1)
+
+    def result_fields(self, shares: Any) -> dict[str, Any]:
+        """What a `ResultByState` needs, given shares whose last axis follows the states."""
+        kept = shares if len(self.states) > 2 else None
+        return {"_shares": kept, "_states": self.states, "_observed": self.observed}
+
+    def describe(self, move: int) -> str:
+        """Such as "S → I"."""
+        return " → ".join(str(self.states[state]) for state in self.moves[move])
+
+
+class _Counts(Mapping[str, Array]):
+    """The `q` of a model's rates. It knows which states have been read."""
+
+    def __init__(self, model: MultiStateModel, count: Callable[[int], Any]) -> None:
+        self._model, self._count = model, count
+        self.read: set[int] = set()
+
+    def __getitem__(self, state: str) -> Array:
+        states = self._model.states
+        index = states.index(checks.choice(f"state in {_rates_of(self._model)}", state, states))
+        self.read.add(index)
+        return self._count(index)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._model.states)
+
+    def __len__(self) -> int:
+        return len(self._model.states)
+
+
+def scheme_of(model: Model) -> Scheme:
+    """The scheme of any model. It calls the rates once, to see what they read and return."""
+    if not isinstance(model, MultiStateModel):
+        return Scheme()
+    states, one = tuple(model.states), np.ones(1)
+    counts = _Counts(model, lambda _: one)
+    moves = tuple(sorted(_by_move(model, len(states) * one, counts)))
+    counted = sorted(counts.read) or [1]
+    labels = [state if state in counted else None for state in range(len(states))]
+    kinds = tuple(map(list(dict.fromkeys(labels)).index, labels))
+    observed = counted[0] if model.observed is None else states.index(model.observed)
+    # With both moves, any two states share the programs and the fast solver of a `Model`.
+    return Scheme(states, kinds, moves if len(states) > 2 else Scheme().moves, counted[0], observed)
+
+
+def rates_of_moves(model: MultiStateModel, scheme: Scheme, k: Any, q: Any) -> list[Any]:
+    """The rate of each move. The rows of q count the kinds from 1 on, and kind 0 has the rest."""
+    rest = k - q.sum(0)
+    counts = [checks.numpy_for(rest).where(rest < 0, 0.0, rest), *q]
+    seen = _Counts(model, lambda state: counts[scheme.kinds[state]])
+    rates = _by_move(model, k, seen)
+    uncounted = any(scheme.kinds.count(scheme.kinds[state]) > 1 for state in seen.read)
+    if uncounted or not set(rates) <= set(scheme.moves):
+        raise ValueError(
+            f"{_rates_of(model)} must read the same counts and return the same moves at every "
+            "call. Use jnp.where in place of if, and a rate of 0 for a move that is switched off."
+        )
+    return [rates.get(move, 0.0) for move in scheme.moves]
+
+
+def _by_move(model: MultiStateModel, k: Any, q: _Counts) -> dict[tuple[int, int], Any]:
+    name, states = _rates_of(model), model.states
+    rates = call_rates(model, "rates", k, q)
+    if not isinstance(rates, Mapping) or not rates:
+        raise TypeError(
+            f"{name} must return a dict from moves to rates, such as "
+            f"{{({states[0]!r}, {states[1]!r}): 1.0}}, not {rates!r:.80}."
+        )
+    found = {}
+    for move, rate in rates.items():
+        if not isinstance(move, tuple) or len(move) != 2:
+            raise TypeError(f"A move in {name} must be a pair (old, new) of states, not {move!r}.")
+        old, new = (states.index(checks.choice(f"state in {name}", s, states)) for s in move)
+        if old == new:
+            raise ValueError(f"{name} has a move from {move[0]!r} to the same state. Leave it out.")
+        if rate is None or isinstance(rate, str | Mapping):
+            raise TypeError(f"The rate of {move} in {name} must be numeric, not {rate!r:.80}.")
+        found[old, new] = require_shape(name, rate, k.shape)
+    return found
+
+
+def _rates_of(model: Model) -> str:
+    return f"{type(model).__name__}.rates"
