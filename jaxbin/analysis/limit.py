@@ -112,8 +112,8 @@ def _flow(
         # Measuring against the step itself also resolves a slow escape from a saddle.
         escape = 1e-3 * jnp.abs(y1 - y0).sum() + 1e4 * eps * scale
         allowed = jnp.minimum(tolerance * scale, jnp.where(careful, escape, jnp.inf))
-        by_state = system.error_by_state(jnp.abs(estimate), y1, start.shares) / tolerance
-        return jnp.maximum(jnp.abs(estimate).sum() / allowed, by_state)
+        by_state = system.error_by_state(jnp.abs(estimate), (y0, y1), start.shares, tolerance)
+        return jnp.maximum(system.shares(jnp.abs(estimate)).sum() / allowed, by_state)
 
     def at_rest(x: Array) -> Array:
         turnover = system.turnover(x)

@@ -71,7 +71,8 @@ def solve(
         states: Also return the state at every time, as `states`.
         tolerance: The error allowed in a step, summed over the variables and relative to the
             share outside the commonest state. The default is 1e-8, or 1e-5 in 32 bits.
-        solver: "explicit", "implicit", or "auto", which is implicit for degrees above 60.
+        solver: "explicit", "implicit", or "auto", which is implicit for degrees above 60. With
+            more than two states that is 500, and never if there are more than two kinds.
         max_steps: The most steps to take; 200,000 by default.
         adjoint: How to differentiate. By default that follows the derivative being taken, unless a
             `jit` of your own lies in between and hides it. There, pass `diffrax.ForwardMode()` for

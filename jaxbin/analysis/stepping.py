@@ -18,7 +18,7 @@ from jaxbin.numerics.rosenbrock import rosenbrock
 from jaxbin.numerics.runge_kutta import tsit5
 from jaxbin.numerics.spectrum import power_iteration
 
-_STIFF_DEGREE = 60
+_STIFF_DEGREE = (60, 500)  # for two states, and for more, whose implicit steps cost far more
 
 
 class Limits(NamedTuple):
@@ -51,7 +51,10 @@ def as_limits(tolerance: Any, max_steps: Any) -> Limits:
 def is_implicit(problem: Problem, solver: Any) -> bool:
     """Check a user's `solver`. Hubs make the equations stiff, so they choose the implicit one."""
     if checks.choice("solver", solver, ("auto", "explicit", "implicit")) == "auto":
-        return problem.largest_degree > _STIFF_DEGREE and not problem.solves_are_dear
+        return (
+            problem.largest_degree > _STIFF_DEGREE[len(problem.scheme.states) > 2]
+            and not problem.solves_are_dear
+        )
     return solver == "implicit"
 
 
@@ -110,8 +113,8 @@ def mean_error(system: System, start: Start, tolerance: Array, implicit: bool) -
         # A state that dies away is followed only down to `tolerance` times its share at the start.
         scale = minority_of(jnp.maximum(system.shares(jnp.abs(y1)), start.shares))
         errors = weights * jnp.abs(estimate)
-        by_state = system.error_by_state(errors, y1, start.shares)
-        return jnp.maximum(system.shares(errors).sum() / scale, by_state) / tolerance
+        by_state = system.error_by_state(errors, (y0, y1), start.shares, tolerance)
+        return jnp.maximum(system.shares(errors).sum() / (tolerance * scale), by_state)
 
     return error
 
@@ -124,7 +127,9 @@ def follow_mean(
 
     def tidy(y: Array) -> Array:
         # A long implicit step magnifies the rounding of the totals.
-        return system.symmetrised(system.rescaled(y) if implicit else y, start.symmetric)
+        return system.symmetrised(
+            system.rescaled(y) if implicit else system.completed(y), start.symmetric
+        )
 
     method = tsit5(lambda t, x: system.drift(x))
     if implicit:

@@ -193,5 +193,5 @@ def _dense(
         until=until,
         loop=loop,
         save=save_at(*times, _recorder(system, keep), loop),
-        tidy=lambda y: (system.symmetrised(y[0], start.symmetric), *y[1:]),
+        tidy=lambda y: (system.symmetrised(system.completed(y[0]), start.symmetric), *y[1:]),
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -60,20 +61,26 @@ class Cells:
         return len(self.kinds), len(self.k)
 
     @property
-    def blocks(self) -> Int[Array, " blocks"]:
-        """The class of each run of `block` cells."""
-        return self.group[:: self.block]
+    def blocks(self) -> Int[Array, "blocks 1 width"]:
+        """The class of each run of `block` cells down a column."""
+        return self.group.reshape(-1, self.block, self.width if self.block > 1 else 1)[:, :1]
 
     def on_cells(self, values: Float[Array, "*batch classes"]) -> Float[Array, "*batch cells"]:
-        """Each class's value on each of its cells."""
+        """Each class's value on each of its cells. Other places may get that of any class."""
         return spread(values, self.blocks, len(self.k))
 
     def sum_by_class(self, x: Float[Array, "*batch cells"]) -> Float[Array, "*batch classes"]:
-        """Sum the last axis over the cells of each class."""
+        """Sum the last axis over the cells of each class. In blocks, other places must hold 0."""
         if self.block > 1:
-            x = x.reshape(*x.shape[:-1], -1, self.block).sum(-1)
+            x = (
+                x.reshape(*x.shape[:-1], -1, self.block, self.width)
+                .sum(-2)
+                .reshape(*x.shape[:-1], -1)
+            )
         rows = jnp.moveaxis(x, -1, 0)
-        sums = jax.ops.segment_sum(rows, self.blocks, self.classes, mode="promise_in_bounds")
+        sums = jax.ops.segment_sum(
+            rows, self.blocks.ravel(), self.classes, mode="promise_in_bounds"
+        )
         return jnp.moveaxis(sums, 0, -1)
 
     def moved(self, x: Array, old: int, new: int) -> Array:
@@ -97,8 +104,8 @@ class Cells:
 
     @property
     def table_size(self) -> int:
-        """Where the links begin."""
-        return len(self.k) - len(self.hidden) * self.classes
+        """Where the table ends."""
+        return len(self.k) - _link_places(len(self.hidden) * self.classes, self.block, self.width)
 
     @property
     def hidden_ends(self) -> Float[Array, " cells"]:
@@ -111,11 +118,13 @@ class Cells:
 
     def links(self, x: Array) -> Links:
         """The links of x."""
-        return x[..., self.table_size :].reshape(*x.shape[:-1], len(self.hidden), self.classes)
+        shape = (len(self.hidden), self.classes)
+        return x[..., -math.prod(shape) :].reshape(*x.shape[:-1], *shape)
 
     def from_links(self, links: Links) -> Array:
         """A state with these links and no nodes."""
-        return jnp.pad(links.reshape(len(links), -1), [(0, 0), (self.table_size, 0)])
+        flat = links.reshape(len(links), -1)
+        return jnp.pad(flat, [(0, 0), (len(self.k) - flat.shape[1], 0)])
 
     def chances(self, x: Array) -> Links | None:
         """By a node's state and class, the chance that a hidden neighbour is in each state."""
@@ -162,10 +171,20 @@ def hidden_states(kinds: tuple[int, ...]) -> np.ndarray:
     return np.flatnonzero([kinds.count(kind) > 1 for kind in kinds])
 
 
+def _link_places(links: int, block: int, width: int) -> int:
+    """The links are padded in front to whole rows of blocks."""
+    return links + -links % (block * width if block > 1 else 1)
+
+
 def spread(values: Array, blocks: Array, cells: int) -> Array:
     """The value of each block's class on its cells."""
-    values = jnp.asarray(values).at[..., blocks].get(mode="promise_in_bounds")
-    return values if cells == len(blocks) else jnp.repeat(values, cells // len(blocks), -1)
+    batch, values = values.shape[:-1], jnp.asarray(values)
+    values = values.at[..., blocks.ravel()].get(mode="promise_in_bounds")
+    if cells == blocks.size:
+        return values
+    return jnp.repeat(values.reshape(*batch, *blocks.shape), cells // blocks.size, -2).reshape(
+        *batch, -1
+    )
 
 
 def as_chances(weights: Array, axis: int) -> Array:
@@ -186,10 +205,11 @@ def arrange(
     rows = np.arange(len(group)) - np.searchsorted(group, np.arange(len(degrees)))[group]
     places, size = table.first[group] + table.width * rows, table.height * table.width
     hidden, each = np.arange(len(hidden_states(kinds))), np.arange(len(degrees))
-    links = (size + classes * hidden[:, None] + each).ravel()
+    size += _link_places(classes * hidden.size, table.block, table.width)
+    links = (size - classes * hidden[::-1, None] - classes + each).ravel()
 
     def placed(values: np.ndarray, padding: Any = 0, of_links: Any = None) -> Any:
-        whole = np.full((*values.shape[:-1], size + classes * hidden.size), padding, values.dtype)
+        whole = np.full((*values.shape[:-1], size), padding, values.dtype)
         whole[..., places] = values
         whole[..., links] = padding if of_links is None else of_links
         return whole

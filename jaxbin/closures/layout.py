@@ -93,9 +93,15 @@ def _arrangement(
     degrees, sizes = np.array(support), cell_counts(support, kinds).astype(int)
     padded = padded and packed_layout.is_small(sizes)
     classes = packed_layout.class_count(sizes, padded)
-    for_solves = packed_layout.packed_columns if order is None else packed_layout.whole_blocks
-    in_column = not packed or (order is not None and hidden_states(kinds).size)
-    table = (packed_layout.one_column if in_column else for_solves)(sizes, padded)
+    if not hidden_states(kinds).size:
+        for_solves = packed_layout.packed_columns if order is None else packed_layout.whole_blocks
+        table = (for_solves if packed else packed_layout.one_column)(sizes, padded)
+    elif order is None:  # each drift sums by class
+        table = (packed_layout.packed_blocks if packed else packed_layout.whole_blocks)(
+            sizes, padded
+        )
+    else:  # the projection sums the links with the cells
+        table = packed_layout.one_column(sizes, padded)
     cells, places = arrange(degrees, degrees, kinds, table, classes)
     k, q = np.where(cells.log_choose > -np.inf, cells.k, degrees[0]), np.asarray(cells.counts[1:])
     layout = Layout(cells)

@@ -18,7 +18,7 @@ _BLOCK = 16
 class Table(NamedTuple):
     """A table that is numbered row by row. Each class runs down a column from its place `first`.
 
-    The places come in blocks of length `block`, and no block holds two classes.
+    Each column is cut into blocks of length `block`, and no block holds two classes.
     """
 
     first: np.ndarray
@@ -73,3 +73,11 @@ def packed_columns(sizes: np.ndarray, padded: bool) -> Table:
     if padded:
         width = max(width, -(-one_column(sizes, True).height // height))
     return Table(row * width + column, height, width)
+
+
+def packed_blocks(sizes: np.ndarray, padded: bool) -> Table:
+    """`packed_columns` in which long classes fill whole blocks, so that sums by class are fast."""
+    if padded or sizes.mean() < _BLOCK:
+        return packed_columns(sizes, padded)
+    block = _BLOCK // 2
+    return packed_columns(-(-sizes // block) * block, False)._replace(block=block)

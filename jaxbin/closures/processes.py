@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbin.closures.cells import STATIC, Cells, Links
+from jaxbin.closures.cells import STATIC, Cells
 from jaxbin.core.checks import numpy_for
 from jaxbin.core.compilation import frozen
 from jaxbin.models._rates import Rates
@@ -44,17 +44,26 @@ def as_tables(rates: Rates, k: np.ndarray, averaged: bool) -> Tables:
 class Neighbours(NamedTuple):
     """A move from cell c touches `counts[s, c]` neighbours in state s, drawn with `weights[s]`.
 
-    Where states are hidden, `carried` is the flux of the moving nodes' links to them, and `links`
-    the sum of the weights in each class.
+    `totals` sums the weights. With more than two states, `own_ends` counts the same links at the
+    moving nodes' end. Where states are hidden, `by_class` sums the weights of each class, and
+    `chances` are those of the states of a moving node's neighbours, given their kind.
     """
 
     counts: Float[Array, "states cells"]
     weights: Float[Array, "states cells"]
     totals: Float[Array, " states"]
-    fastest: Array  # no node moves at a higher rate
-    signed: bool  # whether compartments may be negative by more than an error
-    carried: Float[Array, "hidden classes"] | None = None
-    links: Float[Array, "states classes"] | None = None
+    by_class: Float[Array, "states classes"] | None = None
+    chances: Float[Array, "states classes"] | None = None
+    own_ends: Float[Array, " states"] | None = None
+    fastest: Any = None  # no node moves at a higher rate
+    signed: bool = False  # whether compartments may be negative by more than an error
+
+    def touched(self, cells: Cells, flux: Array) -> tuple[Array, Any]:
+        """How many in each state the flux touches; and, if hidden, by the class that moves."""
+        if self.chances is None:
+            return self.counts @ flux, None
+        links = self.chances * cells.sum_by_class(cells.ends * flux)[np.array(cells.kinds)]
+        return links.sum(1), links[cells.hidden]
 
 
 class Cause(NamedTuple):
@@ -94,12 +103,11 @@ def processes(
     average: Average,
 ) -> list[Process]:
     """Everything that can happen in the state phi."""
-    chances, phi = cells.chances(phi), cells.nodes(phi)
-    views = _views(cells, phi, chances)
+    views, phi = _views(cells, phi), cells.nodes(phi)
     found = []
     for move, ((source, target), pair) in enumerate(zip(moves, rates.pair, strict=True)):
-        counts, weights, totals, links = views[source]
-        neighbours = Neighbours(counts, weights, totals, rates.fastest[move], signed, None, links)
+        neighbours = views[source]._replace(fastest=rates.fastest[move], signed=signed)
+        counts, weights, totals = neighbours[:3]
         flux, contacts = rates.own[move] * phi[source], counts[target] * phi[source]
         if pair is not None and pair.shape[1] == 1:
             flux += contacts * pair[:, 0]
@@ -111,23 +119,27 @@ def processes(
             else:
                 rest = neighbours._replace(counts=counts - np.eye(2)[target, :, None])
                 found.append(Process(source, target, contacts * mean, rest, Cause(pair, contacts)))
-        if chances is not None:
-            carried = chances[source] * cells.sum_by_class(cells.hidden_ends * flux)
-            neighbours = neighbours._replace(carried=carried)
         found.append(Process(source, target, flux, neighbours))
     return found
 
 
-def _views(cells: Cells, phi: Array, chances: Links | None) -> list[tuple[Any, ...]]:
-    """For a node in each state: the `counts`, `weights`, `totals` and `links` of its neighbours."""
-    if chances is None:
-        return [(cells.ends, ends * phi, phi @ ends, None) for ends in cells.ends]
-    around = cells.neighbours(chances)
-    by_kind = cells.sum_by_class(cells.ends[:, None] * phi)
-    links = [by_kind[kind] for kind in cells.kinds]
-    for place, state in enumerate(cells.hidden):
-        links[state] *= chances[:, place]
-    return [(around[s], around[:, s] * phi, links[s].sum(1), links[s]) for s in range(len(phi))]
+def _views(cells: Cells, phi: Array) -> list[Neighbours]:
+    """The neighbours of a node in each state."""
+    if (hidden := cells.chances(phi)) is None:
+        views = [Neighbours(cells.ends, ends * phi, phi @ ends) for ends in cells.ends]
+    else:
+        chances = jnp.ones((len(phi), len(phi), cells.classes)).at[:, cells.hidden].set(hidden)
+        by_kind, views = [cells.sum_by_class(ends * phi) for ends in cells.ends], []
+        for state, kind in enumerate(cells.kinds):
+            counts = cells.on_cells(chances[state]) * cells.ends[np.array(cells.kinds)]
+            weights, by_class = cells.ends[kind] * phi, chances[:, state] * by_kind[kind]
+            if state in cells.hidden:
+                weights *= cells.on_cells(chances[:, state])
+            views.append(Neighbours(counts, weights, by_class.sum(1), by_class, chances[state]))
+    if len(phi) == 2:
+        return views
+    links = jnp.stack([view.totals for view in views], 1)
+    return [view._replace(own_ends=ends) for view, ends in zip(views, links, strict=True)]
 
 
 def _bounded(
@@ -156,8 +168,14 @@ def drift(found: list[Process], cells: Cells, average: Average) -> Float[Array, 
         change += jump * flux
         if neighbours is None:
             continue
-        counts, weights, totals, fastest, signed, carried, by_class = neighbours
-        rate = _bounded(average, counts @ flux, totals, fastest, signed)[:, None]
+        _, weights, totals, by_class, _, own_ends, fastest, signed = neighbours
+        seen, carried = neighbours.touched(cells, flux)
+        if own_ends is not None:
+            # The two counts agree but for rounding, which outlives an epidemic. This one keeps the
+            # rate a true mean however few are left, even if an error has made them negative.
+            side = jnp.where(own_ends < 0, -1.0, 1.0)
+            seen, totals = side * seen, side * own_ends
+        rate = _bounded(average, seen, totals, fastest, signed)[:, None]
         if cause is not None:
             rates, total = cause.rates, totals[target]
             if len(rates) == 1:
@@ -188,10 +206,11 @@ def modes(found: list[Process], cells: Cells, v: Float[Array, "states cells"]) -
             law = ratio(neighbours.weights, totals[:, None])
             mean = (law * gain).sum(-1, keepdims=True)
             jump += sum(neighbours.counts[state] * mean[state] for state in range(len(v)))
-            yield Mode((neighbours.counts @ flux)[:, None] * law, gain - mean)
-            if (carried := neighbours.carried) is not None:
+            seen, carried = neighbours.touched(cells, flux)
+            yield Mode(seen[:, None] * law, gain - mean)
+            if carried is not None:
                 # A hidden neighbour's state is drawn too, and the node's end of the link moves.
-                own, chances = cells.links(v[target] - v[source]), ratio(carried, carried.sum(0))
+                own, chances = cells.links(v[target] - v[source]), neighbours.chances[cells.hidden]
                 jump += cells.hidden_ends * cells.on_cells((chances * own).sum(0))
                 drawn = own + mean[cells.hidden]
                 yield Mode(carried, drawn - (chances * drawn).sum(0))

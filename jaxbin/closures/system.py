@@ -216,7 +216,8 @@ class System:
     def balancer(self) -> Callable[[Variables], Variables]:
         """What restores the balance of links in a change, in a way that suits any state."""
         tilts = self._anchor(self.seeded(jnp.full(self.states, 1 / self.states)))[1]
-        return functools.partial(self._balanced, tilts)
+        chances = self._cells.chances(self.uniform())
+        return lambda change: self._balanced(tilts, self._cells.completed(change, chances))
 
     def misfit(self, x: Variables) -> Array:
         """How far the classes of x are from their totals."""
@@ -225,6 +226,10 @@ class System:
     def rescaled(self, x: Variables) -> Variables:
         """x with each class scaled to its total."""
         return x * self._pattern.spread(ratio(self.totals, self._pattern.totals(x)))
+
+    def completed(self, x: Variables) -> Variables:
+        """x with as many links as its nodes have, lest rounding outlive a state that dwindles."""
+        return self._cells.completed(x, self._cells.chances(jax.lax.stop_gradient(x)))
 
     def is_symmetric(self, x: Variables) -> Bool[Array, ""]:
         """Whether there are two states, and x and the dynamics treat them alike."""
@@ -248,16 +253,21 @@ class System:
         """Weights for the errors of x, which make a rare class count."""
         return 1 + _RARE_CLASS / self._pattern.spread(self.totals)
 
-    def error_by_state(self, errors: Variables, x: Variables, start: Shares) -> Any:
-        """The largest relative error of one state. With two, the `minority` bounds it.
+    def error_by_state(
+        self, errors: Variables, step: tuple[Variables, Variables], start: Shares, tolerance: Any
+    ) -> Any:
+        """The largest error of one state in a step, over what is allowed. Two states need none.
 
-        Among more, a seed can be tiny though the minority is not. A state that was empty at the
-        `start` counts as no rarer than the rarest that was not.
+        Among more, a seed can be tiny though the minority is not. A state counts as no rarer than
+        the rarest at the `start`; but one that dwindles may return, and so keeps a few digits.
         """
         if self.states == 2:
             return 0.0
-        floors = jnp.maximum(start, smallest_share(start))
-        return (self.shares(errors) / jnp.maximum(self.shares(jnp.abs(x)), floors)).max()
+        before, after = (self.shares(jnp.abs(x)) for x in step)
+        allowed = tolerance * jnp.maximum(after, jnp.maximum(start, smallest_share(start)))
+        size = jnp.maximum(jnp.maximum(before, after), by_precision(1e-100, 1e-15))
+        digits = jnp.minimum(1e3 * tolerance, 1e-3) * size
+        return (self.shares(errors) / jnp.minimum(allowed, digits)).max()
 
     def occupation(self, x: Variables) -> Variables:
         """Weights that count each class and each state alike, but not the cells that are empty."""
@@ -306,7 +316,11 @@ class System:
         cells, kind = self._cells, BlockTridiagonal if self.banded else Blocks
         group, real = cells.group[: cells.table_size], cells.real[: cells.table_size]
         inner = kind(self.states, group, cells.classes, real, 1 if self.dense else cells.width)
-        return Bordered(inner, cells.group, cells.real) if cells.hidden.size else inner
+        return (
+            Bordered(inner, cells.group, cells.real, cells.hidden.size)
+            if cells.hidden.size
+            else inner
+        )
 
 
 def outside(shares: Shares, state: Any) -> Array:

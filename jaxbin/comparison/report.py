@@ -53,7 +53,8 @@ def as_table(comparison: Comparison) -> str:
     network, measured = data["network"], data["simulation"]
     shares = measured.get("shares", {})
     lines = [
-        f"{data['model']} from {'' if shares else 'density '}{summarise(data['initial'])}, {data['runs']} runs",
+        f"{data['model']} from {'density ' * (not shares)}{summarise(data['initial'])}, "
+        f"{data['runs']} runs",
         f"{network['nodes']:,} nodes, mean degree {network['mean_degree']:.3g}, "
         f"largest degree {network['max_degree']}",
     ]

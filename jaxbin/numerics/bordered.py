@@ -13,24 +13,34 @@ Border = Float[Array, "border groups"]
 
 
 class Bordered(Pattern):
-    """The cells of the `inner` pattern, and after them rows with one place for each group.
+    """The cells of the `inner` pattern, and at the end some `rows` of one place for each group.
 
     Those places are the border. They are no part of a group's total, and are solved for last, by
     a Schur complement in each group.
     """
 
     def __init__(
-        self, inner: Pattern, group: Int[Array, " cells"], real: Bool[Array, " cells"]
+        self, inner: Pattern, group: Int[Array, " cells"], real: Bool[Array, " cells"], rows: int
     ) -> None:
         super().__init__(inner.states, group, inner.groups, real, inner.width)
-        self._inner, self._count = inner, len(inner.group)
+        self._inner, self._count, self._first = (
+            inner,
+            len(inner.group),
+            len(group) - rows * inner.groups,
+        )
         self._real_border = self._split(jnp.broadcast_to(real, (self.states, len(real))))[1]
 
     def _split(self, x: Array) -> tuple[Array, Border]:
-        return x[:, : self._count], x[:, self._count :].reshape(-1, self.groups)
+        return x[:, : self._count], x[:, self._first :].reshape(-1, self.groups)
 
     def _join(self, cells: Array, border: Border) -> Array:
-        return jnp.hstack([cells, border.reshape(self.states, -1)])
+        return jnp.hstack(
+            [
+                cells,
+                jnp.zeros((self.states, self._first - self._count)),
+                border.reshape(self.states, -1),
+            ]
+        )
 
     def _units(self) -> Array:
         unit = jnp.eye(len(self._real_border))[..., None] * self._real_border
