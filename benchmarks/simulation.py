@@ -29,8 +29,8 @@ TS = np.arange(DURATION + 1.0)
 
 
 def noisy_voter() -> Row:
-    sponet, noise = _peer("sponet"), 0.01
-    parameters = sponet.CNVMParameters(num_opinions=2, network=_regular(), r=1, r_tilde=noise)
+    sponet, noise = import_peer("sponet"), 0.01
+    parameters = sponet.CNVMParameters(num_opinions=2, network=regular_graph(), r=1, r_tilde=noise)
     peer, rng = sponet.CNVM(parameters), np.random.default_rng(0)
     (ours, result), (theirs, finals) = best_times(
         _ours(jb.models.NoisyVoter(noise)),
@@ -38,8 +38,8 @@ def noisy_voter() -> Row:
         repeats=1,
         rounds=2,
     )
-    a, b = np.array(_regular().edges).T
-    _require_agreement(result.active_links[:, -1], [np.mean(x[a] != x[b]) for x in finals])
+    a, b = np.array(regular_graph().edges).T
+    require_agreement(result.active_links[:, -1], [np.mean(x[a] != x[b]) for x in finals])
     return Row(f"`simulate`, noisy voter, {SETTING}, {RUNS} runs", "SPoNet", ours, theirs, 3)
 
 
@@ -54,27 +54,27 @@ def glauber() -> Row:
 
 def sis() -> Row:
     """EoN's time for one run stands for each of the runs, which would take it many minutes."""
-    eon, model = _peer("EoN"), jb.models.SIS(0.3)
+    eon, model = import_peer("EoN"), jb.models.SIS(0.3)
     (ours, result), (theirs, density) = best_times(
-        _ours(model), lambda: _fast_sis(eon, model, _regular(), 0.5, TS), repeats=2
+        _ours(model), lambda: _fast_sis(eon, model, regular_graph(), 0.5, TS), repeats=2
     )
     late = slice(DURATION // 2, None)
-    _require_agreement(result.density[:, late].mean(axis=1), [density[late].mean()])
+    require_agreement(result.density[:, late].mean(axis=1), [density[late].mean()])
     case = f"`simulate`, SIS, {SETTING}, each of {RUNS} runs"
     return Row(case, "EoN `fast_SIS`", ours / RUNS, theirs, 300)
 
 
 def sis_with_hubs() -> Row:
     """One run. The threshold is near ⟨k⟩/⟨k²⟩ = 0.024."""
-    eon, model, initial = _peer("EoN"), jb.models.SIS(0.03), 0.003
-    matrix = _random_matrix(jb.Degrees.power_law(2.5, 2, 1000), 10**6)
+    eon, model, initial = import_peer("EoN"), jb.models.SIS(0.03), 0.003
+    matrix = random_matrix(jb.Degrees.power_law(2.5, 2, 1000), 10**6)
     graph = nx.from_scipy_sparse_array(matrix)
     run = functools.partial(jb.simulate, model, matrix, TS, initial=initial, progress=False)
     (ours, _), (theirs, density) = best_times(
         lambda: run(seed=0, threads=1), lambda: _fast_sis(eon, model, graph, initial, TS), repeats=2
     )
     late = slice(DURATION // 2, None)
-    _require_agreement(run(seed=1, runs=10).density[:, late].mean(axis=1), [density[late].mean()])
+    require_agreement(run(seed=1, runs=10).density[:, late].mean(axis=1), [density[late].mean()])
     case = f"`simulate`, SIS just above threshold, k^−2.5 on 2..1000, N = 10⁶, t to {DURATION}"
     return Row(case, "EoN `fast_SIS`", ours, theirs, 50)
 
@@ -95,11 +95,11 @@ CASES = [noisy_voter, voter, glauber, sis, sis_with_hubs, two_cores]
 
 
 @functools.cache
-def _regular() -> nx.Graph:
-    return nx.from_scipy_sparse_array(_random_matrix(jb.Degrees.regular(6), SIZE))
+def regular_graph() -> nx.Graph:
+    return nx.from_scipy_sparse_array(random_matrix(jb.Degrees.regular(6), SIZE))
 
 
-def _random_matrix(degrees: jb.Degrees, size: int) -> sparse.csr_array:
+def random_matrix(degrees: jb.Degrees, size: int) -> sparse.csr_array:
     indptr, indices = draw_graph(as_graphs(degrees, size)[0], generators(0, 1)[0], new_signal())
     ones = np.ones(indices.size, np.int8)
     matrix = sparse.csr_array((ones, indices.astype(np.int32), indptr.astype(np.int32)))
@@ -108,10 +108,10 @@ def _random_matrix(degrees: jb.Degrees, size: int) -> sparse.csr_array:
 
 def _ours(model: jb.Model, runs: int = RUNS, threads: int = 1) -> Callable[[], Any]:
     options = {"initial": 0.5, "runs": runs, "seed": 0, "threads": threads, "progress": False}
-    return lambda: jb.simulate(model, _regular(), TS, **options)
+    return lambda: jb.simulate(model, regular_graph(), TS, **options)
 
 
-def _peer(name: str) -> Any:
+def import_peer(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -140,20 +140,20 @@ def _against_graph_tool(model: jb.Model, **parameters: float) -> Row:
     theirs = functools.partial(
         subprocess.run,
         [SYSTEM_PYTHON, "-I", Path(__file__).with_name("graph_tool_peer.py")],
-        input=json.dumps(case | {"edges": np.array(_regular().edges).tolist()}),
+        input=json.dumps(case | {"edges": np.array(regular_graph().edges).tolist()}),
         stdout=subprocess.PIPE,
         text=True,
         check=True,
     )
     (ours, result), (_, answer) = best_times(_ours(model), theirs, repeats=2)
     peer = json.loads(answer.stdout)
-    _require_agreement(result.active_links[:, -1], peer["active_links"])
+    require_agreement(result.active_links[:, -1], peer["active_links"])
     return Row(
         f"`simulate`, {name}, {SETTING}, {RUNS} runs", "graph-tool", ours, peer["seconds"], 3
     )
 
 
-def _require_agreement(ours: np.ndarray, theirs: list[float]) -> None:
+def require_agreement(ours: np.ndarray, theirs: list[float]) -> None:
     """The two means must be within five standard errors, judged by the scatter of our runs."""
     error = ours.std(ddof=1) * np.sqrt(1 / len(ours) + 1 / len(theirs))
     if not abs(ours.mean() - np.mean(theirs)) < 5 * error:
