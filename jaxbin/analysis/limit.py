@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxbin.analysis.shares import error_by_state, smallest_seed, smallest_share
 from jaxbin.analysis.start import Origin, Start, begin
 from jaxbin.analysis.stepping import range_status
-from jaxbin.closures.system import System, Variables, outside, smallest_seed, smallest_share
+from jaxbin.closures.system import System, Variables, outside
 from jaxbin.core.checks import by_precision, float_dtype
 from jaxbin.core.compilation import (
     ALL_STEPS,
@@ -112,7 +113,7 @@ def _flow(
         # Measuring against the step itself also resolves a slow escape from a saddle.
         escape = 1e-3 * jnp.abs(y1 - y0).sum() + 1e4 * eps * scale
         allowed = jnp.minimum(tolerance * scale, jnp.where(careful, escape, jnp.inf))
-        by_state = system.error_by_state(jnp.abs(estimate), (y0, y1), start.shares, tolerance)
+        by_state = error_by_state(system, jnp.abs(estimate), (y0, y1), start.shares, tolerance)
         return jnp.maximum(system.shares(jnp.abs(estimate)).sum() / allowed, by_state)
 
     def at_rest(x: Array) -> Array:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxbin.analysis.shares import smallest_seed
 from jaxbin.closures.problem import Problem
 from jaxbin.closures.state import State
-from jaxbin.closures.system import Shares, System, Variables, minority_of, smallest_seed
+from jaxbin.closures.system import Shares, System, Variables, minority_of
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly, on_host
 from jaxbin.core.status import Status, failure, first_failure
@@ -55,8 +56,8 @@ def as_origin(initial: Any, problem: Problem) -> Origin:
                 f"initial has the states {theirs.states}, but the model has {ours.states}."
             )
         if "mf" in (initial._closure.name, problem.closure.name):
-            shares = list(on_host(initial).shares.values())
-            return Origin(seeds=checks.numpy_for(shares).stack(shares).clip(0, 1))
+            each = list(on_host(initial).shares.values())
+            return Origin(seeds=checks.numpy_for(each).stack(each).clip(0, 1))
         return Origin(x=problem.variables(initial))
     if hasattr(initial, "state") and isinstance(initial.state, State):
         raise TypeError("initial takes a result's state, not the result: pass result.state.")
@@ -92,7 +93,7 @@ def begin(system: System, origin: Origin) -> Start:
         centre = system.seeded(jax.lax.stop_gradient(system.shares(origin.x)))
         exact = centre + system.conserving(origin.x, origin.x - centre)
         shares = system.shares(exact)
-    pure, least = minority_of(shares) <= 0, smallest_seed()
+    pure, least = minority_of(shares) <= 0, jnp.asarray(smallest_seed())
     if system.states > 2:  # a tiny share in a state that nothing leads to could start an epidemic
         least *= pure | system.reachable(shares > 0)
     nudged = with_value(shares, jnp.where(valid, jnp.maximum(shares, least), 1 / system.states))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxbin.analysis.shares import error_by_state
 from jaxbin.analysis.start import Start
 from jaxbin.closures.problem import Problem
 from jaxbin.closures.system import System, Variables, minority_of
@@ -113,7 +114,7 @@ def mean_error(system: System, start: Start, tolerance: Array, implicit: bool) -
         # A state that dies away is followed only down to `tolerance` times its share at the start.
         scale = minority_of(jnp.maximum(system.shares(jnp.abs(y1)), start.shares))
         errors = weights * jnp.abs(estimate)
-        by_state = system.error_by_state(errors, (y0, y1), start.shares, tolerance)
+        by_state = error_by_state(system, errors, (y0, y1), start.shares, tolerance)
         return jnp.maximum(system.shares(errors).sum() / (tolerance * scale), by_state)
 
     return error

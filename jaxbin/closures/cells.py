@@ -155,7 +155,7 @@ class Cells:
         if not self.hidden.size:
             return self.ends
         seen = np.array([[self.kinds.count(kind) == 1] for kind in self.kinds])
-        unit = np.eye(len(self.kinds))[:, self.hidden, None].repeat(self.classes, 2)
+        unit: Any = np.eye(len(self.kinds))[:, self.hidden, None].repeat(self.classes, 2)
         return seen * self.ends[np.array(self.kinds)] + self.from_links(unit)
 
     @property

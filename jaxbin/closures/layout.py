@@ -120,7 +120,7 @@ def _arrangement(
         return Arrangement(jax.device_put(layout), places, k, q)
 
 
-def _chances(cells: Any, degrees: np.ndarray, order: int) -> np.ndarray:
+def _chances(cells: Any, degrees: np.ndarray, order: int) -> Any:
     if len(cells.kinds) == 2:
         n, j = np.minimum(cells.k, order), np.arange(order + 1)[:, None]
         ways = (

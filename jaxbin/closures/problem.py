@@ -140,7 +140,7 @@ class Problem:
             room = layout.compartments.classes - len(weights)
             totals = checks.numpy_for(weights).pad(weights, (0, room))
         rates, valid = self.rates(self.model)
-        rest = (np.int32(self.scheme.observed), self.scheme.moves, self._closure, self._dense)
+        rest: Any = (np.int32(self.scheme.observed), self.scheme.moves, self._closure, self._dense)
         return System(layout, rates, totals, valid, *rest).with_scales()
 
     def variables(self, state: State) -> Any:
@@ -152,7 +152,7 @@ class Problem:
     def state(self, x: Any, is_change: bool = False) -> State:
         """Variables in the form that users read. x may have leading axes."""
         values = on_host(x)[..., self._arrangement.places]
-        return State(values, self.closure, self.network._degrees, is_change, self.scheme)
+        return State(values, self.closure, self.network._degrees, is_change, _scheme=self.scheme)
 
     def matrix(self, matrix: Any) -> Any:
         """Matrices over the flattened variables, as ones over `state.values.ravel()`."""

@@ -52,8 +52,8 @@ class Neighbours(NamedTuple):
     counts: Float[Array, "states cells"]
     weights: Float[Array, "states cells"]
     totals: Float[Array, " states"]
-    by_class: Float[Array, "states classes"] | None = None
-    chances: Float[Array, "states classes"] | None = None
+    by_class: Any = None
+    chances: Any = None
     own_ends: Float[Array, " states"] | None = None
     fastest: Any = None  # no node moves at a higher rate
     signed: bool = False  # whether compartments may be negative by more than an error

@@ -29,7 +29,7 @@ def seeding_modes(
     def by_degree(values: Array) -> Array:
         return cells.on_cells(cells.sum_by_class(values.sum(0)))
 
-    def less_mean(values: Array) -> Array:
+    def less_mean(values: Any) -> Array:
         return values - (chances * values).sum(1, keepdims=True)
 
     def modes(v: Array) -> Iterator[Mode]:

@@ -14,14 +14,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbin.closures import processes
+from jaxbin.closures import conservation, processes
 from jaxbin.closures.base import Closure
 from jaxbin.closures.cells import STATIC, Cells
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.multinomial import multinomial
 from jaxbin.closures.noise import Noise
 from jaxbin.closures.seeding import seeding_modes
-from jaxbin.core.checks import by_precision
 from jaxbin.core.compilation import compiled_quickly
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
@@ -177,47 +176,23 @@ class System:
     # What is conserved
 
     def _anchor(self, x: Variables) -> tuple[Anchor, Array]:
-        """Directions that restore the class totals, and each balance of links.
-
-        They are in proportion to x, so that they do not disturb a rare state.
-        """
-        cells, pattern, size = self._cells, self._pattern, jax.lax.stop_gradient(jnp.abs(x))
-        weights, chances = size / pattern.spread(pattern.totals(size)), cells.chances(size)
-
-        def tilt(balance: Array) -> Array:
-            """The covariance of the variables with the balance, among the nodes of each class."""
-            of_node, of_links = balance, 0.0
-            if chances is not None:
-                mean = (chances * cells.links(balance)).sum(1)
-                of_node = cells.nodes(balance) + cells.hidden_ends * cells.on_cells(mean)
-                of_links = size * cells.from_links(cells.links(balance) - mean[:, None])
-            of_node -= pattern.spread(pattern.totals(weights * of_node))
-            found = cells.completed(cells.nodes(size * of_node), chances) + of_links
-            return ratio(found, jnp.vdot(balance, found))
-
-        return Anchor(weights, self.rate_scale), jax.vmap(tilt)(cells.link_balances)
-
-    def _balanced(self, tilts: Array, change: Variables) -> Variables:
-        balances = self._cells.link_balances
-        excess = (balances * change).sum((1, 2))
-        if len(tilts) > 1:
-            overlaps, unit = jnp.tensordot(balances, tilts, [(1, 2)] * 2), jnp.eye(len(tilts))
-            overlaps = jnp.where(unit > 0, 1 + 8 * jnp.finfo(tilts.dtype).eps, overlaps)
-            excess = jnp.linalg.inv(overlaps) @ excess
-        return weighted(-excess, tilts, change)
+        weights, tilts = conservation.directions(self._cells, self._pattern, x)
+        return Anchor(weights, self.rate_scale), tilts
 
     def conserving(self, x: Variables, change: Variables) -> Variables:
         """A change of the state x, less the part of it that would alter what is conserved."""
         anchor, tilts = self._anchor(x)
         change -= anchor.direction * self._pattern.spread(self._pattern.totals(change))
         change = self._cells.completed(change, self._cells.chances(jax.lax.stop_gradient(x)))
-        return self._balanced(tilts, change)
+        return conservation.balanced(self._cells, tilts, change)
 
     def balancer(self) -> Callable[[Variables], Variables]:
         """What restores the balance of links in a change, in a way that suits any state."""
         tilts = self._anchor(self.seeded(jnp.full(self.states, 1 / self.states)))[1]
         chances = self._cells.chances(self.uniform())
-        return lambda change: self._balanced(tilts, self._cells.completed(change, chances))
+        return lambda change: conservation.balanced(
+            self._cells, tilts, self._cells.completed(change, chances)
+        )
 
     def misfit(self, x: Variables) -> Array:
         """How far the classes of x are from their totals."""
@@ -252,22 +227,6 @@ class System:
     def error_weights(self) -> Array:
         """Weights for the errors of x, which make a rare class count."""
         return 1 + _RARE_CLASS / self._pattern.spread(self.totals)
-
-    def error_by_state(
-        self, errors: Variables, step: tuple[Variables, Variables], start: Shares, tolerance: Any
-    ) -> Any:
-        """The largest error of one state in a step, over what is allowed. Two states need none.
-
-        Among more, a seed can be tiny though the minority is not. A state counts as no rarer than
-        the rarest at the `start`; but one that dwindles may return, and so keeps a few digits.
-        """
-        if self.states == 2:
-            return 0.0
-        before, after = (self.shares(jnp.abs(x)) for x in step)
-        allowed = tolerance * jnp.maximum(after, jnp.maximum(start, smallest_share(start)))
-        size = jnp.maximum(jnp.maximum(before, after), by_precision(1e-100, 1e-15))
-        digits = jnp.minimum(1e3 * tolerance, 1e-3) * size
-        return (self.shares(errors) / jnp.minimum(allowed, digits)).max()
 
     def occupation(self, x: Variables) -> Variables:
         """Weights that count each class and each state alike, but not the cells that are empty."""
@@ -331,16 +290,6 @@ def outside(shares: Shares, state: Any) -> Array:
 def minority_of(shares: Shares) -> Array:
     """The share outside the commonest state."""
     return shares.min() if len(shares) == 2 else outside(shares, shares.argmax())
-
-
-def smallest_seed() -> float:
-    """A tiny share that replaces 0, so that gradients are one-sided limits."""
-    return by_precision(1e-60, 1e-9)
-
-
-def smallest_share(shares: Shares) -> Array:
-    """The share of the rarest state that has been seeded."""
-    return jnp.where(shares > smallest_seed(), shares, minority_of(shares)).min()
 
 
 _drift = jax.jit(System._drift)  # so that it is traced and differentiated once, not at each use

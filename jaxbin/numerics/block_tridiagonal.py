@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
+from jaxbin.numerics.vectors import weighted
 
 
 class BlockTridiagonal(Pattern):
@@ -153,7 +154,7 @@ class _AnyStates:
     def pivots(diagonal: Array, across: list[Array], below: Array, above: Array) -> Any:
         unit = np.eye(diagonal.shape[1])[..., None]
         bands = enumerate([diagonal, *across])
-        blocks = sum(np.roll(unit, j, 1) * band[:, :, None] for j, band in bands)
+        blocks: Any = sum(np.roll(unit, j, 1) * band[:, :, None] for j, band in bands)
 
         def exchange(j: Any, block: Array) -> Array:
             here = (jnp.arange(len(block)) == j)[:, None]
@@ -169,11 +170,11 @@ class _AnyStates:
 
     @staticmethod
     def inverse(t: Array, pivot: Array) -> Array:
-        return sum(pivot[:, j] * t[j] for j in range(len(t)))
+        return weighted(t, pivot.swapaxes(0, 1))
 
     @staticmethod
     def inverse_transposed(t: Array, pivot: Array) -> Array:
-        return sum(pivot[j] * t[j] for j in range(len(t)))
+        return weighted(t, pivot)
 
 
 def _sweep(rule: Callable, edge: Any, tables: tuple[Array, ...], reverse: bool = False) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
+from jaxbin.numerics.vectors import weighted
 
 Border = Float[Array, "border groups"]
 
@@ -69,12 +70,13 @@ class Bordered(Pattern):
         rows *= inner.real
 
         def by_group(vectors: Array, y: Array) -> Border:
+            products = weighted(y, vectors.swapaxes(0, 1)).T
             return jax.ops.segment_sum(
-                (vectors * y).sum(1).T, inner.group, self.groups, mode="promise_in_bounds"
+                products, inner.group, self.groups, mode="promise_in_bounds"
             ).T
 
         def combined(vectors: Array, z: Border) -> Array:
-            return (vectors * jax.vmap(inner.spread)(z)[:, None]).sum(0)
+            return weighted([inner.spread(row) for row in z], vectors)
 
         def solver(shift: Array) -> Solver:
             cells = factorise(shift)

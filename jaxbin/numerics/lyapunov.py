@@ -20,7 +20,7 @@ _MAX_SQUARINGS = 64
 _DIVERGED = 1e3
 _GOLDEN = (5**0.5 - 1) / 2
 
-DIFFERENTIABLE = Loop("bounded", _MAX_SHIFTS, base=64)
+DIFFERENTIABLE = Loop("bounded", _MAX_SHIFTS)
 
 
 def _verdict(remainder: Array, tolerance: float) -> Array:

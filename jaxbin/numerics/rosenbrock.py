@@ -89,7 +89,7 @@ def rosenbrock(
     return step
 
 
-def along(quartic: Array, s: Array) -> Array:
+def along(quartic: Any, s: Array) -> Array:
     """The state a share s of the way through the step with these coefficients."""
     y, change, *bulges = quartic
     return y + s * (change + (1 - s) * (bulges[0] + s * (bulges[1] + s * bulges[2])))

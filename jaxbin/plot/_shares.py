@@ -51,12 +51,8 @@ def shares(
     for index, (result, sampled) in enumerate(zip(results, kinds, strict=True)):
         style = (marker_style if sampled else line_style)(kinds[:index].count(sampled))
         name = source_of(result) if sampled else closure_label(result.closure)
-        ax.plot(
-            [],
-            [],
-            label=name if labels is None else plain(labels[index]),
-            **style | {"color": "black"},
-        )
+        key: Any = style | {"color": "black"}
+        ax.plot([], [], label=name if labels is None else plain(labels[index]), **key)
         for state, values in result.shares.items():
             if str(state) in colours:
                 _draw(ax, result.ts, np.asarray(values), style | {"color": colours[str(state)]})

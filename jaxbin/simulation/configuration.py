@@ -95,7 +95,7 @@ def flip(
     for slot in range(np.uint64(start), np.uint64(stop)):
         other = graph.indices[slot]
         code = np.int64(nodes.codes[other])
-        links += np.int64(code & mask == old) - np.int64(code & mask == new)
+        links += int(code & mask == old) - int(code & mask == new)
         _recode(table, nodes, other, _after_change(table, code, old_kind, new_kind), grouped)
     nodes.tally[LINKS] += links
     nodes.tally[ACTIVE] += table.active[new] - table.active[old]

@@ -3,7 +3,7 @@
 Every series is shaped (runs, samples).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def order_parameter(shares: np.ndarray) -> np.ndarray:
 
 def estimates(
     density: np.ndarray, active_links: np.ndarray, order: np.ndarray, size: int
-) -> dict[str, float]:
+) -> dict[str, Any]:
     """Each quantity from all samples together, and its jackknife error from leaving out one run.
 
     Runs are independent, so the errors hold whatever the correlations within a run.

@@ -189,7 +189,7 @@ def _target(table: Table, nodes: Configuration, node: int, level: float) -> int:
     """The new state of a node whose attempt at this `level` has succeeded."""
     code, move = np.int64(nodes.codes[node]), 0
     if table.bits == 1:
-        return ~code & 1
+        return int(~code & 1)
     # Counting has no branch to mispredict.
     for earlier in range(table.targets.shape[1] - 1):
         move += level >= table.partial[code, earlier]

@@ -26,7 +26,9 @@ class NodeStates(Mapping[Hashable, np.ndarray]):
     def __init__(
         self, labels: Sequence[Hashable], array: np.ndarray, legs: int, states: tuple[Any, ...]
     ) -> None:
-        self.labels, self.array, self.states = labels, array, states
+        self.labels, self.array = labels, array
+        if states != self.states:  # so that saved sweeps know a state of 0 and 1 as they did
+            self.states = states
         # Each further leg takes new random numbers, even if the user passes the same seed.
         self._legs = legs
 

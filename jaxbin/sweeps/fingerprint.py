@@ -116,7 +116,7 @@ class Digester:
         if isinstance(value, property | functools.cached_property | classmethod):
             return ["accessor", *(getattr(value, a, None) for a in ("fget", "func", "__func__"))]
         if dataclasses.is_dataclass(value):
-            names = [field.name for field in dataclasses.fields(value)]
+            names = [f.name for f in dataclasses.fields(value) if not _is_unused(f, value)]
             return ["fields", type(value), {name: getattr(value, name, None) for name in names}]
         # A generator that the code names may be seeded anew in each process.
         generator = self._read_code and isinstance(value, np.random.Generator)
@@ -149,6 +149,14 @@ def closure_of(function: types.FunctionType) -> dict[str, Any]:
         with contextlib.suppress(ValueError):  # not yet assigned
             found[name] = cell.cell_contents
     return found
+
+
+def _is_unused(field: dataclasses.Field, owner: Any) -> bool:
+    """Whether a field that was added after a release holds its default."""
+    value = getattr(owner, field.name, None)
+    return (
+        "added" in field.metadata and type(value) is type(field.default) and value == field.default
+    )
 
 
 def _is_importable(function: types.FunctionType) -> bool:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import jaxbin as jb
+from jaxbin.sweeps.fingerprint import Digester
 from jaxbin.sweeps.user_code import code_digests
 
 MODEL = """
@@ -94,3 +95,14 @@ def test_a_change_to_any_entry_counts(values, data):
     changed = list(values)
     changed[data.draw(st.integers(0, len(values) - 1))] *= 1 + 1e-10
     assert fingerprint(values) != fingerprint(changed)
+
+
+def test_states_and_results_keep_the_digests_that_saved_sweeps_hold():
+    options = {"initial_nodes": [1], "seed": 0, "final_states": True}
+    runs = jb.simulate(jb.models.SIS(1.0), nx.path_graph(3), [0], **options)
+    state = jb.initial_state(jb.Degrees.regular(2), initial=0.5)
+    assert list(map(Digester().digest, (state, runs.state, runs))) == [
+        "04859b9889bc6c5c30a97b4ca37da800",
+        "6bc54406a01833ebae701ac162835798",
+        "ce7ab8d40c04bc7ca97b0423cfc08a25",
+    ]

@@ -130,7 +130,7 @@ class Survey:
         return sorted(point.value for point in points if self._commonest(point.root[0]) == state)
 
     def _commonest(self, x: Any) -> int:
-        return int(self.family.middle.shares(np.asarray(x)).argmax())
+        return int(self.family.middle.shares(on_host(x)).argmax())
 
     def _find_threshold(self, state: int, fragile: float, stable: float) -> None:
         """Where an absorbing state loses stability to a branch that no start has reached."""
@@ -142,7 +142,7 @@ class Survey:
             fragile, stable, limit = (
                 (middle, stable, trial) if trial.fragile else (fragile, middle, limit)
             )
-        rare = np.where(limit.x > 0, 0, limit.reached)
+        rare: Any = np.where(limit.x > 0, 0, limit.reached)
         size = self.family.middle.shares(rare).sum()
         guess: Any = (
             limit.x + rare * (pinned_share() / size),
