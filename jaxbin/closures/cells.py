@@ -130,14 +130,12 @@ class Cells:
         """By a node's state and class, the chance that a hidden neighbour is in each state."""
         return as_chances(self.links(x), 1) if self.hidden.size else None
 
-    def lacking_links(self, x: Array, chances: Links) -> Array:
-        """The links that the nodes of x have and its table lacks, shared out by `chances`."""
-        lacking = self.sum_by_class(self.hidden_ends * x) - self.links(x).sum(1)
-        return self.from_links(chances * lacking[:, None])
-
     def completed(self, x: Array, chances: Links | None) -> Array:
-        """x with its lacking links."""
-        return x if chances is None else x + self.lacking_links(x, chances)
+        """x with the links that its nodes have and its table lacks, shared out by `chances`."""
+        if chances is None:
+            return x
+        lacking = self.sum_by_class(self.hidden_ends * x) - self.links(x).sum(1)
+        return x + self.from_links(chances * lacking[:, None])
 
     def neighbours(self, chances: Links | None) -> Float[Array, "states states cells"]:
         """By a node's state and cell, the mean number of its neighbours in each state."""

@@ -1,5 +1,6 @@
 """The approximate master equation, the pair approximation and the heterogeneous mean field."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -7,14 +8,14 @@ from jaxbin.closures.base import Closure
 from jaxbin.closures.cells import Cells, as_chances
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.multinomial import multinomial
-from jaxbin.core.result import added_field
+from jaxbin.core.result import ADDED
 from jaxbin.numerics.averages import Average
 
 
 class MasterEquation(Closure):
     """Every compartment is a variable. If it is `full`, every state is a kind of neighbour."""
 
-    full: bool = added_field(False, static=True)
+    full: bool = eqx.field(default=False, static=True, kw_only=True, repr=False, metadata=ADDED)
     signed = False
     sampled = None
 

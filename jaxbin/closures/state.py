@@ -14,7 +14,7 @@ from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly, on_host
-from jaxbin.core.result import added_field, summarise
+from jaxbin.core.result import ADDED, summarise
 from jaxbin.models._multistate import Scheme
 from jaxbin.numerics.averages import ratio
 
@@ -31,7 +31,9 @@ class State(eqx.Module):
     _closure: Closure = eqx.field(static=True)
     _degrees: Support = eqx.field(static=True)
     _is_change: bool = eqx.field(static=True, default=False)
-    _scheme: Scheme = added_field(Scheme(), static=True)
+    _scheme: Scheme = eqx.field(
+        default=Scheme(), static=True, kw_only=True, repr=False, metadata=ADDED
+    )
 
     @property
     def degrees(self) -> Int[np.ndarray, " classes"]:

@@ -253,12 +253,12 @@ class System:
     def linearise(self, x: Variables) -> Linearised:
         """−∂drift/∂x at x, with its conserved directions made to decay."""
         (anchor, tilts), cells = self._anchor(x), self._cells
-        balances, chances = cells.link_balances, cells.chances(jax.lax.stop_gradient(x))
+        balances = cells.link_balances
 
         def field(y: Array, average: Average) -> Array:
             change = self.drift(y, average)
-            if chances is not None:
-                change += self.rate_scale * cells.lacking_links(y, chances)
+            if cells.hidden.size:  # in this form the links of isolated nodes decay too
+                change += self.rate_scale * (cells.completed(cells.nodes(y), cells.chances(y)) - y)
             if self.closure.sampled != 0:
                 excess = average(jnp.tensordot(balances, y, 2), 1.0)
                 change = weighted(-self.rate_scale * excess, tilts, change)

@@ -11,10 +11,8 @@ import numpy as np
 from jaxbin.core.checks import flag, is_traced
 from jaxbin.core.status import Status
 
-
-def added_field(default: Any, **options: Any) -> Any:
-    """A field that a released class has gained. At its default, saved sweeps do not notice it."""
-    return eqx.field(default=default, kw_only=True, repr=False, metadata={"added": True}, **options)
+# For a field that a released class has gained. At its default, saved sweeps do not notice it.
+ADDED = {"added": True}
 
 
 class Result(eqx.Module):
@@ -69,9 +67,11 @@ class ResultByState(Result):
     """A result that has the share of every state, beside the `density` of the observed one."""
 
     # Its last axis follows the states. With two, the density says it all, and this may be None.
-    _shares: Any = added_field(None)
-    _states: tuple[Any, ...] = added_field((0, 1), static=True)
-    _observed: int = added_field(1, static=True)
+    _shares: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
+    _states: tuple[Any, ...] = eqx.field(
+        default=(0, 1), static=True, kw_only=True, repr=False, metadata=ADDED
+    )
+    _observed: int = eqx.field(default=1, static=True, kw_only=True, repr=False, metadata=ADDED)
 
     @property
     def shares(self) -> dict[Any, Any]:

@@ -57,7 +57,8 @@ def shares(
             if str(state) in colours:
                 _draw(ax, result.ts, np.asarray(values), style | {"color": colours[str(state)]})
     ax.set(xlabel=label_of("time"), ylabel="share of the nodes")
-    ax.legend()
+    # Some state is nearly everywhere in the picture, so the legend goes above it.
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
     return ax
 
 

@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
-from jaxbin.core.result import ResultByState, added_field, summarise
+from jaxbin.core.result import ADDED, ResultByState, summarise
 from jaxbin.core.seeds import Seed
 from jaxbin.core.status import NoAnswerError, Status
 from jaxbin.models._base import Model
@@ -60,7 +61,7 @@ class Measurement(ResultByState):
     burn_in: float
     correlation_time: float
     equilibrated: bool
-    _shares_error: Any = added_field(None)
+    _shares_error: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
 
     @property
     def shares_error(self) -> dict[Any, float]:

@@ -69,7 +69,12 @@ def edge_based(theta, infection, seeds):
 @pytest.mark.parametrize("solver", ["explicit", "implicit"])
 def test_sir_is_the_edge_based_model(solver):
     path = integrate.solve_ivp(
-        lambda _, theta: edge_based(theta, 1.2, 0.03), TS[[0, -1]], [1.0], t_eval=TS, rtol=1e-12
+        lambda _, theta: edge_based(theta, 1.2, 0.03),
+        TS[[0, -1]],
+        [1.0],
+        t_eval=TS,
+        rtol=1e-12,
+        atol=1e-14,
     )
     found = jb.solve(SIR(1.2), NET, TS, initial=0.03, solver=solver)
     np.testing.assert_allclose(found.shares["S"], 0.97 * generating(path.y[0]), atol=1e-7)
@@ -234,8 +239,8 @@ def test_structured_solves_invert_the_jacobian(model, network):
     problem = make_problem(model, network, "ame").laid_out(packed=True, padded=network is GAPPY)
 
     @jit
-    def residuals(system, shift):
-        operator = system.linearise(system.seeded(np.array([0.5, 0.2, 0.3])))
+    def residuals(system, x, shift):
+        operator = system.linearise(x)
         solver, v = operator.factoriser()[0](shift), system.generic()
         back = solver.solve_transposed(v)
         transposed = jax.linear_transpose(operator.apply, v)(back)[0] + shift * back
@@ -243,8 +248,10 @@ def test_structured_solves_invert_the_jacobian(model, network):
             v
         ) - v, system.mask * transposed - v
 
-    for shift in (1e-3 * (model is not SIRS), 0.3, 1e4):
-        np.testing.assert_allclose(residuals(problem.system(), shift), 0, atol=1e-8)
+    # The analyses leave the shift out only at an isolated steady state.
+    for time, shift in [(0.5, 0.3), (2.0, 1e4), (100.0, 0.0) if model is SIRS else (2.0, 1e-3)]:
+        x = problem.variables(jb.solve(model, network, [time], initial=0.2).state)
+        np.testing.assert_allclose(residuals(problem.system(), x, shift), 0, atol=1e-8)
 
 
 @given(st.lists(st.integers(0, 6), min_size=1, max_size=4), st.integers(2, 4))

@@ -144,7 +144,7 @@ def test_the_commands_take_named_states(tmp_path, monkeypatch, capsys):
         "I=0.05,R=0.1",
         "--json",
     ]
-    assert main(["compare", *words, "--runs", "100"]) == 0
+    assert main(["compare", *words, "--runs", "1000"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["failures"] == {}
     for state, share in found["closures"]["ame"]["shares"].items():
