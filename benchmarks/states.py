@@ -78,7 +78,9 @@ def sir_theory() -> Row:
         table[k - q, q] = start.compartments(0, k)
     (ours, result), (theirs, (_, _, infected, _)) = best_times(
         lambda: jb.solve(jb.models.SIR(0.4), network, ts, initial=0.05),
-        lambda: eon.SIR_effective_degree(table, 0.05, 0.0, 0.4, 1.0, tmax=20, tcount=len(ts)),
+        lambda: eon.SIR_effective_degree(
+            table.copy(), 0.05, 0.0, 0.4, 1.0, tmax=20, tcount=len(ts)
+        ),
         repeats=30,
         rounds=2,
     )
