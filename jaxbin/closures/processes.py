@@ -18,6 +18,7 @@ from jaxbin.core.checks import numpy_for
 from jaxbin.core.compilation import frozen
 from jaxbin.models._rates import Rates
 from jaxbin.numerics.averages import Average, ratio
+from jaxbin.numerics.vectors import weighted
 
 Moves = tuple[tuple[int, int], ...]
 
@@ -45,8 +46,9 @@ class Neighbours(NamedTuple):
     """A move from cell c touches `counts[s, c]` neighbours in state s, drawn with `weights[s]`.
 
     `totals` sums the weights. With more than two states, `own_ends` counts the same links at the
-    moving nodes' end. Where states are hidden, `by_class` sums the weights of each class, and
-    `chances` are those of the states of a moving node's neighbours, given their kind.
+    moving nodes' end. Where states are hidden, `by_class` sums the weights of each class,
+    `chances` are those of the states of a moving node's neighbours, given their kind, and `carried`
+    counts the links to each state that the moving nodes of each class take along.
     """
 
     counts: Float[Array, "states cells"]
@@ -54,16 +56,16 @@ class Neighbours(NamedTuple):
     totals: Float[Array, " states"]
     by_class: Any = None
     chances: Any = None
+    carried: Any = None
     own_ends: Float[Array, " states"] | None = None
     fastest: Any = None  # no node moves at a higher rate
     signed: bool = False  # whether compartments may be negative by more than an error
 
     def touched(self, cells: Cells, flux: Array) -> tuple[Array, Any]:
         """How many in each state the flux touches; and, if hidden, by the class that moves."""
-        if self.chances is None:
+        if self.carried is None:
             return self.counts @ flux, None
-        links = self.chances * cells.sum_by_class(cells.ends * flux)[np.array(cells.kinds)]
-        return links.sum(1), links[cells.hidden]
+        return self.carried.sum(1), _rows(self.carried, cells.hidden)
 
 
 class Cause(NamedTuple):
@@ -103,10 +105,10 @@ def processes(
     average: Average,
 ) -> list[Process]:
     """Everything that can happen in the state phi."""
-    views, phi = _views(cells, phi), cells.nodes(phi)
+    views, phi = _neighbours(moves, rates, cells, phi), cells.nodes(phi)
     found = []
     for move, ((source, target), pair) in enumerate(zip(moves, rates.pair, strict=True)):
-        neighbours = views[source]._replace(fastest=rates.fastest[move], signed=signed)
+        neighbours = views[move]._replace(fastest=rates.fastest[move], signed=signed)
         counts, weights, totals = neighbours[:3]
         flux, contacts = rates.own[move] * phi[source], counts[target] * phi[source]
         if pair is not None and pair.shape[1] == 1:
@@ -123,23 +125,37 @@ def processes(
     return found
 
 
-def _views(cells: Cells, phi: Array) -> list[Neighbours]:
-    """The neighbours of a node in each state."""
+def _neighbours(moves: Moves, rates: Tables, cells: Cells, phi: Array) -> list[Neighbours]:
+    """The neighbours of a node that makes each move."""
+    sources = [source for source, _ in moves]
     if (hidden := cells.chances(phi)) is None:
         views = [Neighbours(cells.ends, ends * phi, phi @ ends) for ends in cells.ends]
+        carried: list[Any] = [None] * len(moves)
     else:
-        chances = jnp.ones((len(phi), len(phi), cells.classes)).at[:, cells.hidden].set(hidden)
-        by_kind, views = [cells.sum_by_class(ends * phi) for ends in cells.ends], []
+        unit = np.eye(len(phi))[cells.hidden, :, None]
+        chances = weighted(unit, jnp.moveaxis(hidden, 1, 0)[:, :, None], 1 - unit.sum(0))
+        # One sum for all: its cost lies in the loop over the cells, not in the rows.
+        rows = jnp.concatenate([phi, rates.own * _rows(phi, sources)])
+        by_kind, views = cells.sum_by_class(cells.ends[:, None] * rows), []
         for state, kind in enumerate(cells.kinds):
-            counts = cells.on_cells(chances[state]) * cells.ends[np.array(cells.kinds)]
-            weights, by_class = cells.ends[kind] * phi, chances[:, state] * by_kind[kind]
+            counts = cells.on_cells(chances[state]) * _rows(cells.ends, cells.kinds)
+            weights = cells.ends[kind] * phi
+            by_class = chances[:, state] * by_kind[kind, : len(phi)]
             if state in cells.hidden:
                 weights *= cells.on_cells(chances[:, state])
             views.append(Neighbours(counts, weights, by_class.sum(1), by_class, chances[state]))
-    if len(phi) == 2:
-        return views
+        flows = _rows(by_kind[:, len(phi) :], cells.kinds)
+        carried = [chances[source] * flows[:, move] for move, source in enumerate(sources)]
     links = jnp.stack([view.totals for view in views], 1)
-    return [view._replace(own_ends=ends) for view, ends in zip(views, links, strict=True)]
+    return [
+        views[source]._replace(carried=taken, own_ends=links[source] if len(phi) > 2 else None)
+        for source, taken in zip(sources, carried, strict=True)
+    ]
+
+
+def _rows(x: Array, rows: Any) -> Array:
+    """`x[rows]`, as slices, which fuse with what follows where a gather would not."""
+    return jnp.stack([x[int(row)] for row in rows])
 
 
 def _bounded(
@@ -168,7 +184,7 @@ def drift(found: list[Process], cells: Cells, average: Average) -> Float[Array, 
         change += jump * flux
         if neighbours is None:
             continue
-        _, weights, totals, by_class, _, own_ends, fastest, signed = neighbours
+        _, weights, totals, by_class, _, _, own_ends, fastest, signed = neighbours
         seen, carried = neighbours.touched(cells, flux)
         if own_ends is not None:
             # The two counts agree but for rounding, which outlives an epidemic. This one keeps the
