@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from jaxbin.analysis.shares import error_by_state, smallest_seed, smallest_share
 from jaxbin.analysis.start import Origin, Start, begin
-from jaxbin.analysis.stepping import range_status
+from jaxbin.analysis.stepping import Limits, follow_mean, range_status, start_mean
 from jaxbin.closures.system import System, Variables, outside
-from jaxbin.core.checks import by_precision, float_dtype
+from jaxbin.core.checks import by_precision, float_dtype, is_traced
 from jaxbin.core.compilation import (
     ALL_STEPS,
     compiled,
@@ -56,14 +56,19 @@ def find_limit(system: System, origin: Origin, max_steps: Any = MAX_STEPS) -> Li
     """Follow the flow loosely. Unless that ends on an isolated attractor, do it again with care.
 
     The way to an attractor does not matter. Any other limit depends on the path, and long implicit
-    steps can also be drawn into a saddle that the true flow only passes.
+    steps can also be drawn into a saddle that the true flow only passes. With more than two states
+    implicit steps are dear, so explicit ones follow such a path as far as they can.
     """
     system, origin = frozen((system, origin))
     start = begin(system, origin)
 
     def attempt(carry: tuple[Any, Limit]) -> tuple[Any, Limit]:
         careful = carry[0] > 0
-        run = _start_flow(system, start, careful, np.False_)
+        run, on_path = _start_flow(system, start, careful, np.False_), careful & ~carry[1].isolated
+        if system.states > 2 and (is_traced(on_path) or on_path):
+            lead, steps = _start_lead(system, start, on_path), np.int32(max_steps)
+            lead = in_slices("steady state", system.work, _lead, lead, system, start, steps)
+            run = run._replace(y=lead.y)
         arguments = (system, start, careful, np.int32(max_steps))
         run = in_slices("steady state", 30 * system.work, _flow, run, *arguments, loop=Loop())
         return carry[0] + 1, on_host(_classify(system, start, run))
@@ -75,7 +80,14 @@ def find_limit(system: System, origin: Origin, max_steps: Any = MAX_STEPS) -> Li
 
     no, zeros = np.False_, (np.zeros(shape, float_dtype()) for shape in (2, system.states, ()))
     nothing = Limit(start.x, start.x, *zeros, no, no, no, no, np.int32(0))  # type: ignore
-    return repeat(unsure, attempt, (np.int32(0), nothing), system)[1]
+    first = on_host(_first_attempt(system)) if system.states > 2 else np.int32(0)
+    return repeat(unsure, attempt, (first, nothing), system)[1]
+
+
+@compiled_quickly
+def _first_attempt(system: System) -> Array:
+    """Where no node ever returns to a state, the path is sure to matter: skip the loose attempt."""
+    return system.is_irreversible().astype(jnp.int32)
 
 
 def _died_out(system: System, start: Start, x: Variables, derivatives: bool = False) -> Array:
@@ -90,6 +102,36 @@ def _escaped(system: System, start: Start, x: Variables) -> Array:
     """Whether the tiny share beside an absorbing start has spread. No more need be known."""
     grown = outside(system.shares(x), start.shares.argmax())
     return start.stuck & (grown > by_precision(1e12, 1e3) * smallest_seed())
+
+
+def _at_rest(
+    system: System, start: Start, x: Variables, imbalance: float, derivatives: bool = False
+) -> Array:
+    """Whether the flips cancel to within `imbalance`, or have all but stopped."""
+    turnover = system.turnover(x)
+    balanced = jnp.abs(system.drift(x)).sum() <= imbalance * turnover
+    scale = system.minority(x)
+    if system.states > 2:  # a seed is not at rest for being tiny beside the other states
+        scale = jnp.minimum(scale, smallest_share(start.shares))
+    still = turnover <= by_precision(1e-10, 1e-5) * system.rate_scale * scale
+    return balanced | still | _died_out(system, start, x, derivatives) | _escaped(system, start, x)
+
+
+@compiled_quickly
+def _start_lead(system: System, start: Start, needed: Array) -> Run:
+    run = start_mean(system, start, False, None)
+    return run._replace(running=run.running & needed)
+
+
+@compiled
+def _lead(run: Run, until: Any, system: System, start: Start, max_steps: Any) -> Run:
+    """Explicit steps, until their own errors are near all that still moves."""
+
+    def at_rest(x: Array) -> Array:
+        return _at_rest(system, start, x, by_precision(1e-7, 1e-3))
+
+    limits, options = Limits(by_precision(1e-9, 1e-5), max_steps), {"until": until, "loop": Loop()}
+    return follow_mean(run, system, start, jnp.asarray(jnp.inf), limits, at_rest=at_rest, **options)
 
 
 @compiled_quickly
@@ -116,16 +158,6 @@ def _flow(
         by_state = error_by_state(system, jnp.abs(estimate), (y0, y1), start.shares, tolerance)
         return jnp.maximum(system.shares(jnp.abs(estimate)).sum() / allowed, by_state)
 
-    def at_rest(x: Array) -> Array:
-        turnover = system.turnover(x)
-        balanced = jnp.abs(system.drift(x)).sum() <= by_precision(1e-13, 2e-6) * turnover
-        scale = system.minority(x)
-        if system.states > 2:  # a seed is not at rest for being tiny beside the other states
-            scale = jnp.minimum(scale, smallest_share(start.shares))
-        still = turnover <= by_precision(1e-10, 1e-5) * system.rate_scale * scale
-        gone = _died_out(system, start, x, differentiable) | _escaped(system, start, x)
-        return balanced | still | gone
-
     return integrate(
         run,
         rosenbrock(system.linearise, differentiable, anchored=True),
@@ -135,7 +167,7 @@ def _flow(
         until=until,
         loop=loop,
         tidy=lambda x: system.symmetrised(x, start.symmetric),
-        at_rest=at_rest,
+        at_rest=lambda x: _at_rest(system, start, x, by_precision(1e-13, 2e-6), differentiable),
     )
 
 

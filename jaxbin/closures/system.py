@@ -155,6 +155,12 @@ class System:
 
         return jax.lax.fori_loop(1, self.states, grow, present)
 
+    def is_irreversible(self) -> Bool[Array, ""]:
+        """Whether the moves that can happen form no cycle."""
+        possible = self.fluxes(self.uniform()).sum(1) > 0
+        leads = jnp.zeros((self.states,) * 2).at[tuple(zip(*self.moves, strict=True))].add(possible)
+        return ~jnp.linalg.matrix_power(leads, self.states).any()
+
     def uniform(self) -> Variables:
         """A state that fills all cells of a class alike."""
         cells = self._cells

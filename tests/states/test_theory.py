@@ -88,6 +88,14 @@ def test_the_steady_state_of_sir_is_its_final_size(infection, seeds):
     np.testing.assert_allclose(final, 1 - (1 - seeds) * generating(theta), rtol=1e-6)
 
 
+def test_an_epidemic_too_long_for_explicit_steps_is_finished_by_implicit_ones():
+    model = SIR(100.0, recovery=0.1)
+    assert jb.solve(model, NET, [100.0], initial=0.05, max_steps=4096, throw=False).status != 0
+    theta = optimize.brentq(edge_based, 0, 1, (1000.0, 0.05), xtol=1e-16)
+    final = jb.steady_state(model, NET, initial=0.05).shares["S"]
+    np.testing.assert_allclose(final, 0.95 * generating(theta), rtol=1e-5)
+
+
 def test_a_seed_is_followed_among_the_immune_and_none_is_invented():
     start = {"R": 0.3, "I": 1e-12}
     late = jb.solve(SIR(5.0), NET, [300.0], initial=start).shares["R"]
