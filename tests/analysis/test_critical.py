@@ -153,6 +153,26 @@ def test_majority_vote_over_its_whole_range(bracket, recwarn):
     assert not [warning for warning in recwarn if "Stability changes" in str(warning.message)]
 
 
+@pytest.mark.filterwarnings("ignore:A branch could not", "ignore:Stability changes")
+def test_transitions_among_nearly_frozen_states_give_way():
+    arguments = MajorityVote(0.1), jb.Degrees.poisson(3, 20), "noise"
+    with pytest.warns(UserWarning, match=r"nearly frozen.*pitchfork at noise = 9.049\d*e-05"):
+        point = jb.critical_point(*arguments, bracket=(0, 0.5))
+    assert point.value == pytest.approx(0.136785, abs=1e-6)
+    slowest = jb.continuation(*arguments, bracket=(0, 0.5)).critical_points[0]
+    assert slowest.value == pytest.approx(9.049e-5, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:A branch could not", "ignore:Stability changes")
+def test_a_nearly_frozen_pitchfork_has_the_order_of_its_branches():
+    diagram = jb.continuation(
+        MajorityVote(0.1), jb.Degrees.poisson(4, 20), "noise", bracket=(0, 0.5)
+    )
+    *slow, usual = diagram.critical_points
+    assert usual.value == pytest.approx(0.183893, abs=1e-6)
+    assert {point.order for point in [*slow, usual] if point.kind == "pitchfork"} == {3}
+
+
 class Cooperative(jb.Model):
     """On 5-regular graphs "hmf" gives dm/dt = (1 − m)(5·single·m + 20·pair·m²) − m."""
 

@@ -42,7 +42,15 @@ class Found(NamedTuple):
 
 def vanishes(found: Expansion) -> Any:
     """Which coefficients of the normal form are zero but for rounding."""
-    return abs(found.powers) < by_precision(1e-7, 1e-3) * found.rate_scale
+    # Near freezing every coefficient is small, and the noise shows how small.
+    least, most = (by_precision(share, 1e-3) * found.rate_scale for share in (1e-11, 1e-7))
+    return abs(found.powers) < numpy_for(found).clip(1e-4 * found.noise, least, most)
+
+
+def nearly_frozen(found: Found) -> bool:
+    """Whether the critical mode moves a thousand times more slowly than nodes usually do."""
+    at, minority = found.expansion, min(found.density, 1 - found.density)
+    return at is not None and bool(abs(at.noise) < 1e-3 * minority * at.rate_scale)
 
 
 def identify(family: Family, before: Walker, after: Walker) -> Found | None:

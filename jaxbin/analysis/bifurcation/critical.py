@@ -7,7 +7,13 @@ import numpy as np
 
 from jaxbin.analysis.bifurcation.arclength import ABSORBING, CROSSING, FOLD
 from jaxbin.analysis.bifurcation.branches import Survey, Visit
-from jaxbin.analysis.bifurcation.classify import Found, absorbing_powers, reach, vanishes
+from jaxbin.analysis.bifurcation.classify import (
+    Found,
+    absorbing_powers,
+    nearly_frozen,
+    reach,
+    vanishes,
+)
 from jaxbin.analysis.bifurcation.family import Family, as_family
 from jaxbin.analysis.bifurcation.locate import Expansion, Root, expand_at_root, target_of
 from jaxbin.analysis.bifurcation.point import (
@@ -50,8 +56,8 @@ def critical_point(
     """Find and classify the transition as `parameter` runs through `bracket`.
 
     The value that the parameter has in `model` plays no part. No transition, or several, is an
-    error. `initial` picks the branches that it reaches, and on them the transition nearest to it in
-    density.
+    error; but those among nearly frozen states give way to any other, with a warning. `initial`
+    picks the branches that it reaches, and on them the transition nearest to it in density.
 
     `kind` is "saddle-node", "transcritical", "pitchfork" or "absorbing". It picks among several
     transitions, and is needed under `jit` and `vmap`. There the order is not searched for, but is 3
@@ -129,6 +135,9 @@ def _choose(survey: Survey, origin: Origin | None, wanted: float, kind: str | No
         raise Status.WRONG_KIND.error(_listed(survey, every))
     # What happens among unstable states changes nothing that could be observed.
     candidates = [visit for visit in candidates if visit.beside_stable] or candidates
+    lively = [visit for visit in candidates if not nearly_frozen(visit.found)]
+    passed_over = [visit for visit in candidates if lively and nearly_frozen(visit.found)]
+    candidates = lively or candidates
     candidates.sort(key=lambda visit: abs(visit.found.density - wanted))
     best = candidates[0].found
     if origin is not None:
@@ -137,7 +146,12 @@ def _choose(survey: Survey, origin: Origin | None, wanted: float, kind: str | No
     # Mirror images, such as the two folds of a symmetric model, are one transition.
     same = 1e-9 * (abs(best.value) + survey.high - survey.low)
     if any(v.found.kind != best.kind or abs(v.found.value - best.value) > same for v in candidates):
-        raise Status.SEVERAL_TRANSITIONS.error(_listed(survey, candidates))
+        raise Status.SEVERAL_TRANSITIONS.error(_listed(survey, candidates + passed_over))
+    if passed_over:
+        warn(
+            "The bracket also holds transitions among states that have nearly frozen, which "
+            f"continuation returns. {_listed(survey, passed_over)}"
+        )
     if survey.unnamed:
         warn(survey.describe_unnamed())
     return best
