@@ -62,7 +62,10 @@ class Neighbours(NamedTuple):
     signed: bool = False  # whether compartments may be negative by more than an error
 
     def touched(self, cells: Cells, flux: Array) -> tuple[Array, Any]:
-        """How many in each state the flux touches; and, if hidden, by the class that moves."""
+        """How many in each state the flux touches; and, if hidden, by the class that moves.
+
+        `carried` is summed from the move's own rate alone: hidden states have no pair rates.
+        """
         if self.carried is None:
             return self.counts @ flux, None
         return self.carried.sum(1), _rows(self.carried, cells.hidden)

@@ -5,6 +5,8 @@ import pytest
 from scipy.linalg import eigh_tridiagonal
 
 import jaxbin as jb
+from jaxbin.analysis.bifurcation.classify import vanishes
+from jaxbin.analysis.bifurcation.locate import Expansion
 from jaxbin.models import SIS, Glauber, MajorityVote, Voter
 from tests.support import CUBIC, QUARTIC, jit, model_of, name_of, network_of, reference
 
@@ -171,6 +173,14 @@ def test_a_nearly_frozen_pitchfork_has_the_order_of_its_branches():
     *slow, usual = diagram.critical_points
     assert usual.value == pytest.approx(0.183893, abs=1e-6)
     assert {point.order for point in [*slow, usual] if point.kind == "pitchfork"} == {3}
+
+
+@pytest.mark.parametrize(("noise", "absent"), [(1.5e-7, [True, False]), (0.3, [True, True])])
+def test_a_small_term_of_the_normal_form_counts_where_the_noise_is_small_too(noise, absent):
+    # The terms of the frozen pitchfork above, which rounding does not always let us locate.
+    blank = Expansion(*[None] * len(Expansion._fields))
+    found = blank._replace(powers=np.array([-3.3e-14, -5.5e-8]), noise=noise, rate_scale=1.0)
+    assert vanishes(found).tolist() == absent
 
 
 class Cooperative(jb.Model):
