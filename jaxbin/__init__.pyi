@@ -2,6 +2,7 @@
 
 # Networks
 from .networks.degrees import Degrees as Degrees
+from .networks.groups import Groups as Groups
 from .networks.reading import read_degrees as read_degrees
 from .networks.reading import read_network as read_network
 
@@ -10,6 +11,7 @@ from . import models as models
 from .models._base import Model as Model
 from .models._base import PairModel as PairModel
 from .models._multistate import MultiStateModel as MultiStateModel
+from .models._per_group import PerGroup as PerGroup
 
 # Closures, and their equations for those who build on them
 from .closures.moments import Moments as Moments

@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbin.analysis.start import Start
-from jaxbin.analysis.stepping import Limits, Times, follow_mean, start_mean
+from jaxbin.analysis.stepping import Limits, Times, follow_mean, local_solver, start_mean
 from jaxbin.closures.noise import Noise
 from jaxbin.closures.system import System, Variables
 from jaxbin.core.checks import numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host, scan
 from jaxbin.core.status import Status, first_failure
+from jaxbin.numerics.imex import imex
 from jaxbin.numerics.loops import Loop
 from jaxbin.numerics.ode import Run, Step, empty_records, integrate, nonzero, start_run
 from jaxbin.numerics.rosenbrock import along, through
@@ -59,7 +60,9 @@ def mean_path(
     for room in (most // 8, most)[not thrifty :]:
         arguments = (system, start, end, limits._replace(max_steps=np.int32(room)))
         run = _start_path(system, start, room=room, implicit=implicit)
-        run = in_slices("mean", 10 * system.work, _follow_path, run, *arguments, loop=loop)
+        run = in_slices(
+            "mean", 10 * system.work, _follow_path, run, *arguments, implicit=implicit, loop=loop
+        )
         if thrifty and run.status != Status.MAX_STEPS:
             break
     spans, coefficients = run.records
@@ -74,7 +77,15 @@ def _start_path(system: System, start: Start, *, room: int, implicit: bool) -> R
 
 @compiled
 def _follow_path(
-    run: Run, until: Any, system: System, start: Start, end: Any, limits: Limits, *, loop: Loop
+    run: Run,
+    until: Any,
+    system: System,
+    start: Start,
+    end: Any,
+    limits: Limits,
+    *,
+    implicit: bool,
+    loop: Loop,
 ) -> Run:
     def save(run: Run, t: Array, step: Step) -> Any:
         # A rejected step is written too, and then written over.
@@ -83,7 +94,7 @@ def _follow_path(
         records = jax.tree.map(lambda v, r: r.at[run.saved].set(v), values, run.records)
         return run.saved + (t >= 0), records
 
-    return follow_mean(run, system, start, end, limits, until=until, loop=loop, save=save)
+    return follow_mean(run, system, start, end, limits, implicit, until=until, loop=loop, save=save)
 
 
 def variances(
@@ -114,7 +125,9 @@ def variances(
         run = _start_back(carry, span, system, path, implicit=implicit)
         arguments = (system, path, (span[1], span[1] - span[2]), limits)
         work = 2 * together * system.work * (5 if implicit else 1)
-        run = in_slices("variances", work, _carry_back, run, *arguments, loop=loop)
+        run = in_slices(
+            "variances", work, _carry_back, run, *arguments, implicit=implicit, loop=loop
+        )
         totals, status = _totals(system, run, seeding, carry[2])
         return (run.y, run.dt, status), totals if not between_times else None
 
@@ -140,7 +153,9 @@ def _start_back(carry: Any, span: Any, system: System, path: Path, *, implicit: 
     gradients = system.mask * jax.jacrev(system.observe)(path.at(late))
     covectors = jax.lax.dynamic_update_slice_in_dim(covectors, gradients, 2 * slot, 0)
     first = jnp.where(dt > 0, jnp.minimum(dt, 0.05 / system.rate_scale), 0.05 / system.rate_scale)
-    return start_run((covectors, sums), first, explicit=not implicit, skip=status != 0)
+    return start_run(
+        (covectors, sums), first, explicit=not (implicit and system.direct), skip=status != 0
+    )
 
 
 def _products(noise: Noise, covectors: Array, like: Array) -> Array:
@@ -159,10 +174,18 @@ def _totals(system: System, run: Run, seeding: Any, status: Any) -> tuple[Array,
 
 @compiled
 def _carry_back(
-    run: Run, until: Any, system: System, path: Path, span: Any, limits: Limits, *, loop: Loop
+    run: Run,
+    until: Any,
+    system: System,
+    path: Path,
+    span: Any,
+    limits: Limits,
+    *,
+    implicit: bool,
+    loop: Loop,
 ) -> Run:
     """Advance the covectors and their products in the reversed time s."""
-    (late, duration), implicit = span, run.slope is None
+    late, duration = span
 
     def drift(s: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
         x = path.at(late - s)
@@ -174,6 +197,10 @@ def _carry_back(
         solver = system.linearise(x).solver(1 / dt, loop.differentiable)
         covectors = jax.vmap(solver.solve_transposed)(y[0] / dt)
         return (covectors - y[0]) / dt, _products(system.noise(x), covectors, y[1])
+
+    def solver(s: Array, y: Any, dt: Array) -> Any:
+        solve = local_solver(system, jax.lax.stop_gradient(path.at(late - s)), dt).solve_transposed
+        return lambda r: (jax.vmap(solve)(r[0]), r[1])
 
     # Implicit steps need be right only where there are nodes. Explicit ones are unstable anywhere.
     present = jax.lax.stop_gradient(jnp.abs(path.at(late)) + jnp.abs(path.at(late - duration)))
@@ -188,6 +215,8 @@ def _carry_back(
         # The implicit method's estimate is of a lower order, and far larger than its error.
         return jnp.maximum(carried, summed) / ((100 if implicit else 10) * limits.tolerance)
 
-    method = sdirk(implicit_slope) if implicit else tsit5(drift)
+    method = tsit5(drift)
+    if implicit:
+        method = sdirk(implicit_slope) if system.direct else imex(drift, solver)
     options = {"max_steps": limits.max_steps, "until": until, "loop": loop}
     return integrate(run, method, error, duration, **options)

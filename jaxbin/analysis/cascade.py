@@ -44,6 +44,8 @@ def cascade(
     problem, ts = make_problem(model, network, "ame", initial, ts), checks.times(ts)
     if isinstance(initial, State):
         raise TypeError("cascade needs independent seeds: initial must be a probability.")
+    if problem.groups:
+        raise ValueError("cascade knows only the degrees, and would ignore the Groups. Use solve.")
     if problem.scheme.is_named:
         raise TypeError("cascade is for threshold models written as a jaxbin.Model. Use solve.")
     system, origin = problem.system(), as_origin(initial, problem)

@@ -20,19 +20,23 @@ from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status
 from jaxbin.models._base import Model
 from jaxbin.models._opinions import Voter
+from jaxbin.models._per_group import PerGroup
 from jaxbin.models._seeding import initial_shares
 
 _BATCH_ENTRIES = 2**22
 
 
-def initial_state(network: Any, *, initial: float, closure: str | Closure = "ame") -> State:
+def initial_state(
+    network: Any, *, initial: float | PerGroup, closure: str | Closure = "ame"
+) -> State:
     """The state in which each node is in state 1 with probability `initial`, independently.
 
     For named states, take the `state` of `solve` at the times [0].
     """
     problem = make_problem(Voter(), network, closure, initial)
-    shares = initial_shares(problem.scheme, checks.number("initial", initial, 0, 1))
-    return on_device(problem.state(_evaluate(problem.system(), shares, function=System.seeded)))
+    share = initial if isinstance(initial, PerGroup) else checks.number("initial", initial, 0, 1)
+    system, seeds = problem.system(), initial_shares(problem.scheme, share, problem.groups)
+    return on_device(problem.state(_evaluate(system, seeds, function=type(system).seeded)))
 
 
 def drift(model: Model, network: Any, state: State) -> State:

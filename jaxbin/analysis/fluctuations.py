@@ -19,6 +19,7 @@ from jaxbin.core.status import Status
 from jaxbin.models._base import Model
 
 _LARGEST_DENSE_PATH = 400**2  # variables times compartments
+_WITHOUT_MATRIX = "Pass corrections=False and covariance=False: the variances need no matrix."
 _BARELY_DAMPED = (
     "The steady state is a barely damped oscillation. covariance=True takes the dense solver, "
     "which does not mind that."
@@ -49,7 +50,7 @@ def fluctuations(
 
     Args:
         corrections: Whether to compute the 1/N corrections. They exist for two states, and by
-            default are left out only in time on large problems, where they need a dense covariance.
+            default are left out where they need a large dense covariance: in time, and on `Groups`.
         covariance: Also return the covariance of all variables, by the dense solver.
         autocovariance: With `ts`, also return the covariance of the density between times.
         exact_count: With `ts`, seed exactly a share `initial` of the nodes, not each independently.
@@ -69,15 +70,18 @@ def fluctuations(
             )
         corrections = False
     elif corrections is None:
-        corrections = ts is None or covariance or size * compartments <= _LARGEST_DENSE_PATH
+        low_rank = ts is None and not problem.groups
+        corrections = low_rank or covariance or size * compartments <= _LARGEST_DENSE_PATH
     corrections = checks.flag("corrections", corrections)
     cheaper = "Without covariance=True the AME's variances need no matrix; or use closure='pa'."
+    if problem.groups:
+        cheaper = _WITHOUT_MATRIX
     if ts is None:
         if autocovariance or exact_count or tolerance is not None or solver != "auto":
             raise ValueError(
                 "autocovariance, exact_count, tolerance and solver apply only with ts."
             )
-        if covariance or problem.is_reduced:
+        if covariance or problem.is_reduced or (corrections and problem.groups):
             problem.require_matrices(8, "A dense covariance", cheaper)
         # The whole covariance costs the cube of the variables, padding included.
         problem = problem.laid_out(packed=True, padded=problem.padded and not covariance)
@@ -92,8 +96,7 @@ def fluctuations(
         if solver == "implicit":
             raise ValueError("The dense covariance has no implicit solver: pass corrections=False.")
         matrices = 20 + 10 * compartments / size + len(ts) * covariance
-        cheaper = "Pass corrections=False and covariance=False: the variances need no matrix."
-        problem.require_matrices(matrices, "A dense covariance in time", cheaper)
+        problem.require_matrices(matrices, "A dense covariance in time", _WITHOUT_MATRIX)
     else:
         floats = 10 * size * stored_steps(limits.max_steps) + 50 * len(ts) * compartments
         require_memory(8 * floats, "Following the variances", "Use fewer times or smaller degrees.")

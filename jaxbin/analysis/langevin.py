@@ -83,13 +83,13 @@ def langevin(
     size = checks.number("size", size, 1)
     step = np.zeros(()) if dt is None else checks.number("dt", dt, 0, strict=True)
     exact = np.bool_(as_exact_count(exact_count, initial))
-    times = padded_times(ts, problem, runs * saved)
+    times = padded_times(ts, problem, runs * saved + problem.group_count)
     problem = problem.laid_out(
         padded=problem.padded and runs * compartments <= _LARGEST_PADDED_BATCH
     )
     system = problem.system()
     start = begin(system, as_origin(initial, problem))
-    seeding = None if isinstance(initial, State) else (start.shares, exact)
+    seeding = None if isinstance(initial, State) else (start.seeds, exact)
     run, *inputs, status = _start(
         system, start, seeding, times, size, step, as_key(seed), runs=runs, states=states
     )
@@ -98,9 +98,8 @@ def langevin(
     run = in_slices(
         "langevin", runs * system.work, _follow, run, *arguments, states=states, loop=loop
     )
-    observed, shares, masses, path = jax.tree.map(
-        lambda x: x[: len(ts)].swapaxes(0, 1), on_host(run.records)
-    )
+    by_run, by_group = jax.tree.map(lambda x: x[: len(ts)], on_host(run.records))
+    observed, shares, masses, path = jax.tree.map(lambda x: x.swapaxes(0, 1), by_run)
     exploded = ~(masses.max() < 2 + 20 * (problem.variable_count / size) ** 0.5)
     paths = Paths(
         ts=ts,
@@ -111,7 +110,7 @@ def langevin(
         dt=inputs[0],
         states=problem.state(path) if states else None,
         closure=problem.closure.name,
-        **problem.scheme.result_fields(shares),
+        **problem.result_fields(shares, by_group),
     )
     return problem.answer(paths, throw)
 
@@ -125,8 +124,7 @@ def _stiffness(system: System, start: Start) -> tuple[Array, Array]:
 
 
 def _recorder(system: System, start: Start, states: bool) -> Any:
-    def record(x: Array) -> Any:
-        x = held_state(system, start, x)
+    def of_run(x: Array) -> Any:
         return (
             system.observe(x),
             system.shares(x),
@@ -134,7 +132,11 @@ def _recorder(system: System, start: Start, states: bool) -> Any:
             x if states else None,
         )
 
-    return jax.vmap(record)
+    def record(xs: Array) -> Any:
+        xs = jax.vmap(lambda x: held_state(system, start, x))(xs)
+        return jax.vmap(of_run)(xs), system.by_group(xs.mean(0))
+
+    return record
 
 
 @compiled_quickly

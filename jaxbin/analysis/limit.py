@@ -44,6 +44,7 @@ class Limit(NamedTuple):
     reached: Variables
     observed: Array
     shares: Array
+    by_group: Array | None
     slowest: Array
     isolated: Array
     saddle: Array
@@ -78,7 +79,8 @@ def find_limit(system: System, origin: Origin, max_steps: Any = MAX_STEPS) -> Li
         sure = limit.absorbed | (limit.isolated & ~limit.saddle) | (limit.status != 0)
         return (count == 0) | ((count == 1) & ~sure)
 
-    no, zeros = np.False_, (np.zeros(shape, float_dtype()) for shape in (2, system.states, ()))
+    no, shapes = np.False_, (2, system.states, system.group_count, ())
+    zeros = (None if shape is None else np.zeros(shape, float_dtype()) for shape in shapes)
     nothing = Limit(start.x, start.x, *zeros, no, no, no, no, np.int32(0))  # type: ignore
     first = on_host(_first_attempt(system)) if system.states > 2 else np.int32(0)
     return repeat(unsure, attempt, (first, nothing), system)[1]
@@ -131,7 +133,9 @@ def _lead(run: Run, until: Any, system: System, start: Start, max_steps: Any) ->
         return _at_rest(system, start, x, by_precision(1e-7, 1e-3))
 
     limits, options = Limits(by_precision(1e-9, 1e-5), max_steps), {"until": until, "loop": Loop()}
-    return follow_mean(run, system, start, jnp.asarray(jnp.inf), limits, at_rest=at_rest, **options)
+    return follow_mean(
+        run, system, start, jnp.asarray(jnp.inf), limits, False, at_rest=at_rest, **options
+    )
 
 
 @compiled_quickly
@@ -187,6 +191,7 @@ def _classify(system: System, start: Start, run: Run) -> Limit:
         reached=run.y,
         observed=observed,
         shares=system.shares(x),
+        by_group=system.by_group(x),
         slowest=slowest,
         isolated=~absorbed
         & (slowest > by_precision(1e-7, 1e-4) * system.rate_scale)

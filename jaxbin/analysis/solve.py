@@ -4,6 +4,7 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbin.analysis.start import Initial, Start, as_origin, begin, held_state
@@ -80,7 +81,7 @@ def solve(
         throw: Raise on failure. If False, return NaN and a `status`.
     """
     problem, ts = make_problem(model, network, closure, initial, ts), checks.times(ts)
-    saved = 2 + checks.flag("states", states) * problem.variable_count
+    saved = 2 + problem.group_count + checks.flag("states", states) * problem.variable_count
     require_memory(16 * len(ts) * saved, "Keeping every state", "Use fewer times.")
     limits, implicit = as_limits(tolerance, max_steps), is_implicit(problem, solver)
     problem = problem.laid_out(packed=implicit)
@@ -89,26 +90,28 @@ def solve(
     loop = loop_for((system, start, ts, limits), limits.max_steps, adjoint)
     run = _start(system, start, count=len(times.ts), implicit=implicit, states=states)
     work, arguments = system.work * (10 if implicit else 1), (system, start, times, limits)
-    run = in_slices("solve", work, _follow, run, *arguments, states=states, loop=loop)
-    (observed, shares, path), status = on_host((run.records, run.status))
-    observed = observed[: len(ts)]
+    run = in_slices(
+        "solve", work, _follow, run, *arguments, implicit=implicit, states=states, loop=loop
+    )
+    records, status = on_host((run.records, run.status))
+    observed, shares, by_group, path = jax.tree.map(lambda values: values[: len(ts)], records)
     solution = Solution(
         ts=ts,
         density=observed[:, 0],
         active_links=observed[:, 1],
         state=problem.state(_last_state(system, start, run.y, ts[-1])),
-        states=problem.state(path[: len(ts)]) if states else None,
+        states=problem.state(path) if states else None,
         status=first_failure(on_host(start.status), status, range_status(observed)),
         closure=problem.closure.name,
-        **problem.scheme.result_fields(shares[: len(ts)]),
+        **problem.result_fields(shares, by_group),
     )
     return problem.answer(solution, throw)
 
 
 def _recorder(system: System, start: Start, states: bool) -> Any:
-    def record(t: Array, x: Array) -> tuple[Array, Array, Array | None]:
+    def record(t: Array, x: Array) -> tuple[Array | None, ...]:
         x = held_state(system, start, x, t == 0)
-        return system.observe(x), system.shares(x), x if states else None
+        return system.observe(x), system.shares(x), system.by_group(x), x if states else None
 
     return record
 
@@ -128,11 +131,13 @@ def _follow(
     times: Times,
     limits: Limits,
     *,
+    implicit: bool,
     states: bool,
     loop: Loop,
 ) -> Run:
     save = save_at(*times, _recorder(system, start, states), loop)
-    return follow_mean(run, system, start, times.ts[-1], limits, until=until, loop=loop, save=save)
+    options = {"until": until, "loop": loop, "save": save}
+    return follow_mean(run, system, start, times.ts[-1], limits, implicit, **options)
 
 
 @compiled_quickly

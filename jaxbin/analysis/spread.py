@@ -7,9 +7,9 @@ from jaxbin.closures.state import State
 from jaxbin.core.result import ResultByState
 
 _NO_CORRECTIONS = (
-    "The 1/N corrections were not computed. In time they need the dense covariance, which is left "
-    "out for more than 400 variables: pass corrections=True, or choose a smaller closure. They "
-    "exist for two states only."
+    "The 1/N corrections were not computed. In time, and on Groups, they need the dense "
+    "covariance, which is left out for more than 400 variables: pass corrections=True, or choose a "
+    "smaller closure. They exist for two states only."
 )
 
 

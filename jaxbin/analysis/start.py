@@ -5,18 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxbin.analysis.shares import smallest_seed
 from jaxbin.closures.problem import Problem
 from jaxbin.closures.state import State
-from jaxbin.closures.system import Shares, System, Variables, minority_of
+from jaxbin.closures.system import Seeds, Shares, System, Variables, minority_of
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiled_quickly, on_host
+from jaxbin.core.compilation import compiled_quickly, frozen, on_host
+from jaxbin.core.notices import warn
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.models._multistate import Scheme
+from jaxbin.models._per_group import PerGroup
 from jaxbin.models._seeding import initial_shares
 
-Initial = float | Array | Mapping[str, float | Array] | State
+Initial = float | Array | PerGroup | Mapping[str, float | Array | PerGroup] | State
+
+_FEW_OF_ALL, _SMALL_GROUP = 0.2, 5
 
 
 class Origin(NamedTuple):
@@ -36,6 +42,7 @@ class Start(NamedTuple):
 
     x: Variables
     exact: Variables
+    seeds: Seeds
     shares: Shares
     stuck: Array
     symmetric: Array
@@ -62,7 +69,7 @@ def as_origin(initial: Any, problem: Problem) -> Origin:
     if hasattr(initial, "state") and isinstance(initial.state, State):
         raise TypeError("initial takes a result's state, not the result: pass result.state.")
     try:
-        shares = initial_shares(problem.scheme, initial)
+        shares = initial_shares(problem.scheme, initial, problem.groups)
     except TypeError:
         wanted = "a dict of shares by state, the share of the seed state"
         raise TypeError(
@@ -71,7 +78,24 @@ def as_origin(initial: Any, problem: Problem) -> Origin:
         ) from None
     if not checks.is_traced(shares) and (tiny := shares[shares > 0].min()) < smallest_seed():
         raise ValueError(f"initial must be 0 or at least {smallest_seed():g}, not {tiny:g}.")
+    if problem.groups and shares.ndim > 1 and not checks.is_traced(known := frozen(shares)):
+        _warn_of_named_seeds(np.asarray(known), problem.scheme, problem.groups.sizes)
     return Origin(seeds=shares)
+
+
+def _warn_of_named_seeds(seeds: np.ndarray, scheme: Scheme, sizes: np.ndarray) -> None:
+    """Warn if the seeds lie on a small part of the network, and mostly in groups of a few nodes."""
+    counted = [state for state, kind in enumerate(scheme.kinds) if scheme.kinds.count(kind) == 1]
+    felt = {*counted, *(old for old, new in scheme.moves if new in counted)} - {0}
+    chance = seeds[sorted(felt)].sum(0)
+    expected = sizes @ chance
+    concentrated = expected**2 < _FEW_OF_ALL * sizes.sum() * (sizes @ chance**2)
+    if concentrated and (sizes * chance)[sizes <= _SMALL_GROUP].sum() > expected / 2:
+        warn(
+            "This start is on a few named nodes, where the theory can be wrong many times over: it "
+            "lets an infection echo back along the link that it came by, and ignores that a few "
+            "seeds often die out. Use simulate, with initial_nodes=."
+        )
 
 
 def as_exact_count(exact_count: Any, initial: Any) -> bool:
@@ -85,24 +109,27 @@ def as_exact_count(exact_count: Any, initial: Any) -> bool:
 def begin(system: System, origin: Origin) -> Start:
     """The start of the dynamics, and the status of the problem so far."""
     if origin.x is None:
-        shares, valid = origin.seeds, (origin.seeds >= 0).all()
-        exact = system.seeded(jnp.clip(shares, 0, 1))
+        seeds, valid = origin.seeds, (origin.seeds >= 0).all()
+        exact, shares = system.seeded(jnp.clip(seeds, 0, 1)), system.mean_seeds(seeds)
     else:
         valid = system.misfit(origin.x) < checks.by_precision(1e-6, 1e-3)
         # This correction is as small as rounding, but it carries the derivatives in P_k.
         centre = system.seeded(jax.lax.stop_gradient(system.shares(origin.x)))
         exact = centre + system.conserving(origin.x, origin.x - centre)
-        shares = system.shares(exact)
+        seeds = shares = system.shares(exact)
     pure, least = minority_of(shares) <= 0, jnp.asarray(smallest_seed())
     if system.states > 2:  # a tiny share in a state that nothing leads to could start an epidemic
         least *= pure | system.reachable(shares > 0)
-    nudged = with_value(shares, jnp.where(valid, jnp.maximum(shares, least), 1 / system.states))
-    x = system.seeded(nudged)
+    # A group without seeds stays so, unless all are: it may be cut off from the others.
+    nudged = jnp.where(shares < least, least, seeds.T).T
+    seeds = with_value(seeds, jnp.where(valid, nudged, 1 / system.states))
+    x, nudged = system.seeded(seeds), system.mean_seeds(seeds)
     if origin.x is not None:
         x = jnp.where(pure | ~valid, x, exact)
     return Start(
         x=x,
         exact=jax.lax.stop_gradient(exact),
+        seeds=seeds,
         shares=nudged,
         stuck=pure & system.absorbing[shares.argmax()],
         symmetric=system.is_symmetric(x),

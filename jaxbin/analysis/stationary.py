@@ -50,10 +50,10 @@ def stationary(
     """Fluctuations about the limit of the dynamics."""
     system = problem.system()
     limit = find_limit(system, origin, max_steps)
-    x, observed, shares = limit.x, limit.observed, limit.shares
+    x, observed, shares, by_group = limit.x, limit.observed, limit.shares, limit.by_group
     if is_traced(system):
         x = as_root(system, limit)
-        observed, shares = system.observe(x), system.shares(x)
+        observed, shares, by_group = system.observe(x), system.shares(x), system.by_group(x)
     status = first_failure(
         limit.status,
         failure(limit.fragile | (limit.isolated & limit.saddle), Status.UNSTABLE),
@@ -63,7 +63,7 @@ def stationary(
     live = (status == 0) & ~limit.absorbed
     slowest = numpy_for(live, system).where(live, limit.slowest, on_host(system.rate_scale))
     steady, whole = _SteadyState(system, x, live, slowest), None
-    if covariance or not system.sparse:
+    if covariance or not system.sparse or (corrections and not system.direct):
         whole, variances, shifts, solved = on_host(_dense(steady, corrections=corrections))
     elif is_traced(steady):
         variances, shifts, solved = _by_adjoint(steady, corrections=corrections)
@@ -81,7 +81,7 @@ def stationary(
         status=first_failure(status, solved),
         closure=problem.closure.name,
         _covariance=problem.matrix(whole) if covariance else None,
-        **problem.scheme.result_fields(shares),
+        **problem.result_fields(shares, by_group),
     )
 
 

@@ -47,16 +47,16 @@ def steady_state(
     max_steps = int(as_max_steps(max_steps, MAX_STEPS))
     system, origin = problem.system(), as_origin(initial, problem)
     limit = find_limit(system, origin, max_steps)
-    x, observed, shares = limit.x, limit.observed, limit.shares
+    x, observed, shares, by_group = limit.x, limit.observed, limit.shares, limit.by_group
     if checks.is_traced((system, origin)):
         x = with_derivatives(system, origin, limit, max_steps=max_steps)
-        observed, shares = system.observe(x), system.shares(x)
+        observed, shares, by_group = system.observe(x), system.shares(x), system.by_group(x)
     found = SteadyState(
         observed[0],
         observed[1],
         problem.state(x),
         limit.status,
         problem.closure.name,
-        **problem.scheme.result_fields(shares),
+        **problem.result_fields(shares, by_group),
     )
     return problem.answer(found, throw)

@@ -14,7 +14,9 @@ from jaxbin.closures.system import System, Variables, minority_of
 from jaxbin.core import checks
 from jaxbin.core.compilation import ALL_STEPS
 from jaxbin.core.status import Status, failure
+from jaxbin.numerics.imex import imex
 from jaxbin.numerics.ode import Run, integrate, start_run
+from jaxbin.numerics.patterns import Solver
 from jaxbin.numerics.rosenbrock import rosenbrock
 from jaxbin.numerics.runge_kutta import tsit5
 from jaxbin.numerics.spectrum import power_iteration
@@ -89,13 +91,13 @@ def start_mean(system: System, start: Start, implicit: bool, records: PyTree) ->
     # From a state at rest the error says nothing about the steps, but derivatives still move.
     resting = jnp.abs(system.drift(x)).sum() < 1e-4 * system.rate_scale * system.minority(x)
     longest: Any = jnp.inf
-    if not implicit:
+    if not (implicit and system.direct):
         radius = spectral_radius(system, x, jnp.where(resting, 24, 0))
         longest = jnp.where(resting, jnp.minimum(1.5 / radius, 0.25 / system.rate_scale), jnp.inf)
     return start_run(
         start.x,
         start.first_step,
-        explicit=not implicit,
+        explicit=not (implicit and system.direct),
         longest=longest,
         growth=jnp.where(resting, 1.2, 10.0),
         records=records,
@@ -121,22 +123,44 @@ def mean_error(system: System, start: Start, tolerance: Array, implicit: bool) -
 
 
 def follow_mean(
-    run: Run, system: System, start: Start, end: Array, limits: Limits, **options: Any
+    run: Run,
+    system: System,
+    start: Start,
+    end: Array,
+    limits: Limits,
+    implicit: bool,
+    **options: Any,
 ) -> Run:
-    """`integrate` for the mean dynamics."""
-    implicit = run.slope is None
+    """`integrate` for the mean dynamics.
+
+    Where linear solves iterate, steps are `implicit` in the local part only: the stiff one.
+    """
+    whole = implicit and system.direct
 
     def tidy(y: Array) -> Array:
         # A long implicit step magnifies the rounding of the totals.
         return system.symmetrised(
-            system.rescaled(y) if implicit else system.completed(y), start.symmetric
+            system.rescaled(y) if whole else system.completed(y), start.symmetric
         )
 
     method = tsit5(lambda t, x: system.drift(x))
-    if implicit:
+    if whole:
         method = rosenbrock(system.linearise, options["loop"].differentiable)
+    elif implicit:
+        method = imex(
+            lambda t, x: system.drift(x), lambda t, x, h: local_solver(system, x, h).solve
+        )
     error = mean_error(system, start, limits.tolerance, implicit)
     return integrate(run, method, error, end, max_steps=limits.max_steps, tidy=tidy, **options)
+
+
+def local_solver(system: System, x: Variables, dt: Array) -> Solver:
+    """The solver of 1 − dt·L, for the local part L of the Jacobian. It is linear in r alone."""
+    solver = jax.lax.stop_gradient(system).linearise(x).local_solver(1 / dt)
+    return solver._replace(
+        solve=lambda r: solver.solve(r / dt),
+        solve_transposed=lambda r: solver.solve_transposed(r / dt),
+    )
 
 
 def range_status(observed: Array, slack: float = 1e-3) -> Array:

@@ -60,7 +60,7 @@ def transient(
         chosen = problem.laid_out(packed=packed)
         system = chosen.system()
         start = begin(system, as_origin(initial, chosen))
-        seeding = None if isinstance(initial, State) else (start.shares, np.bool_(exact_count))
+        seeding = None if isinstance(initial, State) else (start.seeds, np.bool_(exact_count))
         loop = loop_for((system, start, ts, limits), limits.max_steps)
         return chosen, system, start, seeding, loop
 
@@ -84,7 +84,7 @@ def transient(
         xs, found = run.records[0], run.records[1]._replace(autocovariance=between)
         status = first_failure(*on_host((run.status, status)))
     x, *series, status = on_host(_finish(system, start, times, xs, found, status))
-    observed, shares, found = jax.tree.map(lambda values: values[: len(ts)], series)
+    observed, shares, by_group, found = jax.tree.map(lambda values: values[: len(ts)], series)
     return Fluctuations(
         ts=ts,
         density=observed[:, 0],
@@ -98,7 +98,7 @@ def transient(
         closure=problem.closure.name,
         _covariance=chosen.matrix(found.covariance) if covariance else None,
         _autocovariance=found.autocovariance,
-        **problem.scheme.result_fields(shares),
+        **problem.result_fields(shares, by_group),
     )
 
 
@@ -110,13 +110,14 @@ def _along(path: adjoint.Path, ts: Array) -> Array:
 @compiled_quickly
 def _finish(
     system: System, start: Start, times: Times, xs: Array, found: _Expansion, status: Array
-) -> tuple[Array, Array, Array, _Expansion, Array]:
+) -> tuple[Array, Array, Array, Array | None, _Expansion, Array]:
     held = jax.vmap(lambda x, quantity: hold(start, system.minority(x), quantity, 0.0))
     found = jax.tree.map(lambda quantity: held(xs, quantity), found)
     xs = jax.vmap(lambda t, x: held_state(system, start, x, t == 0))(times.ts, xs)
     observed = jax.vmap(system.observe)(xs)
     status = first_failure(start.status, status, range_status(observed))
-    return xs[times.count - 1], observed, jax.vmap(system.shares)(xs), found, status
+    shares, by_group = jax.vmap(system.shares)(xs), jax.vmap(system.by_group)(xs)
+    return xs[times.count - 1], observed, shares, by_group, found, status
 
 
 def _expand(function: Callable, x: Array, c: Array, b: Array) -> tuple[Array, Array]:

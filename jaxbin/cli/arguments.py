@@ -121,10 +121,11 @@ def model_of(name: str, words: Iterable[str], varied: dict[str, Any] | None = No
     return kind(**values)
 
 
-def network_of(arguments: argparse.Namespace) -> Any:
+def network_of(arguments: argparse.Namespace, attributes: bool = False) -> Any:
     """The graph or the degree distribution."""
     if arguments.network is not None:
-        return jb.read_network(arguments.network, **assignments(arguments.read))
+        options: dict[str, Any] = {"attributes": attributes} | assignments(arguments.read)
+        return jb.read_network(arguments.network, **options)
     if arguments.read:
         raise ValueError("--read applies only with --network.")
     spec = arguments.degrees or DEFAULT_DEGREES

@@ -41,6 +41,9 @@ def compare(parser: Parser, argv: list[str]) -> None:
     parser.add_argument(
         "--size", type=int, help=f"nodes, without --network (default {_DEFAULT_SIZE})"
     )
+    parser.add_argument(
+        "--groups", metavar="ATTRIBUTE", help="with --network: also group by this node attribute"
+    )
     parser.add_argument("--runs", type=int, default=400, help="simulated runs (default 400)")
     parser.add_argument("--seed", type=int, default=0, help="of the simulation (default 0)")
     parser.add_argument("--output", default="jaxbin-compare.png", metavar="PNG", help="the picture")
@@ -49,17 +52,20 @@ def compare(parser: Parser, argv: list[str]) -> None:
     model = arguments.model_of(
         *(_EXAMPLE if given.model is None else (given.model, given.parameters))
     )
-    output, network = arguments.output_path(given.output), arguments.network_of(given)
+    if given.groups is not None and given.network is None:
+        raise ValueError("--groups applies only with --network.")
+    output = arguments.output_path(given.output)
+    network = arguments.network_of(given, attributes=given.groups not in (None, "degree", "node"))
 
     from jaxbin.comparison import compare, report
-    from jaxbin.plot._comparison import draw_comparison
+    from jaxbin.plot._comparison import draw_comparison, panel_count
 
     size = _DEFAULT_SIZE if given.size is None and given.network is None else given.size
     options = {name: getattr(given, name) for name in ("time", "initial", "runs", "seed")}
-    comparison = compare.compare(model, network, size=size, **options)
+    comparison = compare.compare(model, network, size=size, attribute=given.groups, **options)
     data = report.as_data(comparison) | {"picture": str(output)}
     print(json.dumps(data) if given.json else f"{report.as_table(comparison)}\n\nPicture: {output}")
-    width = 17 if isinstance(model, jb.MultiStateModel) else 13
+    width = 1 + 4 * panel_count(comparison)
     name = Path(given.network).name if given.network else repr(network)
     _save(output, lambda figure: draw_comparison(comparison, figure, name), width=width)
 

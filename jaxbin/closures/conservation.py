@@ -1,4 +1,4 @@
-"""How to restore what is conserved: the nodes of each class, and the balances of links."""
+"""How to restore the balances of links: each link is counted from both of its ends."""
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,13 @@ from jaxbin.numerics.vectors import weighted
 Tilts = Float[Array, "pairs states cells"]
 
 
-def directions(cells: Cells, pattern: Pattern, x: Array) -> tuple[Array, Tilts]:
-    """The change that adds 1 to each class's total; and for each balance, one that adds 1 to it.
+def tilts(cells: Cells, pattern: Pattern, x: Array, weights: Array) -> Tilts:
+    """For each balance, a change that adds 1 to it. `weights` is |x| scaled to 1 in each class.
 
     They are in proportion to x, so that they do not disturb a rare state.
     """
     size = jax.lax.stop_gradient(jnp.abs(x))
-    weights, chances = size / pattern.spread(pattern.totals(size)), cells.chances(size)
+    chances = cells.chances(size)
 
     def tilt(balance: Array) -> Array:
         """The covariance of the variables with the balance, among the nodes of each class."""
@@ -31,7 +31,7 @@ def directions(cells: Cells, pattern: Pattern, x: Array) -> tuple[Array, Tilts]:
         found = cells.completed(cells.nodes(size * of_node), chances) + of_links
         return ratio(found, jnp.vdot(balance, found))
 
-    return weights, jax.vmap(tilt)(cells.link_balances)
+    return jax.vmap(tilt)(cells.link_balances)
 
 
 def balanced(cells: Cells, tilts: Tilts, change: Array) -> Array:

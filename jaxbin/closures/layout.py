@@ -43,11 +43,12 @@ class Arrangement(NamedTuple):
     places: np.ndarray
     k: np.ndarray
     q: np.ndarray
+    size: int  # of a row of the variables
 
     def pack(self, values: Any) -> Any:
         """The values of a `State` as variables."""
         padded = checks.numpy_for(values).pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])
-        sources = np.full(len(self.layout.variables.k), -1)
+        sources = np.full(self.size, -1)
         sources[self.places] = np.arange(len(self.places))
         return padded[..., sources]
 
@@ -117,7 +118,7 @@ def _arrangement(
         layout = Layout(cells, sampled, _chances(cells, degrees, order))
     k.flags.writeable = q.flags.writeable = False  # the user's rates see them
     with jax.core.eval_context():
-        return Arrangement(jax.device_put(layout), places, k, q)
+        return Arrangement(jax.device_put(layout), places, k, q, len(layout.variables.k))
 
 
 def _chances(cells: Any, degrees: np.ndarray, order: int) -> Any:

@@ -4,22 +4,29 @@ from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxbin.closures.cells import Cells
 from jaxbin.closures.processes import Mode
 
 Modes = Callable[[Array], Iterable[Mode]]
 
 
 class Noise:
-    """The covariance G with v·G·v = Σ intensity·amplitude(v)², seen through a projection."""
+    """The covariance G with v·G·v = Σ intensity·amplitude(v)², seen through a projection.
+
+    That takes compartments like `empty` to variables of this `shape`. If the `real` cells are
+    given, padding takes no random numbers, and so does not change a path.
+    """
 
     def __init__(
-        self, modes: Modes, project: Callable[[Array], Array], compartments: Cells, variables: Cells
+        self,
+        modes: Modes,
+        project: Callable[[Array], Array],
+        empty: Array,
+        real: Bool[Array, " cells"] | None,
+        shape: tuple[int, ...],
     ) -> None:
-        self._modes, self._real, self._zero = modes, compartments.real, jnp.zeros(variables.shape)
-        empty = jnp.zeros(compartments.shape)
+        self._modes, self._real, self._zero = modes, real, jnp.zeros(shape)
         self._pull_back, self.work = jax.linear_transpose(project, empty), empty.size
         self._intensities = [mode.intensity for mode in modes(empty)]
 
@@ -54,18 +61,21 @@ class Noise:
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "states cells"]:
         """A Gaussian draw with covariance G. No intensity may be negative but for rounding."""
-        count = sum(len(jnp.atleast_2d(i)) for i in self._intensities) * len(self._real)
+        tables, real = [jnp.atleast_2d(intensity) for intensity in self._intensities], self._real
+        count = sum(rows.size if real is None else len(rows) * len(real) for rows in tables)
         normals = jax.random.normal(key, (count,), jnp.float32)
         weights, used = [], jnp.zeros((), int)
-        for intensity in self._intensities:
-            # Each row takes a draw for each real compartment, so padding does not change a path.
-            rows = jnp.atleast_2d(intensity)
-            starts = used + self._real.sum() * jnp.arange(len(rows) + 1)
+        for intensity, rows in zip(self._intensities, tables, strict=True):
+            places, length = (
+                jnp.arange(rows.shape[1]),
+                rows.shape[1] if real is None else real.sum(),
+            )
+            if real is not None and rows.shape[1] == len(real):
+                places = real.cumsum() - real
+            starts = used + length * jnp.arange(len(rows) + 1)
             present = intensity > 1e-30  # the root has an infinite slope at 0
             root = jnp.where(present, jnp.sqrt(jnp.where(present, intensity, 1.0)), 0.0)
-            draws = normals.at[starts[:-1, None] + jnp.arange(rows.shape[1])].get(
-                mode="promise_in_bounds"
-            )
+            draws = normals.at[starts[:-1, None] + places].get(mode="promise_in_bounds")
             weights.append(root * draws.reshape(intensity.shape))
             used = starts[-1]
         return self._combine(weights)

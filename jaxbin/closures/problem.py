@@ -10,9 +10,12 @@ import numpy as np
 from jaxbin.closures import mean_field
 from jaxbin.closures.base import Closure
 from jaxbin.closures.catalogue import as_closure, scheme_under, simplest_form
+from jaxbin.closures.grouped.links import grouped_arrangement
+from jaxbin.closures.grouped.system import Grouped
 from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts, variable_count
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.closures.processes import as_tables
+from jaxbin.closures.random_mixing import RandomMixing
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
@@ -20,11 +23,12 @@ from jaxbin.core.compilation import frozen, on_host
 from jaxbin.core.limits import require_memory
 from jaxbin.core.result import R, blank_failed, raise_on_failure
 from jaxbin.core.status import Status
-from jaxbin.models._base import Model
+from jaxbin.models._base import Model, PairModel
 from jaxbin.models._cells import why_so_many
 from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._rates import as_model, checked_rates, couples_cells, tabulate
 from jaxbin.networks.degrees import Degrees, as_degrees
+from jaxbin.networks.groups import Groups, groups_of
 
 _BYTES_FOR_A_COMPARTMENT = 1000
 _BYTES_FOR_AN_ENTRY = 150
@@ -40,7 +44,7 @@ class Problem:
 
     model: Model
     scheme: Scheme
-    network: Degrees
+    network: Degrees | Groups
     closure: Closure
     padded: bool
     packed: bool = False
@@ -51,11 +55,28 @@ class Problem:
 
     @functools.cached_property
     def _closure(self) -> Closure:
-        return simplest_form(self.closure, self.scheme, self.network._degrees)
+        return simplest_form(self.closure, self.scheme, self._degrees)
+
+    @property
+    def groups(self) -> Groups | None:
+        """The network, if it has groups."""
+        return groups_of(self.network)
+
+    @property
+    def group_count(self) -> int:
+        """How many values `by_group` has."""
+        return len(self.groups._labels) if self.groups else 0
 
     @functools.cached_property
-    def _classes(self) -> tuple[int, ...]:
-        return self.closure.classes(self.network._degrees)
+    def _degrees(self) -> tuple[int, ...]:
+        if isinstance(self.network, Groups):
+            return tuple(np.unique(self.network._classes.degrees).tolist())
+        return self.network._degrees
+
+    @functools.cached_property
+    def _classes(self) -> Any:
+        """The degree of each class."""
+        return self.groups._classes.degrees if self.groups else self.closure.classes(self._degrees)
 
     @functools.cached_property
     def _dense(self) -> bool:
@@ -76,6 +97,8 @@ class Problem:
                 f"{why_so_many(self.scheme, self.largest_degree)}Or use closure='pa', or solve "
                 "with solver='explicit'.",
             )
+        if self.groups:
+            return grouped_arrangement(self.groups, self._kinds).table
         choices = (self.padded and not plain, self.packed and not plain)
         return arrangement(self._classes, self._closure.sampled, self._kinds, *choices)
 
@@ -87,17 +110,22 @@ class Problem:
     @functools.cached_property
     def compartment_count(self) -> int:
         """How many compartments the processes act on: the work in one evaluation of the drift."""
+        if self.groups:
+            states, cells = len(self._kinds), int(cell_counts(self._classes, self._kinds).sum())
+            return states * (cells + states * len(self.groups._pairs[0]))
         return variable_count(self._classes, self._kinds)
 
     @functools.cached_property
     def variable_count(self) -> int:
         """How many variables the closure has on this network."""
+        if not self.is_reduced:
+            return self.compartment_count
         return variable_count(self._classes, self._kinds, self._closure.sampled)
 
     @property
     def largest_degree(self) -> int:
         """The most neighbours that one flip moves, which sets how stiff the equations are."""
-        return self._classes[-1]
+        return int(np.max(self._classes))
 
     @property
     def is_reduced(self) -> bool:
@@ -106,7 +134,7 @@ class Problem:
 
     def _weights(self) -> Any:
         # An empty class keeps a tiny share of nodes, so that its gradient is the one-sided limit.
-        weights = on_host(self.network.probabilities)
+        weights = on_host(as_degrees(self.network).probabilities)
         weights = weights + (weights == 0) * checks.by_precision(1e-30, 1e-8)
         return (weights / weights.sum()).astype(checks.float_dtype())
 
@@ -114,14 +142,15 @@ class Problem:
         """A model's rates as a `System` holds them, evaluated afresh, and their validity."""
         rates = tabulate(model, self.scheme, *self._checked_cells())
         if isinstance(self.closure, MeanField):
-            arguments = (model, self.scheme, self.network._degrees, self._weights(), self.padded)
+            arguments = (model, self.scheme, self._degrees, self._weights(), self.padded)
             return mean_field.traced_fluxes(*arguments), rates.valid
         return as_tables(rates, self._arrangement.k, getattr(model, "averaged", False)), rates.valid
 
-    def _checked_cells(self) -> tuple[np.ndarray, np.ndarray]:
+    def _checked_cells(self) -> tuple[np.ndarray, np.ndarray, Any]:
         if isinstance(self.closure, MeanField):
-            return mean_field.checked_cells(self.scheme, self.network._degrees)
-        return self._arrangement.k, self._arrangement.q
+            return *mean_field.checked_cells(self.scheme, self._degrees), 0
+        k, q = self._arrangement.k, self._arrangement.q
+        return k, q, grouped_arrangement(self.groups, self._kinds).group if self.groups else 0
 
     def check_rates(self, model: Model | None = None) -> None:
         """Raise an error that names the first bad rate of a concrete model."""
@@ -132,31 +161,44 @@ class Problem:
 
     def system(self) -> System:
         """The problem as arrays."""
-        layout, weights = self._arrangement.layout, self._weights()
-        totals: Any
+        layout, (rates, valid) = self._arrangement.layout, self.rates(self.model)
+        rest: Any = (np.int32(self.scheme.observed), self.scheme.moves, self._closure, self._dense)
+        if self.groups:
+            _, links, _, totals = grouped_arrangement(self.groups, self._kinds)
+            return Grouped(layout, rates, totals, valid, *rest, links=links).with_scales()
+        weights = self._weights()
         if isinstance(self.closure, MeanField):
             layout, totals = Layout(layout.variables, layout.variables), np.ones(1, weights.dtype)
         else:
             room = layout.compartments.classes - len(weights)
             totals = checks.numpy_for(weights).pad(weights, (0, room))
-        rates, valid = self.rates(self.model)
-        rest: Any = (np.int32(self.scheme.observed), self.scheme.moves, self._closure, self._dense)
-        return System(layout, rates, totals, valid, *rest).with_scales()
+        return RandomMixing(layout, rates, totals, valid, *rest).with_scales()
 
     def variables(self, state: State) -> Any:
         """A state of this network, under any closure, as this problem's variables."""
-        if self.closure.classes(state._degrees) != self._classes:
+        if state._groups != self.groups:
+            raise ValueError(
+                f"initial is a state on {state._groups or 'Degrees'}, and this network has other "
+                "groups. A state continues only on the network that it was computed on."
+            )
+        if self.closure.classes(state._degrees) != self.closure.classes(self._degrees):
             raise ValueError("initial is a state on a network with other degrees than this one.")
         return self._arrangement.pack(on_host(state._under(self.closure, self.scheme)))
 
     def state(self, x: Any, is_change: bool = False) -> State:
         """Variables in the form that users read. x may have leading axes."""
         values = on_host(x)[..., self._arrangement.places]
-        return State(values, self.closure, self.network._degrees, is_change, _scheme=self.scheme)
+        return State(
+            values, self.closure, self._degrees, is_change, _scheme=self.scheme, _groups=self.groups
+        )
+
+    def result_fields(self, shares: Any, by_group: Any) -> dict[str, Any]:
+        """What a `ResultByState` needs."""
+        return self.scheme.result_fields(shares) | {"_by_group": by_group, "_groups": self.groups}
 
     def matrix(self, matrix: Any) -> Any:
         """Matrices over the flattened variables, as ones over `state.values.ravel()`."""
-        states, cells = self._arrangement.layout.variables.shape
+        states, cells = len(self._kinds), self._arrangement.size
         kept = (cells * np.arange(states)[:, None] + self._arrangement.places).ravel()
         return on_host(matrix)[..., kept[:, None], kept]
 
@@ -188,14 +230,33 @@ def make_problem(model: Any, network: Any, closure: Any, *others: Any) -> Proble
     If these or the `others` are under `jit` or `vmap`, the user compiles a program of their own,
     and padding would only slow it.
     """
-    model, network = as_model(model), as_degrees(network)
+    model = as_model(model, network)
+    network = network if isinstance(network, Groups) else as_degrees(network)
     padded = not checks.is_traced(frozen((model, network, others)))
     closure = as_closure(closure)
+    if isinstance(network, Groups):
+        _require_supported(model, network, closure)
     problem = Problem(model, scheme_under(closure, scheme_of(model)), network, closure, padded)
     require_memory(
         _BYTES_FOR_A_COMPARTMENT * problem.compartment_count,
         f"A theory with {problem.compartment_count:,} compartments",
         why_so_many(problem.scheme, problem.largest_degree)
-        + "Use fewer or smaller degrees, closure='mf', or simulate.",
+        + ("Use fewer groups" if problem.groups else "Use fewer or smaller degrees, closure='mf'")
+        + ", or simulate.",
     )
     return problem
+
+
+def _require_supported(model: Model, groups: Groups, closure: Closure) -> None:
+    instead = "pass the graph itself, which stands for its degrees"
+    if closure.sampled is not None:
+        raise ValueError(
+            f"closure={closure.name!r} does not work on Groups. Use 'ame' or 'full'; or {instead}."
+        )
+    if isinstance(model, PairModel):
+        raise ValueError(
+            f"{type(model).__name__} has pair rates, which the theory on Groups does not follow. "
+            f"Use simulate or measure; or {instead}."
+        )
+    if not groups._adjacency.indices.size:
+        raise ValueError(f"The theory on Groups follows links, and this graph has none: {instead}.")

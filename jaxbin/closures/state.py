@@ -14,8 +14,9 @@ from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly, on_host
-from jaxbin.core.result import ADDED, summarise
+from jaxbin.core.result import ADDED, NO_GROUPS, summarise
 from jaxbin.models._multistate import Scheme
+from jaxbin.networks.groups import Groups
 from jaxbin.numerics.averages import ratio
 
 
@@ -25,6 +26,8 @@ class State(eqx.Module):
     `values` holds the closure's variables, shaped (states, cells) after any axes of time or batch.
     Under the AME with two states, the cells run through q = 0..k for each degree in turn. A drift
     or an eigenvector is held in the same way, but is a change of shares.
+
+    On `Groups` the degrees of each group come in turn, and after all cells the table of links.
     """
 
     values: Float[Array, "*batch states cells"]
@@ -33,6 +36,9 @@ class State(eqx.Module):
     _is_change: bool = eqx.field(static=True, default=False)
     _scheme: Scheme = eqx.field(
         default=Scheme(), static=True, kw_only=True, repr=False, metadata=ADDED
+    )
+    _groups: Groups | None = eqx.field(
+        default=None, static=True, kw_only=True, repr=False, metadata=ADDED
     )
 
     @property
@@ -55,13 +61,31 @@ class State(eqx.Module):
         """The share of links whose ends differ."""
         if self._is_change:
             raise ValueError("A change of state has no share of active links; read its values.")
+        if self._groups:
+            states = self.values.shape[-2]
+            links = self.values[..., self._edges()[-1] :].reshape(
+                *self.density.shape, states**2, -1
+            )
+            return 1 - links[..., :: states + 1, :].sum((-2, -1)) / links.sum((-2, -1))
         closure, plan = self._form(self._closure, self._scheme)
         return _active_links(plan.pack(on_host(self.values)), plan.layout, closure=closure)
+
+    @property
+    def by_group(self) -> Float[Array, "*batch groups"]:
+        """On `Groups`, the density within each group, in the order of their `labels`."""
+        if self._groups is None:
+            raise AttributeError(NO_GROUPS)
+        sizes = self._groups.sizes
+        return self._sum_by(self._groups._classes.groups, self._scheme.observed) * (
+            sizes.sum() / sizes
+        )
 
     def by_degree(self, state: int | str | None = None) -> Float[Array, "*batch classes"]:
         """The share of all nodes in `state`, by default the observed one, for each of `degrees`."""
         self._require_degrees()
         index = self._scheme.observed if state is None else self._scheme.position(state)
+        if self._groups:
+            return self._sum_by(np.searchsorted(self._degrees, self._class_degrees), index)
         plan = self._form(self._closure, self._scheme)[1]
         cells, row = plan.layout.variables, plan.pack(on_host(self.values[..., index, :]))
         return cells.sum_by_class(cells.nodes(row))[..., : len(self._degrees)]
@@ -81,13 +105,28 @@ class State(eqx.Module):
                 f"Under {self._closure.name} a change of state is not resolved in q. "
                 "Use by_degree, or closure='ame'."
             )
-        edges = np.cumsum([0, *cell_counts(self._degrees, self._scheme.kinds)], dtype=int)
-        start, stop = edges[self._degrees.index(k) :][:2]
-        return self._under(NAMED["ame"], self._scheme)[..., index, start:stop]
+        edges, chosen = self._edges(), np.flatnonzero(self._class_degrees == k)
+        cells = edges[chosen, None] + np.arange(np.diff(edges)[chosen[0]])
+        return self._under(NAMED["ame"], self._scheme)[..., index, cells].sum(-2)
+
+    @property
+    def _class_degrees(self) -> np.ndarray:
+        return self._groups._classes.degrees if self._groups else self.degrees
+
+    def _edges(self) -> np.ndarray:
+        """Where the compartments of each class begin, and where the last ones end."""
+        return np.cumsum([0, *cell_counts(self._class_degrees, self._scheme.kinds)], dtype=int)
+
+    def _sum_by(self, of_class: np.ndarray, state: int) -> Array:
+        """On `Groups`, the nodes in a state, summed over the classes that have the same number."""
+        index = np.repeat(of_class, np.diff(self._edges()))
+        sums = jnp.zeros((*self.values.shape[:-2], index.max() + 1))
+        return sums.at[..., index].add(self.values[..., state, : len(index)])
 
     def _share(self, state: int) -> Array:
         hidden = len(hidden_states(self._scheme.kinds)) if self._closure.sampled is None else 0
-        return self.values[..., state, : -hidden * len(self._degrees) or None].sum(-1)
+        end = self._edges()[-1] if self._groups else -hidden * len(self._degrees) or None
+        return self.values[..., state, :end].sum(-1)
 
     def _form(self, closure: Closure, scheme: Scheme) -> tuple[Closure, Arrangement]:
         closure, kinds = simplest_form(closure, scheme, self._degrees), closure.kinds(scheme)
@@ -103,6 +142,8 @@ class State(eqx.Module):
                 f"initial is a state of closure={self._closure.name!r} that counts other kinds of "
                 "neighbour than this model and closure do. Use closure='full' in both calls."
             )
+        if self._groups:
+            return self.values
         (closure, plan), (other, target) = self._form(self._closure, own), self._form(other, scheme)
         if closure == other:
             return self.values

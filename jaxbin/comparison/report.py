@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxbin.comparison.compare import Comparison
+from jaxbin.comparison.verdict import judge
 from jaxbin.core.result import summarise
 from jaxbin.models._multistate import MultiStateModel
 
@@ -23,10 +24,13 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
         measured[f"{name}_error"] = (values.std(0, ddof=1) / np.sqrt(runs)).tolist()
     network = {"nodes": simulation.size, "mean_degree": float(comparison.degrees.mean)}
     network["max_degree"] = int(comparison.degrees.degrees[-1])
+    judged = judge(comparison)
     return {
         "model": repr(comparison.model),
         "network": network | ({} if structure is None else structure._asdict()),
-        "warnings": [] if structure is None else structure.doubts(),
+        "warnings": judged.causes,
+        "verdict": judged.sentences,
+        "misses": judged.misses,
         "initial": comparison.initial,
         "runs": runs,
         "ts": simulation.ts.tolist(),
@@ -35,6 +39,11 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
             closure: {name: getattr(result, name).tolist() for name in _COLUMNS}
             | _shares(comparison, result)
             for closure, result in comparison.theory.items()
+        },
+        "groups": {
+            grouping: {name: getattr(result, name).tolist() for name in _COLUMNS[:2]}
+            | _shares(comparison, result)
+            for grouping, result in comparison.grouped.items()
         },
         "failures": comparison.failures,
     }
@@ -66,15 +75,23 @@ def as_table(comparison: Comparison) -> str:
     rows = [[f"at t = {data['ts'][-1]:g}", *titles]]
     cells = (f"{measured[name][-1]:.4f} ± {measured[f'{name}_error'][-1]:.4f}" for name in _COLUMNS)
     rows.append(["simulation", *cells, *(f"{share[-1]:.4f}" for share in shares.values()), ""])
-    for closure, found in data["closures"].items():
-        ours, theirs = ([d["density"], *d.get("shares", {}).values()] for d in (found, measured))
-        last = [series[-1] for series in [*map(found.get, _COLUMNS), *ours[1:]]]
-        miss = np.abs(np.subtract(ours, theirs)).max()
-        rows.append([closure, *(f"{value:.4f}" for value in (*last, miss))])
+    for theory, found in (data["closures"] | data["groups"]).items():
+        last = [
+            *map(found.get, _COLUMNS),
+            *found.get("shares", {}).values(),
+            [data["misses"][theory]],
+        ]
+        rows.append([_printable(theory), *(f"{v[-1]:.4f}" if v else "" for v in last)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines += ["", *("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-    lines += [f"{closure} failed: {reason}" for closure, reason in data["failures"].items()]
+    lines += [_printable(f"{theory} failed: {why}") for theory, why in data["failures"].items()]
+    if data["verdict"]:
+        lines += ["", *map(_printable, data["verdict"])]
     if data["warnings"]:
-        lines += ["", "The theory is unreliable on this network:"]
-        lines += [f"  - {doubt}" for doubt in data["warnings"]]
+        lines += ["Likely causes:", *(f"  - {doubt}" for doubt in data["warnings"])]
     return "\n".join(lines)
+
+
+def _printable(text: str) -> str:
+    """The name of an attribute comes from a file, and must not steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -13,15 +13,16 @@ from jaxbin.core.status import Status
 
 # For a field that a released class has gained. At its default, saved sweeps do not notice it.
 ADDED = {"added": True}
+NO_GROUPS = "by_group needs a network with groups: pass jaxbin.Groups(graph, by=...)."
 
 
 class Result(eqx.Module):
     """Base of all results.
 
     A quantity is a public field that holds a number or an array. In a result with `ts`, the last
-    axis of an array is time; an axis before it counts runs. `<name>_error` is the standard error of
-    `<name>`. A result that can fail has a `status`. A field declared with `repr=False` is detail:
-    it is left out of summaries and of sweeps.
+    axis of an array is time; an axis before it counts runs. `by_group` has the groups after time.
+    `<name>_error` is the standard error of `<name>`. A result that can fail has a `status`. A field
+    declared with `repr=False` is detail: it is left out of summaries and of sweeps.
     """
 
     def quantities(self) -> dict[str, Any]:
@@ -72,6 +73,18 @@ class ResultByState(Result):
         default=(0, 1), static=True, kw_only=True, repr=False, metadata=ADDED
     )
     _observed: int = eqx.field(default=1, static=True, kw_only=True, repr=False, metadata=ADDED)
+    _by_group: Any = eqx.field(default=None, kw_only=True, metadata=ADDED)
+    _groups: Any = eqx.field(default=None, static=True, kw_only=True, repr=False, metadata=ADDED)
+
+    @property
+    def by_group(self) -> Any:
+        """On `Groups`, the density within each. The last axis follows their `labels`.
+
+        Where there are runs, it is the mean over them.
+        """
+        if self._by_group is None:
+            raise AttributeError(NO_GROUPS)
+        return self._by_group
 
     @property
     def shares(self) -> dict[Any, Any]:
@@ -128,6 +141,7 @@ def blank_failed(result: R) -> R:
     if not is_traced(failed) and not np.any(failed):
         return result
     names = [name for name, value in result.quantities().items() if eqx.is_inexact_array(value)]
+    names = [f"_{name}" if name.startswith("by_group") else name for name in names]
     names += ["_shares"] * (getattr(result, "_shares", None) is not None)
     return eqx.tree_at(
         lambda r: [getattr(r, name) for name in names],

@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import re
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +21,11 @@ from jaxbin.core import checks
 from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status
 from jaxbin.core.tracing import TracedFunction, trace
+from jaxbin.fitting.by_group import positions
 from jaxbin.models._parameters import Parametrised, parameters, with_array_leaves
+from jaxbin.models._per_group import PerGroup, is_per_group
 from jaxbin.networks.degrees import Degrees
+from jaxbin.networks.groups import Groups
 
 _ENTRY = re.compile(r"(\w+)\[(\d+(?:(?:, ?|\]\[)\d+)*)\]")
 
@@ -45,16 +50,31 @@ class Linearisation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Curve:
-    """`quantity` at the times `ts` or, without them, in the steady state at each of `settings`."""
+    """`quantity` at the times `ts` or, without them, in the steady state at each of `settings`.
+
+    For densities by group, `picks` has the time or the setting of each point, and its group.
+    """
 
     model: Any
-    network: Degrees
+    network: Degrees | Groups
     initial: Any
     ts: Float[np.ndarray, " points"] | None
     settings: dict[str, Float[np.ndarray, " points"]]
     closure: Any
     quantity: str
     unknowns: tuple[Unknown, ...]
+    picks: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """What to call each unknown."""
+        given = self._given()
+        return [
+            f"{u.name}[{given[u.name].labels[u.entry[0]]}]"
+            if is_per_group(given[u.name])
+            else str(u)
+            for u in self.unknowns
+        ]
 
     def start(self) -> np.ndarray:
         """The values that the unknowns have in the model."""
@@ -67,6 +87,10 @@ class Curve:
         for (name, index), value in zip(self.unknowns, values, strict=True):
             if not index:
                 named[name] = value
+            elif isinstance(old := named[name], PerGroup):
+                xp = checks.numpy_for(value, old)
+                new = xp.where(np.arange(old.shape[0]) == index[0], value, old.values)
+                named[name] = eqx.tree_at(lambda per_group: per_group.values, old, new)
             elif checks.is_traced(value):
                 named[name] = jnp.asarray(named[name]).at[index].set(value)
             else:
@@ -88,6 +112,9 @@ class Curve:
         ]
         slopes, predictions, statuses = zip(*parts, strict=True)
         jacobian, prediction = np.vstack(slopes, dtype=float), np.hstack(predictions, dtype=float)
+        if self.picks is not None:
+            points = self.picks[0] * len(self.network.labels) + self.picks[1]  # type: ignore[union-attr]
+            jacobian, prediction = jacobian[points], prediction[points]
         failures = list(filter(None, map(int, statuses)))
         finite = np.isfinite(prediction).all() and np.isfinite(jacobian).all()
         status = failures[0] if failures else Status.OK if finite else Status.FAILED
@@ -126,7 +153,7 @@ class Curve:
             prediction = (len(shares) * shares.max(0) - 1) / (len(shares) - 1)
         else:
             prediction = getattr(result, self.quantity)
-        return prediction, result.status
+        return prediction.ravel(), result.status
 
 
 @compiled
@@ -141,7 +168,9 @@ def _linearise(predict: TracedFunction, x: Array, *, count: int) -> tuple[Array,
     return jacobian, *rest
 
 
-def as_unknowns(free: Any, model: Parametrised) -> tuple[Unknown, ...]:
+def as_unknowns(
+    free: Any, model: Parametrised, initial: Any, groups: Groups | None
+) -> tuple[Unknown, ...]:
     """The numbers that a user's `free` names."""
     names = [free] if isinstance(free, str) else free
     if isinstance(names, dict) or not isinstance(names, Iterable):
@@ -149,13 +178,26 @@ def as_unknowns(free: Any, model: Parametrised) -> tuple[Unknown, ...]:
             f"free must list the names of the parameters to fit, not {free!r:.80}. The fit starts "
             "from their values in the model."
         )
-    shapes = {"initial": ()} | {name: np.shape(value) for name, value in parameters(model).items()}
-    unknowns = [unknown for name in names for unknown in _named(name, shapes)]
+    given = {"initial": initial if is_per_group(initial) else 0.0} | parameters(model)
+    shapes = {name: np.shape(value) for name, value in given.items()}
+    unknowns = [
+        unknown
+        for name in names
+        for unknown in _in_group(name, given, groups) or _named(name, shapes)
+    ]
     if not unknowns:
         raise ValueError(f"free must name at least one of {', '.join(map(repr, shapes))}.")
-    if repeated := [unknown for unknown in unknowns if unknowns.count(unknown) > 1]:
+    if repeated := [unknown for unknown, count in Counter(unknowns).items() if count > 1]:
         raise ValueError(f"free names {repeated[0]} twice.")
     return tuple(unknowns)
+
+
+def _in_group(text: Any, given: dict[str, Any], groups: Groups | None) -> list[Unknown]:
+    """The one value of a `PerGroup` that a text such as "infection[north]" names, if it does."""
+    entry = re.fullmatch(r"(\w+)\[(['\"]?)(.+)\2\]", text) if isinstance(text, str) else None
+    if not (groups and entry and is_per_group(given.get(entry[1]))):
+        return []
+    return [Unknown(entry[1], (int(positions([entry[3]], groups)[0]),))]
 
 
 def _named(text: Any, shapes: dict[str, tuple[int, ...]]) -> list[Unknown]:

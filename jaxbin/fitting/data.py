@@ -8,11 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxbin.core import checks
-from jaxbin.core.result import Result
+from jaxbin.core.result import Result, ResultByState
+from jaxbin.fitting import by_group
 from jaxbin.fitting.observations import Observations, shares, standard_errors
 from jaxbin.fitting.sources import ERROR_SPELLINGS, REPEATS, opened, report_failures
 from jaxbin.models._multistate import MultiStateModel, scheme_of
-from jaxbin.models._parameters import Parametrised, parameters
+from jaxbin.models._parameters import Parametrised, scalar_parameters
+from jaxbin.networks.groups import Groups
 from jaxbin.networks.reading import read_table
 
 _TIME = ("t", "time", "times", "day", "days")
@@ -20,22 +22,30 @@ _SPELLINGS = {"density": ("rho", "prevalence", "infected"), "infected": ("preval
 
 
 class Data(NamedTuple):
-    """A row of `values` for each run, at the times `ts` or, if stationary, at the `settings`."""
+    """A row of `values` for each run, at the times `ts` or, if stationary, at the `settings`.
+
+    For densities by group, `picks` has the time or the setting of each column, and its group.
+    """
 
     values: np.ndarray
     error: np.ndarray | None
     ts: np.ndarray | None
     settings: dict[str, np.ndarray]
     size: int | None = None
+    picks: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def mean(self) -> np.ndarray:
         return self.values.mean(axis=0)
 
 
-def as_data(data: Any, model: Parametrised, quantity: str, size: Any) -> Data:
-    """The measurements of `quantity` in a user's `data`."""
-    found = _read(data, model, quantity)
+def as_data(
+    data: Any, model: Parametrised, quantity: str, size: Any, groups: Groups | None = None
+) -> Data:
+    """The measurements of `quantity` in a user's `data`: by these `groups`, if it has them."""
+    data = opened(data)
+    found = _read_by_group(data, model, groups) if groups else None
+    found = found or _read(data, model, quantity)
     if size is None:
         return found
     size = checks.integer("size", size, 1)
@@ -48,12 +58,13 @@ def as_data(data: Any, model: Parametrised, quantity: str, size: Any) -> Data:
 
 def _read(data: Any, model: Parametrised, quantity: str) -> Data:
     if isinstance(data, Observations):
+        if data.density is None:
+            raise ValueError("Observations by group need Groups as the network, and no quantity.")
         return _series(data)
     if isinstance(data, Result) and getattr(data, "ts", None) is not None:
         checks.choice("quantity of data", quantity, data.quantities())
         observations = Observations(data.ts, _measured(data, model, quantity))  # type: ignore[attr-defined]
         return _series(observations)._replace(size=getattr(data, "size", None))
-    data = opened(data)
     if isinstance(data, xr.Dataset):
         return _from_sweep(data, model, quantity)
     if isinstance(data, str | os.PathLike | pd.DataFrame):
@@ -62,6 +73,36 @@ def _read(data: Any, model: Parametrised, quantity: str) -> Data:
         "data must be a result of simulate, Observations(ts, density), a sweep of measure, or a "
         f"table as a path or a DataFrame, not {type(data).__name__}."
     )
+
+
+def _read_by_group(data: Any, model: Any, groups: Groups) -> Data | None:
+    ts, settings, observed = getattr(data, "ts", None), {}, scheme_of(model).observed
+    if isinstance(data, Observations) and data.by_group is not None:
+        points = by_group.from_observations(data, groups)
+    elif isinstance(data, ResultByState) and (data._groups, data._observed) == (groups, observed):
+        if ts is None:
+            return None
+        points = by_group.from_result(data)
+    elif isinstance(data, xr.Dataset) and by_group.is_on(data, groups):
+        share = f"shares_{_observed_state(model, 'density')}"
+        if share in data and "density" in data and not data[share].equals(data["density"]):
+            return None  # its groups follow another state
+        whole = _from_sweep(data, model, "by_group")
+        ts, settings = None, whole.settings
+        points = by_group.from_arrays(
+            whole.values, whole.error, by_group.positions(data["group"].values, groups)
+        )
+    elif isinstance(data, str | os.PathLike | pd.DataFrame):
+        if "group" not in (table := _table(data, model, "density")):
+            return None
+        along = [name for name in ("ts", *scalar_parameters(model)) if name in table]
+        settings, points = by_group.from_table(table, "density", along, groups)
+        ts = checks.times(settings.pop("ts")) if "ts" in settings else None
+    else:
+        return None
+    size = getattr(data, "size", None) if isinstance(data, Result) else None
+    ts = None if ts is None else np.asarray(ts)
+    return Data(points.values, points.error, ts, settings, size, (points.rows, points.groups))
 
 
 def _observed_state(model: Parametrised, quantity: str) -> str | None:
@@ -77,11 +118,8 @@ def _measured(result: Any, model: Parametrised, quantity: str) -> Any:
 
 
 def _series(observations: Observations) -> Data:
-    return Data(np.atleast_2d(observations.density), observations.error, observations.ts, {})
-
-
-def _scalars(model: Parametrised) -> list[str]:
-    return [name for name, value in parameters(model).items() if np.ndim(value) == 0]
+    density: Any = observations.density
+    return Data(np.atleast_2d(density), observations.error, observations.ts, {})
 
 
 def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
@@ -89,13 +127,14 @@ def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
     if (share := f"shares_{_observed_state(model, quantity)}") in sweep:
         columns = {"density": share, "density_error": share.replace("_", "_error_", 1)}
         sweep = sweep.assign({new: sweep[old] for new, old in columns.items() if old in sweep})
-    measured, scalars = sweep[quantity], _scalars(model)
+    measured, scalars = sweep[quantity], scalar_parameters(model)
     if "ts" in measured.dims:
         raise ValueError(
             "data is a sweep of time series, and fit takes sweeps of stationary values. For one "
             f"of its points pass Observations(point.ts, point.{quantity})."
         )
-    for name, length in measured.sizes.items():
+    rows = measured.isel(group=0, drop=True) if "group" in measured.dims else measured
+    for name, length in rows.sizes.items():
         if length > 1 and name not in (*scalars, *REPEATS):
             raise ValueError(
                 f"data varies along {name!r}, which is not a parameter of {type(model).__name__}. "
@@ -103,17 +142,20 @@ def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
             )
 
     def column(name: str) -> np.ndarray:
-        return sweep[name].broadcast_like(measured).transpose(*measured.dims).values.ravel()
+        values = sweep[name].broadcast_like(rows).transpose(*rows.dims, ...).values
+        return values.reshape(rows.size, *values.shape[rows.ndim :])
 
-    usable = np.isfinite(column(quantity)) & (column("status") == 0 if "status" in sweep else True)
+    usable = np.isfinite(column(quantity)).reshape(rows.size, -1).all(1)
+    usable &= column("status") == 0 if "status" in sweep else True
     report_failures(usable)
     settings = {name: column(name)[usable] for name in scalars if name in measured.coords}
     error = column(f"{quantity}_error")[usable] if f"{quantity}_error" in sweep else None
     return _stationary(model, quantity, column(quantity)[usable], error, settings)
 
 
-def _from_table(source: Any, model: Parametrised, quantity: str) -> Data:
-    scalars = _scalars(model)
+def _table(source: Any, model: Parametrised, quantity: str) -> pd.DataFrame:
+    """A table with either times or parameters."""
+    scalars = scalar_parameters(model)
     optional = {"ts": _TIME, f"{quantity}_error": ERROR_SPELLINGS, **dict.fromkeys(scalars, ())}
     required = {quantity: _SPELLINGS.get(quantity, ())}
     table = read_table(source, required, optional, unnamed=["ts", quantity, f"{quantity}_error"])
@@ -122,16 +164,21 @@ def _from_table(source: Any, model: Parametrised, quantity: str) -> Data:
             f"The table needs a column of times (ts, {', '.join(_TIME)}), or of the parameter "
             f"that was varied ({', '.join(scalars)}). Its columns are {list(table)!r:.300}."
         )
+    if "ts" in table and (varied := [name for name in scalars if name in table]):
+        raise ValueError(
+            f"The table has both times and the parameter {varied[0]}. A time series "
+            "is for one model: keep its rows, and drop that column."
+        )
+    return table
+
+
+def _from_table(source: Any, model: Parametrised, quantity: str) -> Data:
+    table, scalars = _table(source, model, quantity), scalar_parameters(model)
     values = table[quantity].to_numpy()
     error = table[f"{quantity}_error"].to_numpy() if f"{quantity}_error" in table else None
     settings = {name: table[name].to_numpy() for name in scalars if name in table}
     if "ts" not in table:
         return _stationary(model, quantity, values, error, settings)
-    if settings:
-        raise ValueError(
-            f"The table has both times and the parameter {next(iter(settings))}. A time series "
-            "is for one model: keep its rows, and drop that column."
-        )
     if "run" not in table or table["run"].nunique() == 1:
         return _series(Observations(table["ts"].to_numpy(), values, error))
     counts = pd.crosstab(table["run"], table["ts"])
@@ -147,10 +194,12 @@ def _stationary(
     if not settings:
         raise ValueError(
             f"data must be measured along a parameter of {type(model).__name__}: "
-            f"{', '.join(_scalars(model)) or 'it has none'}."
+            f"{', '.join(scalar_parameters(model)) or 'it has none'}."
         )
     settings = {name: checks.floats(name, column) for name, column in settings.items()}
     for row in zip(*settings.values(), strict=True):
         model.replace(**dict(zip(settings, row, strict=True)))
-    error = None if error is None else standard_errors(error, values.size)
+    error = (
+        None if error is None else standard_errors(error.ravel(), values.size).reshape(values.shape)
+    )
     return Data(shares(quantity, values)[None], error, None, settings)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxbin.core import checks
+from jaxbin.fitting.curve import Curve
 from jaxbin.fitting.least_squares import Trial
 from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.residuals import Correlated, Shape, correlated_noise
@@ -48,7 +49,7 @@ def uncertainty(
             variances=scatter.variances * weights**2, factor=scatter.factor * weights[:, None]
         )
         covariance, assumption = _from_scatter(estimator.gain, scatter), scatter.assumption
-    if found := _hidden_correlation(objective.curve.ts, estimator, residuals, scatter, shape):
+    if found := _hidden_correlation(objective.curve, estimator, residuals, scatter, shape):
         covariance = found.covariance
         assumption = f"the residuals, which look {found.kind}"
     covariance[estimator.blind] = covariance[:, estimator.blind] = math.inf
@@ -65,18 +66,21 @@ def _from_scatter(gain: np.ndarray, scatter: Scatter) -> np.ndarray:
 
 
 def _hidden_correlation(
-    ts: np.ndarray | None,
+    curve: Curve,
     estimator: _Estimator,
     residuals: np.ndarray,
     scatter: Scatter | None,
     shape: Shape,
 ) -> Correlated | None:
     """Check a time series whose noise was taken to be independent, unless it has no noise."""
-    known = scatter is not None and scatter.factor.size
+    ts, known = curve.ts, scatter is not None and scatter.factor.size
     if ts is None or known or np.linalg.norm(residuals) < checks.by_precision(1e-6, 1e-4):
         return None
     floor = 0.0 if scatter is None else scatter.variances.mean()
-    return correlated_noise(ts, residuals, estimator.basis, estimator.gain, floor, shape)
+    rows, series = curve.picks or (np.arange(ts.size), np.zeros(ts.size, int))
+    return correlated_noise(
+        ts[rows], series, residuals, estimator.basis, estimator.gain, floor, shape
+    )
 
 
 def _estimator(jacobian: np.ndarray) -> _Estimator:

@@ -6,13 +6,17 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 import optax
 from jaxtyping import Float
 
 from jaxbin import sir
+from jaxbin.analysis.start import as_origin
 from jaxbin.closures.catalogue import as_closure
+from jaxbin.closures.problem import make_problem
 from jaxbin.core import checks
+from jaxbin.core.limits import require_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import Result
@@ -25,13 +29,16 @@ from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
 from jaxbin.fitting.space import space_of
 from jaxbin.models._base import Model
 from jaxbin.models._parameters import parameters, with_array_leaves
+from jaxbin.models._per_group import is_per_group, labelled
 from jaxbin.models._rates import as_model
 from jaxbin.networks.degrees import as_degrees
+from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.sir._model import annealed_degrees
 
-_QUANTITIES = ("density", "active_links", "magnetization")
+_QUANTITIES = ("density", "active_links", "magnetization", "by_group")
 _SIR_QUANTITIES = ("infected", "recovered", "susceptible")
 _POOR_FIT = 1e-5
+_BYTES_FOR_A_SLOPE = 500
 
 
 class Fit(Result):
@@ -40,7 +47,8 @@ class Fit(Result):
     The errors rest on `errors_from`. `identifiable` is false if the data cannot tell some free
     parameters apart. `p_value` is the chance of a misfit this large if the model is right, and
     None if the scatter of the data is unknown. `covariance` follows the order of `free`, and
-    `prediction` that of the data.
+    `prediction` that of the data: densities by group go one group after another. The values and
+    the errors of a `PerGroup` are each a `PerGroup`, by label.
     """
 
     model: Any
@@ -80,10 +88,12 @@ def fit(
         data: a time series, as a result of `simulate` or `Observations`; stationary values along a
             parameter, as a sweep of `measure`; or a table of either, as a path or a DataFrame.
         free: the parameters to fit. It may name "initial", or one entry such as "payoff[0][1]".
+            A `PerGroup` frees a value for each group, or one as "infection[north]".
         initial: as in `solve`. For stationary values it picks the branch.
         closure: as in `solve`; by default "ame". `sir.SIR` has none.
         quantity: what was measured: "density" (default), "active_links" or "magnetization"; for
-            `sir.SIR` "infected" (default), "recovered" or "susceptible".
+            `sir.SIR` "infected" (default), "recovered" or "susceptible". On `Groups` the default is
+            "by_group", if the data have the densities of those groups.
         size: the number of nodes behind a trajectory, so that the errors can use the model's own
             fluctuations. A simulation knows its size.
         optimizer: any optax optimiser. By default, SciPy's trust-region least squares.
@@ -92,8 +102,14 @@ def fit(
     """
     if checks.is_traced((model, network, initial)):
         raise TypeError("fit runs its own loop, so it cannot run under jit, vmap or grad.")
-    model, closure, quantity = _theory(model, closure, quantity)
-    data = as_data(data, model, quantity, size)
+    groups, by_default = groups_of(network), quantity is None
+    model, closure, quantity = _theory(model, groups, closure, quantity)
+    initial, wanted = labelled(initial, groups, "initial"), by_default or quantity == "by_group"
+    plain = "density" if quantity == "by_group" else quantity
+    data = as_data(data, model, plain, size, groups if wanted and closure is not None else None)
+    if quantity == "by_group" and data.picks is None:
+        raise ValueError("quantity='by_group' needs Groups, and data by those same groups.")
+    quantity = quantity if data.picks is None else "by_group"
     curve = _curve(model, network, data, free, initial, closure, quantity)
     optimizer, max_steps = _optimizer(optimizer), checks.integer("max_steps", max_steps, 1)
     objective = Objective(curve, space_of(curve), data.mean, weights_of(data))
@@ -106,7 +122,7 @@ def fit(
     for message in _warnings(objective, best, spread, converged, search.steps, max_steps):
         warn(message)
     named = curve.by_name(values)
-    fixed = {name: np.zeros(np.shape(value)) for name, value in named.items()}
+    fixed = jax.tree.map(np.zeros_like, named)
     return Fit(
         *curve.at(values),
         values=named,
@@ -121,10 +137,11 @@ def fit(
     )
 
 
-def _theory(model: Any, closure: Any, quantity: Any) -> tuple[Any, Any, str]:
+def _theory(model: Any, groups: Groups | None, closure: Any, quantity: Any) -> tuple[Any, Any, str]:
     if not isinstance(model, sir.SIR):
         quantity = checks.choice("quantity", quantity or _QUANTITIES[0], _QUANTITIES)
-        return as_model(model), as_closure("ame" if closure is None else closure), quantity
+        model = labelled(as_model(model, groups), groups, type(model).__name__)
+        return model, as_closure("ame" if closure is None else closure), quantity
     if closure is not None:
         raise ValueError("SIR lives on an annealed network and has no closure. Omit closure.")
     quantity = checks.choice("quantity", quantity or _SIR_QUANTITIES[0], _SIR_QUANTITIES)
@@ -134,13 +151,16 @@ def _theory(model: Any, closure: Any, quantity: Any) -> tuple[Any, Any, str]:
 def _curve(
     model: Any, network: Any, data: Data, free: Any, initial: Any, closure: Any, quantity: str
 ) -> Curve:
-    unknowns = as_unknowns(free, model)
+    unknowns = as_unknowns(free, model, initial, groups_of(network))
     names = [unknown.name for unknown in unknowns]
     if "initial" in names and "initial" in parameters(model):
         raise ValueError(f"{type(model).__name__} has a parameter named initial. Rename it.")
     if "initial" in names and isinstance(initial, Mapping):
-        raise ValueError("To free initial, give it as one number: the share of the seed state.")
-    if "initial" in names or isinstance(initial, numbers.Number) or eqx.is_array(initial):
+        raise ValueError(
+            "To free initial, give it as one number or PerGroup: the share of the seed state."
+        )
+    is_number = isinstance(initial, numbers.Number) or eqx.is_array(initial)
+    if is_number or ("initial" in names and not is_per_group(initial)):
         initial = checks.number("initial", initial, 0, 1)
     if data.ts is None and isinstance(model, sir.SIR):
         raise ValueError("SIR has no stationary values to fit. data must be a time series.")
@@ -150,8 +170,20 @@ def _curve(
         raise ValueError(f"data gives the values of {varied[0]}, so it cannot be free.")
     if data.mean.size < len(unknowns):
         raise ValueError(f"{len(unknowns)} free parameters need more than {data.mean.size} points.")
-    degrees = annealed_degrees(network) if isinstance(model, sir.SIR) else as_degrees(network)
-    return Curve(model, degrees, initial, data.ts, data.settings, closure, quantity, unknowns)
+    if isinstance(model, sir.SIR):
+        network = annealed_degrees(network)
+    elif isinstance(network, Groups):
+        problem = make_problem(model, network, closure)
+        as_origin(initial, problem)  # whose checks and warning need values, not tracers
+        require_memory(
+            len(unknowns) * (_BYTES_FOR_A_SLOPE * problem.variable_count + 40 * data.mean.size),
+            f"A fit of {len(unknowns):,} unknowns on this network",
+            "Free fewer, or minimise a loss of your own with jax.grad of solve.",
+        )
+    else:
+        network = as_degrees(network)
+    rest = (closure, quantity, unknowns, data.picks)
+    return Curve(model, network, initial, data.ts, data.settings, *rest)
 
 
 def _optimizer(optimizer: Any) -> optax.GradientTransformationExtraArgs | None:
@@ -184,7 +216,7 @@ def _minimise(objective: Objective, optimizer: Any, max_steps: int, progress: An
 def _warnings(
     objective: Objective, best: Trial, spread: Uncertainty, converged: bool, steps: int, limit: int
 ) -> Iterable[str]:
-    names = np.array([str(unknown) for unknown in objective.curve.unknowns])
+    names = np.array(objective.curve.names)
     moving = objective.influential(best)
     if steps == limit and not converged:
         yield f"The fit did not converge in {limit:,} steps. Raise max_steps, or start nearer."

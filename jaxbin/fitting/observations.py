@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxbin.core import checks
-from jaxbin.core.result import Result
+from jaxbin.core.result import ADDED, Result
 
 
 class Observations(Result):
@@ -16,18 +17,34 @@ class Observations(Result):
     `density` is one trajectory, or a row for each of several independent ones. `error` is the
     standard error of measuring one trajectory: one number, or one for each time. The times may
     come in any order, and are sorted.
+
+    In place of `density`, `by_group` has the densities within the groups of a `Groups`: a dict from
+    labels to what `density` would be, or an array with the groups on a last axis. `error` is then
+    one number, or an array shaped (times, groups).
     """
 
     ts: Float[np.ndarray, " times"]
-    density: Float[np.ndarray, "*runs times"]
-    error: Float[np.ndarray, " times"] | None
+    density: Float[np.ndarray, "*runs times"] | None
+    error: Float[np.ndarray, "times *groups"] | None
+    by_group: Any = eqx.field(default=None, metadata=ADDED)
+    _labels: tuple[Any, ...] | None = eqx.field(default=None, static=True, metadata=ADDED)
 
-    def __init__(self, ts: Any, density: Any, error: Any = None) -> None:
+    def __init__(
+        self, ts: Any, density: Any = None, error: Any = None, *, by_group: Any = None
+    ) -> None:
+        if (density is None) == (by_group is None):
+            raise TypeError("Observations takes exactly one of density and by_group.")
         if checks.is_traced((ts, density, error)):
             raise TypeError("Observations are plain numbers: make them outside jit, vmap and grad.")
         ts = checks.floats("ts", ts)
         self.ts = np.asarray(checks.times(np.sort(ts) if ts.ndim else ts))
         order = np.argsort(ts, kind="stable")
+        if by_group is not None:
+            self._labels = tuple(by_group.keys()) if hasattr(by_group, "keys") else None
+            values, error = _by_group(by_group, self._labels, error, ts.size)
+            self.density, self.by_group = None, values[..., order, :]
+            self.error = None if error is None else error[order]
+            return
         density = checks.floats("density", density)
         if density.ndim not in (1, 2) or density.shape[-1] != ts.size or not density.size:
             raise ValueError(
@@ -38,6 +55,25 @@ class Observations(Result):
         if error is not None and density.size > ts.size:
             raise ValueError("With several runs the errors come from their scatter: omit error.")
         self.error = None if error is None else standard_errors(error, ts.size)[order]
+
+
+def _by_group(given: Any, labels: Any, error: Any, times: int) -> tuple[np.ndarray, Any]:
+    """Checked densities with the groups last, and errors shaped like one run of them."""
+    values = checks.floats("by_group", given if labels is None else [given[k] for k in labels])
+    values = values if labels is None else np.moveaxis(values, 0, -1)
+    if values.ndim not in (2, 3) or values.shape[-2] != times or not values.size:
+        raise ValueError(
+            f"by_group must have shape ({times}, groups) or (runs, {times}, groups), to match ts, "
+            f"not {values.shape}."
+        )
+    if error is None:
+        return shares("by_group", values), None
+    if values.size > math.prod(shape := values.shape[-2:]):
+        raise ValueError("With several runs the errors come from their scatter: omit error.")
+    if (error := checks.floats("error", error)).shape not in ((), shape):
+        raise ValueError(f"error must be one number or have shape {shape}, not {error.shape}.")
+    error = standard_errors(np.broadcast_to(error, shape).ravel(), values.size)
+    return shares("by_group", values), error.reshape(shape)
 
 
 def shares(name: str, values: np.ndarray) -> np.ndarray:

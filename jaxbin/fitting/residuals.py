@@ -28,6 +28,7 @@ Shape = Callable[[np.ndarray], np.ndarray | None]
 
 def correlated_noise(
     ts: np.ndarray,
+    series: np.ndarray,
     residuals: np.ndarray,
     basis: np.ndarray,
     gain: np.ndarray,
@@ -38,7 +39,8 @@ def correlated_noise(
 
     The noise, of variance at least `floor`, is partly white and partly either the model's own or
     an Ornstein–Uhlenbeck process. The candidates are averaged over the restricted likelihood,
-    which allows for the noise that the fit has absorbed, along the columns of `basis`.
+    which allows for the noise that the fit has absorbed, along the columns of `basis`. Points of
+    different `series`, such as groups, are taken as independent.
     """
     length = -(-ts.size // _MOST_BLOCKS)
     starts = np.arange(0, ts.size, length)
@@ -48,12 +50,12 @@ def correlated_noise(
     )
     gain = np.add.reduceat(gain, starts, axis=1)
     free = np.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
-    if free.shape[1] < 3 or ts[-1] == ts[0]:
+    if free.shape[1] < 3 or not np.ptp(ts):
         return None
     residuals = free.T @ residuals
     likelihoods, covariances = [], []
     kinds, priors, correlations = zip(*_candidates(ts, length / counts, shape(ts)), strict=True)
-    for correlation in correlations:
+    for correlation in np.array(correlations) * (series[starts, None] == series[starts]):
         likelihood, variance = _restricted(free.T @ correlation @ free, residuals)
         likelihoods.append(likelihood)
         covariances.append(max(variance, floor / length) * gain @ correlation @ gain.T)
@@ -68,7 +70,7 @@ def _candidates(
 ) -> Iterator[tuple[str, float, np.ndarray]]:
     """Kinds of noise, each with its prior weight and its correlation matrix. White comes first."""
     yield "white", 1.0, np.diag(white)
-    lags, span = np.abs(ts[:, None] - ts), ts[-1] - ts[0]
+    lags, span = np.abs(ts[:, None] - ts), np.ptp(ts)
     smooth = [
         (f"correlated over a time of about {memory:.2g}", 1 / _MEMORIES, np.exp(-lags / memory))
         for memory in np.geomspace(span / ts.size / 2, span, _MEMORIES)

@@ -8,10 +8,13 @@ import numpy as np
 
 from jaxbin import sir
 from jaxbin.analysis.fluctuations import fluctuations
+from jaxbin.closures.state import State
 from jaxbin.core.notices import warn
 from jaxbin.core.status import SolverError
 from jaxbin.fitting.curve import Curve
 from jaxbin.fitting.data import Data
+from jaxbin.networks.groups import Groups
+from jaxbin.simulation.simulate import simulate
 
 # With fewer runs their scatter is a poorer guide than the theory.
 _ENOUGH_RUNS = 10
@@ -66,7 +69,7 @@ def scatter_of(data: Data, curve: Curve, values: np.ndarray, progress: Any) -> S
 
 def shape_of(data: Data, curve: Curve, values: Any, progress: Any, ts: np.ndarray) -> Any:
     """The covariance of a trajectory up to a factor, for data that say nothing of their scatter."""
-    if data.error is not None or data.size is not None:
+    if data.error is not None or data.size is not None or data.picks is not None:
         return None
     try:
         factor = _intrinsic(dataclasses.replace(curve, ts=ts), values, _ENOUGH_PEOPLE, progress)
@@ -91,12 +94,24 @@ def _intrinsic(curve: Curve, values: np.ndarray, size: int, progress: Any) -> np
     model, initial = curve.at(values)
     if isinstance(model, sir.SIR):
         return _among_epidemics(curve, model, initial, size, progress)
+    if isinstance(curve.network, Groups) and not isinstance(initial, State):
+        return _among_runs(curve, model, initial, size, progress)
     if curve.quantity != "density":
         raise ValueError(f"It is known for the density, and not for {curve.quantity}.")
     options = {"initial": initial, "closure": curve.closure, "corrections": False}
     result = fluctuations(model, curve.network, curve.ts, autocovariance=True, **options)
     strengths, directions = np.linalg.eigh(np.asarray(result.autocovariance, float) / size)
     return directions * np.sqrt(np.maximum(strengths, 0))
+
+
+def _among_runs(curve: Curve, model: Any, initial: Any, size: int, progress: Any) -> np.ndarray:
+    """From the exact process on the graph, where the theory's variances are its weakest part."""
+    options = {"initial": initial, "runs": _EPIDEMICS, "seed": 0, "progress": progress}
+    runs = simulate(model, curve.network, np.asarray(curve.ts), **options)
+    if curve.picks is None and not hasattr(runs, curve.quantity):
+        raise ValueError(f"It is not known for {curve.quantity}.")
+    rows = getattr(runs, curve.quantity) if curve.picks is None else runs._by_batch[:, *curve.picks]
+    return _deviations(rows) * math.sqrt(_EPIDEMICS / len(rows) * runs.size / size)
 
 
 def _among_epidemics(curve: Curve, model: Any, initial: Any, size: int, progress: Any) -> Any:

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxbin.core import checks
 from jaxbin.models._base import Model, PairModel, RatePair, parameter, share
+from jaxbin.models._parameters import check_range
 
 
 class SIS(Model):
@@ -67,9 +68,9 @@ class Threshold(Model):
         if (self.count is None) == (self.fraction is None):
             raise TypeError("Threshold takes exactly one of count= and fraction=.")
         if self.fraction is not None and not checks.is_traced(self.fraction):
-            checks.number("Threshold's fraction", self.fraction, 0, 1)
+            check_range("Threshold's fraction", self.fraction, 0, 1)
         if not (self.count is None or callable(self.count) or checks.is_traced(self.count)):
-            checks.number("Threshold's count", self.count, 0)
+            check_range("Threshold's count", self.count, 0, np.inf)
 
     def rates(self, k: Array, q: Array) -> RatePair:
         if self.fraction is not None:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxbin.core import checks
 from jaxbin.core.limits import MAX_STATES
 from jaxbin.models._base import Model, call_rates, require_shape
+from jaxbin.models._per_group import in_group
 
 Moves = Mapping[tuple[str, str], ArrayLike]
 
@@ -117,7 +118,7 @@ def scheme_of(model: Model) -> Scheme:
         return Scheme()
     states, one = tuple(model.states), np.ones(1)
     counts = _Counts(model, lambda _: one)
-    moves = tuple(sorted(_by_move(model, len(states) * one, counts)))
+    moves = tuple(sorted(_by_move(in_group(model, 0), len(states) * one, counts)))
     counted = sorted(counts.read) or [1]
     labels = [state if state in counted else None for state in range(len(states))]
     kinds = tuple(map(list(dict.fromkeys(labels)).index, labels))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 
 from jaxbin.core import checks
 from jaxbin.core.result import summarise
+from jaxbin.models._per_group import PerGroup
 
 
 class Domain(NamedTuple):
@@ -38,7 +39,7 @@ class Parametrised(eqx.Module):
         for name, value in parameters(self).items():
             if isinstance(value, numbers.Real):
                 object.__setattr__(self, name, float(value))
-            elif not eqx.is_inexact_array(value):
+            elif not (eqx.is_inexact_array(value) or isinstance(value, PerGroup)):
                 object.__setattr__(self, name, checks.floats(name, value))
 
     def __check_init__(self) -> None:
@@ -70,7 +71,7 @@ class Parametrised(eqx.Module):
 
 
 def parameters(model: Parametrised) -> dict[str, Any]:
-    """The differentiable parameters by name: numbers or arrays."""
+    """The differentiable parameters by name: numbers, arrays or `PerGroup`."""
     return {
         field.name: value
         for field in dataclasses.fields(model)
@@ -81,8 +82,17 @@ def parameters(model: Parametrised) -> dict[str, Any]:
 
 def scalar_parameter(model: Parametrised, name: Any) -> str:
     """`name`, if it is a parameter that holds one number."""
-    scalars = [key for key, value in parameters(model).items() if np.ndim(value) == 0]
-    return checks.choice(f"parameter of {type(model).__name__}", name, scalars)
+    if isinstance(name, str) and isinstance(getattr(model, name, None), PerGroup):
+        raise ValueError(
+            f"{name} is a PerGroup, and the parameter that varies must be one number. Write a "
+            "model whose rates multiply the PerGroup by a number, and vary that."
+        )
+    return checks.choice(f"parameter of {type(model).__name__}", name, scalar_parameters(model))
+
+
+def scalar_parameters(model: Parametrised) -> list[str]:
+    """The names of the parameters that hold one number."""
+    return [name for name, value in parameters(model).items() if np.ndim(value) == 0]
 
 
 def domain(model: Parametrised, name: str) -> Domain:
@@ -96,15 +106,26 @@ def check_domains(model: Parametrised) -> None:
     for field in dataclasses.fields(model):
         value = getattr(model, field.name)
         if "domain" in field.metadata and not checks.is_traced(value):
-            low, high, strict = field.metadata["domain"]
-            checks.number(f"{type(model).__name__}'s {field.name}", value, low, high, strict=strict)
+            check_range(f"{type(model).__name__}'s {field.name}", value, *field.metadata["domain"])
+
+
+def check_range(name: str, value: Any, low: float, high: float, strict: bool = False) -> None:
+    """Refuse a concrete value unless it is one number in this range, or one for each group."""
+    if not isinstance(value, PerGroup):
+        checks.number(name, value, low, high, strict=strict)
+        return
+    values = np.hstack(jax.tree.leaves(value))
+    for wrong in np.flatnonzero(~checks.in_range(values, low, high, strict)):
+        labels = range(len(values)) if value.labels is None else [*value.labels, "default"]
+        checks.number(f"{name}[{labels[wrong]!r}]", values[wrong], low, high, strict=strict)
 
 
 def in_domains(model: Parametrised) -> Bool[Array, ""]:
     """Whether every parameter is finite and in its range."""
     valid: Any = np.True_
     for name, value in parameters(model).items():
-        valid &= checks.numpy_for(value).all(checks.in_range(value, *domain(model, name)))
+        for leaf in jax.tree.leaves(value):
+            valid &= checks.numpy_for(leaf).all(checks.in_range(leaf, *domain(model, name)))
     return valid
 
 
@@ -128,4 +149,4 @@ def with_array_leaves(model: P) -> P:
 def _is_numeric(value: Any) -> bool:
     if isinstance(value, np.ndarray | jax.Array):
         return value.dtype.kind == "f" or (value.dtype.kind in "iu" and value.ndim == 0)
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return isinstance(value, numbers.Real | PerGroup) and not isinstance(value, bool)

@@ -1,6 +1,7 @@
 """A model's rates on a list of cells: the one form in which other layers see a model.
 
 A cell is a degree k and a column of q, whose rows count the kinds of neighbour from kind 1 on.
+Where a parameter differs by group, each cell also has a `group`.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from jaxbin.core.limits import require_memory
 from jaxbin.models._base import Model, PairModel, call_rates, require_shape
 from jaxbin.models._multistate import MultiStateModel, Scheme, rates_of_moves
 from jaxbin.models._parameters import check_domains, in_domains, with_array_leaves
+from jaxbin.models._per_group import aligned, in_group, varies_by_group
+from jaxbin.networks.groups import groups_of
 
 
 class Rates(NamedTuple):
@@ -29,15 +32,15 @@ class Rates(NamedTuple):
     valid: Bool[Array, ""]
 
 
-def as_model(model: Any) -> Model:
-    """A user's argument as a model with array leaves."""
+def as_model(model: Any, network: Any = None) -> Model:
+    """A user's argument as a model with array leaves, and with values in the network's order."""
     if isinstance(model, type) and issubclass(model, Model):
         raise TypeError(f"model must be an instance, such as {model.__name__}(...), not the class.")
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be a jaxbin.Model, such as jaxbin.models.SIS(0.5), not {model!r:.80}."
         )
-    return with_array_leaves(model)
+    return aligned(with_array_leaves(model), groups_of(network), type(model).__name__)
 
 
 def is_built_in(model: Model) -> bool:
@@ -47,36 +50,43 @@ def is_built_in(model: Model) -> bool:
     return ours and not any(map(callable, jax.tree.leaves(model)))
 
 
-def evaluate(model: Model, scheme: Scheme, k: np.ndarray, q: Any) -> tuple[Any, tuple[Any, ...]]:
+def evaluate(
+    model: Model, scheme: Scheme, k: np.ndarray, q: Any, group: Any = 0
+) -> tuple[Any, tuple[Any, ...]]:
     """The fields `own` and `pair` of `Rates`, unchecked. They are in NumPy unless traced."""
     named, pair = isinstance(model, MultiStateModel), (None,) * len(scheme.moves)
-    own = rates_of_moves(model, scheme, k, q) if named else _call(model, "rates", k, q[0])  # type: ignore[arg-type]
-    if isinstance(model, PairModel):
-        pair = (_pair_rate(model, 0, k, q[0]), _pair_rate(model, 1, k, q[0]))
+    local: Any = in_group(model, group)
+    own = rates_of_moves(local, scheme, k, q) if named else _call(local, "rates", k, q[0])
+    if isinstance(model, PairModel):  # the parameters are those of the node that flips
+        local = in_group(model, np.reshape(group, (-1, 1)))
+        pair = (_pair_rate(local, 0, k, q[0]), _pair_rate(local, 1, k, q[0]))
     xp, dtype = checks.numpy_for(own, pair), checks.float_dtype()
     table = xp.stack([xp.broadcast_to(xp.asarray(rate, dtype), k.shape) for rate in own])
     return table, jax.tree.map(lambda rate: xp.atleast_2d(xp.asarray(rate, dtype)), pair)
 
 
-def tabulate(model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray) -> Rates:
+def tabulate(model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray, group: Any = 0) -> Rates:
     """Evaluate the model on cells given by float arrays. It may be traced."""
-    own, pair = evaluate(model, scheme, k, q)
+    own, pair = evaluate(model, scheme, k, q, group)
     valid = in_domains(model)
     for rate in jax.tree.leaves((own, pair)):
         valid &= checks.in_range(rate, 0, np.inf).all()
     if not is_built_in(model):
-        valid &= _is_elementwise(model, scheme, k, q, (own, pair))
+        valid &= _is_elementwise(
+            model, scheme, (k, q, np.broadcast_to(group, k.shape)), (own, pair)
+        )
     return Rates(own, pair, valid)
 
 
-def _is_elementwise(model: Model, scheme: Scheme, k: np.ndarray, q: Any, tables: Any) -> Any:
+def _is_elementwise(model: Model, scheme: Scheme, at: tuple[Any, Any, Any], tables: Any) -> Any:
     """Whether cells of the smallest and of the largest degree get the same rates by themselves."""
     same: Any = np.True_
+    k, q, group = at
     smallest = np.min(k, where=k > 0, initial=k.max())
     for degree, shares in ((smallest, [0.3, 0.6, 1.0]), (k.max(), [0.7, 0.4, 0.0])):
         among = np.flatnonzero(k == degree)
         chosen = among[np.abs(q[0, among, None] - degree * np.array(shares)).argmin(0)]
-        alone = jax.tree.leaves(evaluate(model, scheme, k[chosen], q[:, chosen]))
+        alone = jax.tree.leaves(evaluate(model, scheme, k[chosen], q[:, chosen], group[chosen]))
         for index, (whole, part) in enumerate(zip(jax.tree.leaves(tables), alone, strict=True)):
             rows = whole[chosen] if index and len(whole) > 1 else whole
             cells = rows[:, chosen] if rows.shape[1] > 1 else rows
@@ -94,10 +104,12 @@ def _is_elementwise(model: Model, scheme: Scheme, k: np.ndarray, q: Any, tables:
     return same
 
 
-def checked_rates(model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray) -> Rates:
+def checked_rates(
+    model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray, group: Any = 0
+) -> Rates:
     """The rates of a concrete model as NumPy arrays, or an error that names the first bad one."""
     check_domains(model)
-    rates = jax.tree.map(np.asarray, tabulate(model, scheme, k, q))
+    rates = jax.tree.map(np.asarray, tabulate(model, scheme, k, q, group))
     name = type(model).__name__
     for move, (own, pair) in enumerate(zip(rates.own, rates.pair, strict=True)):
         for label, table in (("rate", own[:, None]), ("pair rate", pair)):
@@ -107,6 +119,8 @@ def checked_rates(model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray) ->
             place = f"k = {k[i]:g}, {_describe_counts(scheme, k[i], q[:, i])}"
             if table.shape[1] > 1:
                 place += f", k_other = {k[j]:g}, q_other = {q[0, j]:g}"
+            if varies_by_group(model):
+                place += f", in the group labels[{group[i]}]"
             isolated = k[i] == 0 and np.isnan(table[i, j])
             raise ValueError(
                 f"{name}'s {label} of {scheme.describe(move)} is {table[i, j]:g} at {place}. "
@@ -131,7 +145,7 @@ def _pair_rate(model: PairModel, state: int, k: Any, q: Any) -> Any:
     with_one, with_zero = q + (q == 0), q - 1.0 * (q == k)
     own, other = (with_one, with_zero) if state == 0 else (with_zero, with_one)
     arguments = (k[:, None], own[:, None], k[None, :], other[None, :])
-    if k.size > 2000 and couples_cells(model):
+    if k.size > 2000 and couples_cells(model, k.size):
         require_memory(
             64 * k.size**2,
             f"A table of {type(model).__name__}'s pair rates between {k.size:,} kinds of node",
@@ -141,12 +155,12 @@ def _pair_rate(model: PairModel, state: int, k: Any, q: Any) -> Any:
     return None if isinstance(rate, int | float) and rate == 0 else rate
 
 
-def couples_cells(model: Model) -> bool:
-    """Whether a pair rate depends on both ends of the link."""
+def couples_cells(model: Model, cells: int = 2) -> bool:
+    """Whether a pair rate depends on both ends of the link. Parameters may vary over `cells`."""
     if not isinstance(model, PairModel):
         return False
-    column, row = np.ones((2, 1)), np.ones((1, 2))
-    return (2, 2) in map(np.shape, _call(model, "pair_rates", column, column, row, row))
+    column, row = np.ones((cells, 1)), np.ones((1, 2))
+    return (cells, 2) in map(np.shape, _call(model, "pair_rates", column, column, row, row))
 
 
 def _call(model: Model, method: str, *arguments: Any) -> tuple[Any, Any]:

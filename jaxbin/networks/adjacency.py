@@ -15,6 +15,7 @@ from scipy import sparse
 from jaxbin.core.limits import MAX_NODES, require_memory
 from jaxbin.core.notices import counted, warn
 from jaxbin.core.progress import progress_bar
+from jaxbin.networks.groups import Groups
 
 # What networkx's dictionaries take, labels included.
 _BYTES_PER_NODE = 500
@@ -39,6 +40,7 @@ class Edges(NamedTuple):
     labels: Sequence[Hashable]
     directed: bool = False
     weighted: bool = False
+    attributes: Sequence[dict[str, Any]] = ()  # of each node, if they were asked for
 
 
 def as_adjacency(graph: Any) -> Adjacency:
@@ -49,6 +51,8 @@ def as_adjacency(graph: Any) -> Adjacency:
     """
     if isinstance(graph, Adjacency):
         return graph
+    if isinstance(graph, Groups):
+        return graph._adjacency
     if isinstance(graph, nx.Graph):
         edges = _graph_edges(graph)
     elif sparse.issparse(graph) and _is_simple(graph):
@@ -58,7 +62,7 @@ def as_adjacency(graph: Any) -> Adjacency:
         edges = matrix_edges(graph)
     else:
         raise TypeError(
-            "network must be Degrees, a networkx graph or a scipy sparse adjacency matrix, "
+            "network must be Degrees, Groups, a networkx graph or a scipy sparse adjacency matrix, "
             f"not {type(graph).__name__}.{_advice(graph)}"
         )
     if not edges.labels:
@@ -177,7 +181,7 @@ def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_arr
 
 def _graph_edges(graph: nx.Graph) -> Edges:
     # Every pass over the edges runs inside C iterators: this is on the way to each simulation.
-    labels = _in_order(graph)
+    labels = in_order(graph)
     rows = list(map(dict(graph.adjacency()).__getitem__, labels))
     degrees = np.fromiter(map(len, rows), np.int64, len(rows))
     sources = np.repeat(np.arange(len(rows), dtype=np.int32), degrees)
@@ -207,7 +211,8 @@ def _is_weight(value: Any) -> bool:
     return not isinstance(value, numbers.Real) or value != 1
 
 
-def _in_order(labels: Iterable[Any]) -> list[Any]:
+def in_order(labels: Iterable[Any]) -> list[Any]:
+    """The labels sorted, if they can be."""
     for key in (None, lambda label: (type(label).__name__, label)):
         with contextlib.suppress(TypeError, ValueError):
             return sorted(labels, key=key)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbin.core import checks
 from jaxbin.core.limits import MAX_DEGREE
+from jaxbin.networks.groups import Groups
 
 _POISSON_TAIL = 1e-12
 
@@ -128,7 +129,12 @@ class Degrees(eqx.Module):
 
 
 def as_degrees(network: Any) -> Degrees:
-    """The degree distribution of anything that stands for a network."""
+    """The degree distribution of a network, for a theory that knows nothing else of it."""
+    if isinstance(network, Groups):
+        raise ValueError(
+            "This theory knows only the degrees, and would ignore the Groups. Pass the graph "
+            "itself, or use solve with a model from jaxbin.models."
+        )
     return network if isinstance(network, Degrees) else Degrees.from_graph(network)
 
 

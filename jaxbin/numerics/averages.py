@@ -33,17 +33,18 @@ def ratio(numerator: Any, denominator: Any) -> Array:
     return jnp.where(usable, (numerator / size) / jnp.where(usable, denominator / size, 1.0), 0.0)
 
 
-def averages(field: Field, x: Array) -> Float[Array, " rank"]:
-    """Every average that the field takes at x, in order."""
-    seen = [jnp.zeros(0, x.dtype)]
+def averages(field: Field, x: Array) -> Float[Array, "2 rank"]:
+    """Every average that the field takes at x, in order, and the size of what it averages over."""
+    seen = [jnp.zeros((2, 0), x.dtype)]
 
     def record(numerator: Any, denominator: Any) -> Array:
         value = ratio(numerator, denominator)
-        seen.append(value.ravel())
+        size = jnp.broadcast_to(_scale(jnp.asarray(denominator))[1], value.shape)
+        seen.append(jnp.stack([value.ravel(), size.ravel()]))
         return value
 
     field(x, record)
-    return jnp.concatenate(seen)
+    return jnp.hstack(seen)
 
 
 def unfold(field: Field) -> Equations:
@@ -73,7 +74,7 @@ def hessian_factors(field: Field, x: Array, covectors: Array) -> tuple[Array, Ar
     Lagrangian L(x, s) then has no x-x curvature, so with V = ds/dx, M = L_sx + ½ L_ss V.
     """
     equations = unfold(field)
-    s = averages(field, x)
+    s = averages(field, x)[0]
     by_x, by_s = jax.jacrev(lambda x, s: equations(x, s)[1], argnums=(0, 1))(x, s)
     resolve = -jnp.linalg.inv(by_s)
     slopes = jnp.tensordot(resolve, by_x, 1)

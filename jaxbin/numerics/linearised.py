@@ -1,4 +1,4 @@
-"""Solves with the Jacobian of a field: its pattern for the local part, Woodbury for the rest."""
+"""Solves with the Jacobian of a field: its pattern for the local part, and then the averages."""
 
 import functools
 from collections.abc import Callable
@@ -6,11 +6,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jaxbin.numerics.averages import Average, Field, averages, ratio, unfold
+from jaxbin.numerics.gmres import gmres
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
 from jaxbin.numerics.vectors import each, weighted
+
+_MOST_DENSE_AVERAGES = 600
 
 
 class Linearised(NamedTuple):
@@ -18,7 +22,9 @@ class Linearised(NamedTuple):
 
     Anchoring adds a restoring term for each group's total. It vanishes where the totals are right,
     so roots and paths are those of the field, but B is no longer singular. `work` is the size of
-    the largest array inside the field.
+    the largest array inside the field. Its averages are solved for by Woodbury's formula if they
+    are few, which is `direct`. Otherwise they are solved for by themselves, by GMRES if they are
+    very many.
     """
 
     field: Field
@@ -27,6 +33,7 @@ class Linearised(NamedTuple):
     anchor: Anchor
     totals: Array
     work: int
+    direct: bool = True
 
     def residual(self, y: Array) -> Array:
         """The anchored field at y."""
@@ -63,29 +70,47 @@ class Linearised(NamedTuple):
         These solvers carry no derivatives: `differentiable` adds them. If not `anchored` they
         are right only for vectors that change no total, and amplify rounding by 1/shift.
         """
+        push, s, sizes = self._unfolded()
+        factorise, fastest = self._local(push, s, anchored)
+        x = jax.lax.stop_gradient(self.x)
+        if not self.direct:
+            return lambda shift: _by_averages(factorise(shift), push, x, sizes), fastest
+        pull, unit = jax.linear_transpose(lambda dx, ds: push(dx, ds)[1], x, s), jnp.eye(s.size)
+        # Differentiating the linear map once more spares the products with a zero dx.
+        columns = jax.vmap(lambda e: jax.jvp(lambda ds: push(x, ds)[0], (s,), (e,))[1])(unit)
+        columns, rows, inner = jax.lax.stop_gradient((columns, *each(pull, unit, self.work)))
+        return lambda shift: _woodbury(factorise(shift), columns, rows, inner), fastest
+
+    def local_solver(self, shift: Array) -> Solver:
+        """The solver of B + shift with the averages held fixed. All that is stiff is in there.
+
+        Derivatives take the matrix to be constant, and use one solve as the transpose of the other.
+        """
+        solve, transposed, sign = self._local(*self._unfolded()[:2], False)[0](shift)
+        return Solver(
+            functools.partial(_implicit, lambda v: v, solve, transposed),
+            functools.partial(_implicit, lambda v: v, transposed, solve),
+            sign,
+        )
+
+    def _unfolded(self) -> tuple[Callable, Array, Array]:
+        """The derivative of `unfold`'s equations, and the averages with their sizes."""
         x = jax.lax.stop_gradient(self.x)
         # A full pattern holds the averages too. It must: without them it may be singular.
         field = (lambda y, _: self.field(y, ratio)) if self.pattern.full else self.field
-        s = jax.lax.stop_gradient(averages(field, x))
-        push = jax.linearize(unfold(field), x, s)[1]
-        pull = jax.linear_transpose(lambda dx, ds: push(dx, ds)[1], x, s)
-        unit = jnp.eye(s.size)
+        s, sizes = jax.lax.stop_gradient(averages(field, x))
+        return jax.linearize(unfold(field), x, s)[1], s, sizes
 
+    def _local(self, push: Callable, s: Array, anchored: bool) -> tuple[Callable, Array]:
         def local_part(dx: Array) -> Array:
             return -push(dx, jnp.zeros_like(s))[0]
 
         local, border = each(local_part, self.pattern.probes(), self.work), None
         if (probes := self.pattern.row_probes()) is not None:
-            border = jax.lax.stop_gradient(
-                each(jax.linear_transpose(local_part, x), probes, self.work)[0]
-            )
-        # Differentiating the linear map once more spares the products with a zero dx.
-        columns = jax.vmap(lambda e: jax.jvp(lambda ds: push(x, ds)[0], (s,), (e,))[1])(unit)
-        rows, inner = each(pull, unit, self.work)
-        local, columns, rows, inner = jax.lax.stop_gradient((local, columns, rows, inner))
-        factorise = self.pattern.factoriser(local, border, self.anchor, anchored)
+            border = each(jax.linear_transpose(local_part, self.x), probes, self.work)[0]
+        local, border = jax.lax.stop_gradient((local, border))
         fastest = jnp.maximum(jnp.abs(local).sum(0).max(), self.anchor.rate)
-        return lambda shift: _woodbury(factorise(shift), columns, rows, inner), fastest
+        return self.pattern.factoriser(local, border, self.anchor, anchored), fastest
 
     def solver(self, shift: Array | float = 0.0, differentiable: bool = True) -> Solver:
         """The solver of B + shift."""
@@ -141,3 +166,59 @@ def _woodbury(local: Solver, columns: Array, rows: Array, inner: Array) -> Solve
         return local.sign() * jnp.linalg.slogdet(capacitance)[0]
 
     return Solver(jax.jit(solve), jax.jit(solve_transposed), sign)
+
+
+def _by_averages(local: Solver, push: Callable, x: Array, sizes: Array) -> Solver:
+    """The same solver, where the averages are too many to keep a column for each.
+
+    Each unknown is the change of an average times its size. That is the change of a flux, which is
+    of one scale for rare and common states.
+    """
+
+    def columns(z: Array) -> tuple[Array, Array]:
+        change, residuals = jax.jvp(lambda ds: push(x, ds), (sizes,), (z / sizes,))[1]
+        return change, sizes * residuals
+
+    def rows(dx: Array) -> Array:
+        return sizes * jax.jvp(lambda dx: push(dx, sizes)[1], (x,), (dx,))[1]
+
+    by_columns, by_rows = jax.vjp(columns, sizes)[1], jax.vjp(rows, x)[1]
+
+    def forward(z: Array) -> Array:
+        change, residuals = columns(z)
+        return -residuals - rows(local.solve(change))
+
+    def backward(z: Array) -> Array:
+        return -by_columns((local.solve_transposed(by_rows(z)[0]), z))[0]
+
+    if sizes.size <= _MOST_DENSE_AVERAGES:
+        inner = _dense(jax.lax.stop_gradient(jax.vmap(forward, out_axes=1)(jnp.eye(sizes.size))))
+    else:
+        generic = sizes * jax.random.uniform(jax.random.key(0), sizes.shape, sizes.dtype, -1, 1)
+        inner = Solver(
+            lambda r: gmres(forward, r)[0],
+            lambda r: gmres(backward, r)[0],
+            lambda: gmres(forward, generic)[1],
+        )
+
+    def solve(r: Array) -> Array:
+        y = local.solve(r)
+        return y + local.solve(columns(inner.solve(rows(y)))[0])
+
+    def solve_transposed(r: Array) -> Array:
+        y = local.solve_transposed(r)
+        z = inner.solve_transposed(by_columns((y, jnp.zeros_like(sizes)))[0])
+        return y + local.solve_transposed(by_rows(z)[0])
+
+    return Solver(jax.jit(solve), jax.jit(solve_transposed), lambda: local.sign() * inner.sign())
+
+
+def _dense(matrix: Array) -> Solver:
+    factors, swaps = lu_factor(matrix)
+    return Solver(
+        functools.partial(lu_solve, (factors, swaps)),
+        functools.partial(lu_solve, (factors, swaps), trans=1),
+        lambda: jnp.sign(
+            jnp.where(swaps == jnp.arange(len(swaps)), 1, -1) * jnp.diag(factors)
+        ).prod(),
+    )

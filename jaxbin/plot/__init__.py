@@ -2,6 +2,7 @@
 
 from jaxbin.plot._critical import bifurcation, distribution
 from jaxbin.plot._curves import curves
+from jaxbin.plot._groups import groups, network
 from jaxbin.plot._scaling import collapse
 from jaxbin.plot._series import paths, series
 from jaxbin.plot._shares import shares
@@ -13,6 +14,8 @@ __all__ = [
     "curves",
     "distribution",
     "final_sizes",
+    "groups",
+    "network",
     "paths",
     "series",
     "shares",

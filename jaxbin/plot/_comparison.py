@@ -5,14 +5,27 @@ from typing import Any
 from jaxbin.models._multistate import MultiStateModel
 from jaxbin.plot._series import series
 from jaxbin.plot._shares import shares
-from jaxbin.plot._style import plain
+from jaxbin.plot._style import line_style, plain
+
+
+def panel_count(comparison: Any) -> int:
+    """Three, and one more each for named states and for groups."""
+    return 3 + isinstance(comparison.model, MultiStateModel) + bool(comparison.grouped)
 
 
 def draw_comparison(comparison: Any, figure: Any, network_name: str) -> None:
     """Means with one standard deviation of a single run, the susceptibility, and named states."""
     results = (*comparison.theory.values(), comparison.simulation)
     named = isinstance(comparison.model, MultiStateModel)
-    panels = figure.subplots(1, 3 + named)
+    panels = figure.subplots(1, panel_count(comparison))
+    if grouped := comparison.grouped:
+        rows = {"degrees alone": comparison.theory.get("ame")} | grouped
+        rows = {name: found for name, found in rows.items() if found is not None}
+        for index, (name, found) in enumerate(rows.items()):
+            panels[-1].plot(found.ts, found.density, label=plain(name), **line_style(index))
+        series(comparison.simulation, ax=panels[-1])
+        panels[-1].set_title("AME, by what it knows of the network", fontsize="medium")
+        panels = panels[:-1]
     if named:
         shares(*results[:-1][:1], comparison.simulation, ax=panels[0])
         panels = panels[1:]

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbin.networks.groups import Groups
+from jaxbin.simulation.census import new_census
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.process import Record, run_events
 from jaxbin.simulation.runs import share_runs
-from jaxbin.simulation.states import draw_states, random_start
+from jaxbin.simulation.states import draw_states, pack, random_start, unpack
 from jaxbin.simulation.table import Table
 
 LONGEST = 1e300
@@ -17,25 +19,53 @@ _DOUBLINGS_TO_FORGET = 3
 
 
 class Process(NamedTuple):
-    """What to run, on any graph. `absorbing[s]` says that nothing happens with all in state s."""
+    """What to run, on any graph. `absorbing[s]` says that nothing happens with all in state s.
+
+    `initial` has the share of each state, by group if they differ.
+    """
 
     table: Table
     absorbing: tuple[bool, ...]
     initial: np.ndarray
     observed: int
     threads: int | None
+    groups: Groups | None = None
 
-    def draw(self, size: int, rngs: np.ndarray) -> np.ndarray:
-        """A start for each generator: the shares `initial`, but never a state that is over."""
-        start = random_start(self.initial, size, exact_count=True)
-        counts, active = start.weights, self.table.active > 0
-        commonest = counts.argmax()
-        if not counts[active].any() or (counts[commonest] == size and self.absorbing[commonest]):
-            counts[commonest] -= 1
-            counts[
-                np.where(active & (np.arange(counts.size) != commonest), self.initial, -1).argmax()
-            ] += 1
-        return np.array([draw_states(start, 0, size, self.table.bits, rng) for rng in rngs])
+    def chances(self, nodes: np.ndarray) -> np.ndarray:
+        """The chance of each state, for each of these nodes at the start."""
+        if self.groups and self.initial.ndim > 1:
+            return self.initial[:, self.groups._of_node[nodes]]
+        return np.broadcast_to(self.initial[:, None], (len(self.initial), nodes.size))
+
+    def draw(self, nodes: np.ndarray, rngs: np.ndarray) -> np.ndarray:
+        """A start of these nodes for each generator: as `initial`, but never one that is over."""
+        size, bits, active = nodes.size, self.table.bits, self.table.active > 0
+
+        def remedy(counts: np.ndarray) -> np.ndarray | None:
+            """The states that would keep a run with these counts going, unless it needs none."""
+            commonest = counts.argmax()
+            if counts[active].any() and not (
+                counts[commonest] == size and self.absorbing[commonest]
+            ):
+                return None
+            return active & (np.arange(counts.size) != commonest)
+
+        if self.initial.ndim == 1:
+            start = random_start(self.initial, size, True, None)
+            if (wanted := remedy(counts := start.weights[0])) is not None:
+                counts[counts.argmax()] -= 1
+                counts[np.where(wanted, self.initial, -1).argmax()] += 1
+            return np.array([draw_states(start, 0, size, bits, rng) for rng in rngs])
+        # Exact counts would round the seeds of small groups away.
+        start = random_start(chances := self.chances(nodes), size, False, np.arange(size))
+        drawn = unpack(
+            np.array([draw_states(start, 0, size, bits, rng) for rng in rngs]), size, bits
+        )
+        for states in drawn:
+            if (wanted := remedy(np.bincount(states, minlength=active.size))) is not None:
+                state, node = divmod(np.where(wanted[:, None], chances, -1).argmax(), size)
+                states[node] = state
+        return pack(drawn, bits)
 
 
 def stored_states(size: int) -> int:
@@ -74,12 +104,18 @@ class Chains:
         self._first, self._warm_up, self._last_reset = words.copy(), warm_up, 0.0
         self._past = np.repeat(words[:, None], stored, axis=1)
         self.duration = 1 / float(process.table.peak.max() or 1)
+        self._by_leg: list[np.ndarray] = []
         self._advance(0)
 
     @property
     def density(self) -> np.ndarray:
         """The share of the observed state."""
         return np.ascontiguousarray(self.shares[..., self.process.observed])
+
+    @property
+    def by_group(self) -> np.ndarray:
+        """Each run's mean density by group, over the last two legs: all but its first quarter."""
+        return (self._by_leg[0] + 2 * self._by_leg[-1]) / 3
 
     @property
     def warm(self) -> bool:
@@ -109,11 +145,13 @@ class Chains:
         pieces = math.gcd(1 << (renewals // 2).bit_length(), count)
         ts = np.linspace(0, self.leg / pieces, count + 1)[1:]
         self.restarts[:] = 0
+        groups = self.process.groups
+        censuses = [new_census(groups, self.process.observed) for _ in self._rngs]
 
         def work(first: int, last: int, signal: np.ndarray) -> None:
             for run in range(first, last):
                 shares = np.empty((count, self.shares.shape[2]))
-                record = Record(ts, shares, np.empty(count), self._past[run])
+                record = Record(ts, shares, np.empty(count), self._past[run], censuses[run])
                 graph, rng = self._graphs[run], self._rngs[run].copy()
                 for kept in np.arange(sample, sample + count).reshape(pieces, -1):
                     spent, restarts, self.frozen[run] = run_events(
@@ -126,3 +164,6 @@ class Chains:
                 self._rngs[run] = rng
 
         share_runs(work, len(self._rngs), threads=self.process.threads, progress=False)
+        if groups:
+            sums = np.vstack([census.changes for census in censuses])
+            self._by_leg = [*self._by_leg[-1:], sums / (pieces * count * groups.sizes)]

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxbin.simulation.chains import Chains, Process
 from jaxbin.simulation.estimates import mixing
-from jaxbin.simulation.graphs import Graph
+from jaxbin.simulation.graphs import Graph, class_of
 from jaxbin.simulation.rng import spawn
 from jaxbin.simulation.states import pack, unpack
 
@@ -52,9 +52,7 @@ def start_on_survivor(
             states = unpack(words[run : run + 1], graph.size, bits)[0]
             states[losers] = _absorbed(process, graph, losers, states[losers], rngs[run])
             for nodes in survivors:
-                states[nodes] = unpack(
-                    process.draw(nodes.size, rngs[run : run + 1]), nodes.size, bits
-                )
+                states[nodes] = unpack(process.draw(nodes, rngs[run : run + 1]), nodes.size, bits)
             words[run] = pack(states[None], bits)
     return max(doubts)
 
@@ -66,14 +64,18 @@ def _compare(
     matrix = _matrix(graph)
     # In a symmetric matrix strong components are the components, and need no transpose.
     _, labels = connected_components(matrix, connection="strong")
-    movable = np.flatnonzero(process.table.peak[np.diff(graph.indptr)] > 0)
-    sizes = np.bincount(labels[movable], minlength=1)
+    every = np.arange(graph.size)
+    movable = np.flatnonzero(process.table.peak[class_of(graph, every)] > 0)
+    # A start by group may leave whole components without a seed.
+    seeded = process.chances(every)[(process.table.active > 0) & ~np.array(process.absorbing)]
+    live = np.isin(labels, labels[seeded.any(0)]) if sum(process.absorbing) == 1 else every >= 0
+    sizes = np.bincount(labels[movable[live[movable]]], minlength=1)
     # The components of a random graph differ in little but size.
     wanted = np.isin(labels, np.flatnonzero(sizes * _DOMINANT > sizes.max() * random))
     nodes = np.flatnonzero(wanted)[np.argsort(labels[wanted], kind="stable")]
     survivors, doubt = np.split(nodes, np.flatnonzero(np.diff(labels[nodes])) + 1), ""
     if len(survivors) > 1:
-        survivors, doubt = _race(process, _by_shape(matrix, survivors), rng, effort)
+        survivors, doubt = _race(process, _by_shape(graph, survivors), rng, effort)
     return survivors, movable[~np.isin(movable, np.concatenate(survivors))], doubt
 
 
@@ -84,8 +86,8 @@ def _race(
     rivals = []
     for graph, copies in shapes:
         rngs = spawn(rng, _RUNS)
-        words = process.draw(graph.size, rngs)
-        chains = Chains(process, [graph] * _RUNS, words, rngs, _SAMPLES, _WARM_UP * graph.size)
+        words, alone = process.draw(copies[0], rngs), process._replace(groups=None)
+        chains = Chains(alone, [graph] * _RUNS, words, rngs, _SAMPLES, _WARM_UP * graph.size)
         rivals.append(_Rival(copies, chains))
     work = _FIRST_WORK
     while True:
@@ -140,23 +142,22 @@ def _lasting_activity(rival: _Rival) -> float:
     return distance * rival.copies[0].size if settled else 0.0
 
 
-def _by_shape(
-    matrix: sparse.csr_array, components: list[np.ndarray]
-) -> list[tuple[Graph, list[np.ndarray]]]:
+def _by_shape(whole: Graph, components: list[np.ndarray]) -> list[tuple[Graph, list[np.ndarray]]]:
     """Each distinct graph among the components, with the nodes of all its copies."""
-    order = np.concatenate(components)
+    order, matrix = np.concatenate(components), _matrix(whole)
     blocks, first = matrix[order][:, order].sorted_indices(), 0
     identical = defaultdict(list)
     for nodes in components:
         indptr = blocks.indptr[first : first + nodes.size + 1]
         indices = blocks.indices[indptr[0] : indptr[-1]] - first
-        identical[np.diff(indptr).tobytes(), indices.tobytes()].append(nodes)
+        identical[class_of(whole, nodes).tobytes(), indices.tobytes()].append(nodes)
         first += nodes.size
     by_degrees: dict[bytes, list[tuple[Graph, list[np.ndarray]]]] = defaultdict(list)
     for copies in identical.values():
-        graph = _subgraph(matrix, copies[0])
+        graph = _subgraph(whole, matrix, copies[0])
         alike = by_degrees[np.sort(np.diff(graph.indptr)).tobytes()]
-        for other, known in alike if graph.size <= _LARGEST_ISOMORPHISM_TEST else ():
+        comparable = graph.size <= _LARGEST_ISOMORPHISM_TEST and not graph.classes.size
+        for other, known in alike if comparable else ():
             if nx.is_isomorphic(nx.Graph(_matrix(graph)), nx.Graph(_matrix(other))):
                 known.extend(copies)
                 break
@@ -171,8 +172,8 @@ def _absorbed(
     """Where the components of these nodes end. Among several absorbing states, chance decides."""
     if sum(process.absorbing) == 1:
         return process.absorbing.index(True)
-    free = process._replace(absorbing=(False,) * len(process.absorbing))
-    graphs = [_subgraph(_matrix(graph), nodes)]
+    free = process._replace(absorbing=(False,) * len(process.absorbing), groups=None)
+    graphs = [_subgraph(graph, _matrix(graph), nodes)]
     chains = Chains(free, graphs, pack(states[None], free.table.bits), spawn(rng, 1), samples=2)
     chains.run_until(max(_MOST_WORK, _MOST_WORK_PER_NODE * nodes.size))
     return unpack(chains.words, nodes.size, free.table.bits)[0]
@@ -183,6 +184,7 @@ def _matrix(graph: Graph) -> sparse.csr_array:
     return sparse.csr_array((links, graph.indices, graph.indptr), (graph.size, graph.size))
 
 
-def _subgraph(matrix: sparse.csr_array, nodes: np.ndarray) -> Graph:
+def _subgraph(graph: Graph, matrix: sparse.csr_array, nodes: np.ndarray) -> Graph:
     block = matrix[nodes][:, nodes]
-    return Graph(block.indptr.astype(np.int64), block.indices.astype(np.uint32))
+    classes = graph.classes[nodes] if graph.classes.size else graph.classes
+    return Graph(block.indptr.astype(np.int64), block.indices.astype(np.uint32), classes)

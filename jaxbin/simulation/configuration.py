@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbin.simulation.graphs import Graph
+from jaxbin.simulation.graphs import Graph, class_of
 from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.table import Table
 
@@ -37,7 +37,7 @@ def configure(table: Table, graph: Graph, words: np.ndarray) -> Configuration:
         states[node] = state_of(words, node, table.bits)
     for node in range(size):
         start, stop, state = graph.indptr[node], graph.indptr[node + 1], np.int64(states[node])
-        code, mixed = table.first[stop - start] + state, 0
+        code, mixed = table.first[class_of(graph, node)] + state, 0
         for slot in range(start, stop):
             other = states[graph.indices[slot]]
             code = _after_change(table, code, 0, table.kinds[other])

@@ -9,17 +9,22 @@ from jaxbin.core import checks
 from jaxbin.networks.adjacency import as_adjacency
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.random_graphs import Ensemble, as_ensemble
-from jaxbin.simulation.jit import kernel
+from jaxbin.simulation.jit import inlined, kernel
 from jaxbin.simulation.runs import share_runs
 from jaxbin.simulation.sequences import draw_degrees
 from jaxbin.simulation.wiring import wire
 
 
 class Graph(NamedTuple):
-    """The neighbours of node i are `indices[indptr[i]:indptr[i + 1]]`."""
+    """The neighbours of node i are `indices[indptr[i]:indptr[i + 1]]`.
+
+    Where the rates differ by group, `classes` has the class of each node. Otherwise it is empty,
+    and a node's class is its degree.
+    """
 
     indptr: np.ndarray
     indices: np.ndarray
+    classes: np.ndarray = np.empty(0, np.int64)
 
     @property
     def size(self) -> int:
@@ -36,8 +41,11 @@ class Graphs(NamedTuple):
     ensemble: Ensemble
 
 
-def as_graphs(network: Any, size: Any) -> tuple[Graphs, Sequence[Hashable] | None]:
-    """The graphs that a user's `network` and `size` stand for, and the labels of a fixed one."""
+def as_graphs(network: Any, size: Any, by_group: bool) -> tuple[Graphs, Sequence[Hashable] | None]:
+    """The graphs that a user's `network` and `size` stand for, and the labels of a fixed one.
+
+    The nodes get classes if the rates differ `by_group`.
+    """
     if isinstance(network, Degrees):
         empty = Graph(np.empty(0, np.int64), np.empty(0, np.uint32))
         return Graphs(empty, as_ensemble(network, size)), None
@@ -51,7 +59,15 @@ def as_graphs(network: Any, size: Any) -> tuple[Graphs, Sequence[Hashable] | Non
     counts = np.bincount(np.diff(indptr))
     degrees = np.flatnonzero(counts)
     ensemble = Ensemble(nodes, degrees, counts[degrees].astype(float), np.empty((0, 2), np.int64))
-    return Graphs(Graph(indptr.astype(np.int64), indices.astype(np.uint32)), ensemble), labels
+    graph = Graph(indptr.astype(np.int64), indices.astype(np.uint32))
+    if by_group:
+        graph = graph._replace(classes=network._classes.of_node.astype(np.int64))
+    return Graphs(graph, ensemble), labels
+
+
+def classes_of(graphs: Graphs, network: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The degree of each class that occurs, and its group if the rates differ by group."""
+    return network._classes[:2] if graphs.graph.classes.size else (graphs.ensemble.degrees, None)
 
 
 def graphs_of_runs(graphs: Graphs, rngs: np.ndarray, threads: int | None) -> list[Graph]:
@@ -72,4 +88,12 @@ def draw_graph(graphs: Graphs, rng: np.ndarray, signal: np.ndarray) -> Graph:
     if graphs.graph.indptr.size:
         return graphs.graph
     indptr, indices = wire(draw_degrees(graphs.ensemble, rng), rng, signal)
-    return Graph(indptr, indices)
+    return Graph(indptr, indices, graphs.graph.classes)
+
+
+@inlined
+def class_of(graph: Graph, node: Any) -> Any:
+    """Where the `Table` lists a node, or each of an array of nodes."""
+    return (
+        graph.classes[node] if graph.classes.size else graph.indptr[node + 1] - graph.indptr[node]
+    )

@@ -11,17 +11,19 @@ from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
-from jaxbin.core.result import ADDED, ResultByState, summarise
+from jaxbin.core.result import ADDED, NO_GROUPS, ResultByState, summarise
 from jaxbin.core.seeds import Seed
 from jaxbin.core.status import NoAnswerError, Status
 from jaxbin.models._base import Model
 from jaxbin.models._multistate import Scheme, scheme_of
+from jaxbin.models._per_group import PerGroup, varies_by_group
 from jaxbin.models._rates import as_model
+from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.simulation import structure
 from jaxbin.simulation.chains import LONGEST, Chains, Process, stored_states
 from jaxbin.simulation.components import start_on_survivor
 from jaxbin.simulation.estimates import Mixing, estimates, mixing, order_parameter
-from jaxbin.simulation.graphs import Graphs, as_graphs, graphs_of_runs
+from jaxbin.simulation.graphs import Graphs, as_graphs, classes_of, graphs_of_runs
 from jaxbin.simulation.jit import require_concrete
 from jaxbin.simulation.rng import generators
 from jaxbin.simulation.states import seeded_shares
@@ -62,6 +64,14 @@ class Measurement(ResultByState):
     correlation_time: float
     equilibrated: bool
     _shares_error: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
+    _by_group_error: Any = eqx.field(default=None, kw_only=True, metadata=ADDED)
+
+    @property
+    def by_group_error(self) -> np.ndarray:
+        """The standard error of each entry of `by_group`."""
+        if self._by_group_error is None:
+            raise AttributeError(NO_GROUPS)
+        return self._by_group_error
 
     @property
     def shares_error(self) -> dict[Any, float]:
@@ -81,7 +91,7 @@ def measure(
     *,
     size: int | None = None,
     seed: Seed,
-    initial: float | Mapping[str, float] = 0.5,
+    initial: float | PerGroup | Mapping[str, float | PerGroup] = 0.5,
     runs: int = 24,
     effort: float = 1.0,
     threads: int | None = None,
@@ -94,7 +104,8 @@ def measure(
 
     Args:
         model: any model whose nodes keep returning to the states that they leave.
-        network: a graph to run on, or `Degrees`, for a fresh random simple graph in each run.
+        network: a graph or `Groups` to run on, or `Degrees`, for a fresh random simple graph in
+            each run.
         size: the number of nodes, for `Degrees`.
         seed: fixes the result, whatever `threads`.
         initial: the share of nodes that start in state 1 or the seed state, or a dict of shares.
@@ -105,18 +116,18 @@ def measure(
         progress: show a progress bar. By default, where someone is watching.
     """
     require_concrete(model, network, initial, effort)
-    model, runs = as_model(model), checks.integer("runs", runs, 4)
+    model, runs = as_model(model, network), checks.integer("runs", runs, 4)
     effort = float(checks.number("effort", effort, 0, strict=True))
-    graphs, _ = as_graphs(network, size)
-    size, degrees = graphs.ensemble.size, graphs.ensemble.degrees
+    graphs, _ = as_graphs(network, size, varies_by_group(model))
+    size, classes, groups = graphs.ensemble.size, classes_of(graphs, network), groups_of(network)
     samples = _SAMPLES * min(math.ceil(effort), 16)
     scheme = scheme_of(model)
     _require_room(graphs, runs, samples, len(scheme.states))
-    table = tabulate(model, scheme, degrees)
+    table, degrees = tabulate(model, scheme, *classes), classes[0]
     absorbing = structure.absorbing_states(table, degrees)
     table = table._replace(active=structure.active_states(table, degrees, absorbing))
-    shares = _checked_initial(scheme, initial, table, absorbing)
-    process = Process(table, absorbing, shares, scheme.observed, threads)
+    shares = _checked_initial(scheme, initial, groups, table, absorbing)
+    process = Process(table, absorbing, shares, scheme.observed, threads, groups)
     if not structure.has_cycle(table, degrees):
         raise _frozen(model, "its nodes flip in one direction only")
 
@@ -127,7 +138,7 @@ def measure(
     with progress_bar(None, "measure: doublings", progress) as bar:
         rngs = generators(seed, runs)
         drawn = graphs_of_runs(graphs, rngs, threads)
-        words = process.draw(size, rngs)
+        words = process.draw(np.arange(size), rngs)
         doubt = start_on_survivor(process, drawn, words, rngs, effort) if any(absorbing) else ""
         chains = Chains(process, drawn, words, rngs, samples, effort * _LEAST_WORK / 16)
         while True:
@@ -144,6 +155,9 @@ def measure(
         **estimates(*_after_burn_in(chains), size),
         **scheme.result_fields(means.mean(0)),
         _shares_error=means.std(0, ddof=1) / runs**0.5 if len(shares) > 2 else None,
+        _by_group=chains.by_group.mean(0) if groups else None,
+        _by_group_error=chains.by_group.std(0, ddof=1) / runs**0.5 if groups else None,
+        _groups=groups,
         size=size,
         duration=chains.duration,
         burn_in=_BURN_IN * chains.duration,
@@ -193,12 +207,13 @@ def _after_burn_in(chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _checked_initial(
-    scheme: Scheme, initial: Any, table: Table, absorbing: tuple[bool, ...]
+    scheme: Scheme, initial: Any, groups: Groups | None, table: Table, absorbing: tuple[bool, ...]
 ) -> np.ndarray:
     if scheme.seed == 0 and isinstance(initial, float) and initial == 0.5:
         return np.full(len(absorbing), 1 / len(absorbing))
-    shares = seeded_shares(scheme, initial)
-    if (shares.max() == 1 and absorbing[shares.argmax()]) or not shares @ table.active:
+    shares = seeded_shares(scheme, initial, groups)
+    everywhere = shares.reshape(len(shares), -1).min(1) == 1
+    if (everywhere & absorbing).any() or not (table.active @ shares).any():
         raise ValueError(
             f"initial={summarise(initial)} is an absorbing state of this model, or can only drain "
             "into one. Start inside (0, 1)."

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbin.simulation.census import Census, count
 from jaxbin.simulation.configuration import (
     ACTIVE,
     FLIPS,
@@ -26,7 +27,7 @@ from jaxbin.simulation.configuration import (
     regroup,
     state_of,
 )
-from jaxbin.simulation.graphs import Graph
+from jaxbin.simulation.graphs import Graph, class_of
 from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.rng import below, exponential, uniform
 from jaxbin.simulation.runs import interrupted, report
@@ -51,6 +52,7 @@ class Record(NamedTuple):
     shares: np.ndarray
     active_links: np.ndarray
     past: np.ndarray
+    census: Census
 
 
 @kernel
@@ -87,7 +89,7 @@ def run_events(
         attempts_per_flip = (time - began) * size * bound / max(tally[FLIPS] - flips, 1)
         # Only the groups show at once that a state is absorbing.
         grouped, listed = attempts_per_flip > _break_even(graph) or _may_be_over(nodes), grouped
-    _write(graph, nodes, record, sample, math.inf)
+    _write(table, graph, nodes, record, sample, math.inf)
     report(signal, 1 - done)
     return tally[WORK], tally[RESTARTS], time == math.inf
 
@@ -111,7 +113,7 @@ def _thinned_epoch(
         nodes.tally[WORK] += 1
         time += wait * exponential(rng)
         if time >= due:
-            sample = _write(graph, nodes, record, sample, time)
+            sample = _write(table, graph, nodes, record, sample, time)
             if sample == record.ts.size:
                 break
             due = record.ts[sample]
@@ -148,7 +150,7 @@ def _grouped_epoch(
             return math.inf, sample
         time += exponential(rng) / total
         if time >= record.ts[sample]:
-            sample = _write(graph, nodes, record, sample, time)
+            sample = _write(table, graph, nodes, record, sample, time)
             if sample == record.ts.size:
                 break
         group = _group_at(table, nodes, total * uniform(rng))
@@ -221,7 +223,9 @@ def _group_at(table: Table, nodes: Configuration, level: float) -> int:
 
 
 @inlined
-def _write(graph: Graph, nodes: Configuration, record: Record, sample: int, time: float) -> int:
+def _write(
+    table: Table, graph: Graph, nodes: Configuration, record: Record, sample: int, time: float
+) -> int:
     """Record the present for all samples up to `time`. Returns the next sample."""
     rows = len(record.past)
     stride = max(record.ts.size // max(_TURNOVERS * rows, 1), 1)
@@ -229,6 +233,7 @@ def _write(graph: Graph, nodes: Configuration, record: Record, sample: int, time
         for state in range(record.shares.shape[1]):
             record.shares[sample, state] = nodes.tally[STATES + state] / nodes.codes.size
         record.active_links[sample] = 2 * nodes.tally[LINKS] / max(graph.indices.size, 1)
+        count(record.census, nodes.words, table.bits, sample, record.ts.size)
         if rows and sample % stride == 0:
             for word in range(nodes.words.size):
                 record.past[sample // stride % rows, word] = nodes.words[word]
@@ -252,7 +257,7 @@ def _restore(table: Table, graph: Graph, nodes: Configuration, words: np.ndarray
 def _largest_rate(table: Table, graph: Graph) -> float:
     largest = 0.0
     for node in range(graph.indptr.size - 1):
-        largest = max(largest, table.peak[graph.indptr[node + 1] - graph.indptr[node]])
+        largest = max(largest, table.peak[class_of(graph, node)])
     return largest
 
 

@@ -4,18 +4,22 @@ import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
-from jaxbin.core.result import ResultByState
+from jaxbin.core.result import ADDED, ResultByState
 from jaxbin.core.seeds import Seed
 from jaxbin.models._base import Model
 from jaxbin.models._multistate import Scheme, scheme_of
+from jaxbin.models._per_group import PerGroup, varies_by_group
 from jaxbin.models._rates import as_model
+from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.simulation import states
-from jaxbin.simulation.graphs import Graphs, as_graphs, draw_graph
+from jaxbin.simulation.census import Batches, Census, batch_count
+from jaxbin.simulation.graphs import Graphs, as_graphs, classes_of, draw_graph
 from jaxbin.simulation.jit import kernel, require_concrete
 from jaxbin.simulation.process import Record, run_events
 from jaxbin.simulation.rng import generators
@@ -32,6 +36,7 @@ class Simulation(ResultByState):
     active_links: Float[np.ndarray, "runs times"]
     size: int
     state: NodeStates | None = None
+    _by_batch: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
 
 
 @checks.check_keywords
@@ -40,7 +45,7 @@ def simulate(
     network: Any,
     ts: ArrayLike | Sequence[float],
     *,
-    initial: ArrayLike | Mapping | None = None,
+    initial: ArrayLike | PerGroup | Mapping | None = None,
     initial_nodes: Iterable[Hashable] | Mapping[str, Iterable[Hashable]] | None = None,
     size: int | None = None,
     runs: int = 1,
@@ -54,46 +59,52 @@ def simulate(
 
     Args:
         model: any `Model`, `PairModel` or `MultiStateModel`.
-        network: a graph to run on, or `Degrees`, for a fresh random simple graph in each run.
+        network: a graph or `Groups` to run on, or `Degrees`, for a fresh random simple graph in
+            each run.
         ts: the times to record, in order.
         initial: the probability that a node starts in state 1, or in the seed state; or, with named
-            states, a dict of their shares. On a graph it may also be the `state` of an earlier
-            simulation, or a dict from each label to its state.
+            states, a dict of their shares. On `Groups` each may be a `PerGroup`. On a graph it may
+            also be the `state` of an earlier simulation, or a dict from each label to its state.
         initial_nodes: in place of `initial`, the labels of the nodes that start in state 1, or in
             the seed state; or, with named states, a dict from states to such lists.
         size: the number of nodes, for `Degrees`.
         runs: the number of independent runs.
         seed: fixes each run, whatever `ts`, `threads` and the number of runs after it.
-        exact_count: start with exactly the shares `initial`, rounded to whole nodes.
+        exact_count: start with exactly the shares `initial`, rounded to whole nodes: in each group,
+            for a `PerGroup`.
         final_states: on a graph, also return each node's state at the last time, as `state`.
         threads: how many threads share the runs. By default, one for each core.
         progress: show a progress bar. By default, where someone is watching.
     """
     require_concrete(model, network, ts, initial)
-    model, ts = as_model(model), np.array(checks.times(ts))
+    model, ts = as_model(model, network), np.array(checks.times(ts))
     scheme, runs = scheme_of(model), checks.integer("runs", runs, 1)
-    graphs, labels = as_graphs(network, size)
-    size = graphs.ensemble.size
+    graphs, labels = as_graphs(network, size, varies_by_group(model))
+    size, groups = graphs.ensemble.size, groups_of(network)
     if checks.flag("final_states", final_states) and labels is None:
         raise ValueError(_needs_graph("final_states"))
     require_memory(
-        runs * (8 * (len(scheme.states) + 2) * ts.size + 32 + 3 * size * final_states),
+        runs * (8 * (len(scheme.states) + 2) * ts.size + 32 + 3 * size * final_states)
+        + 32 * batch_count(runs, ts.size, groups) * ts.size * len(groups._labels if groups else ()),
         f"The result of {runs:,} runs",
         "Ask for fewer runs or times.",
     )
-    start = _start(scheme, initial, initial_nodes, exact_count, labels, size, runs)
-    table, legs = tabulate(model, scheme, graphs.ensemble.degrees), states.legs_behind(initial)
+    start = _start(scheme, initial, initial_nodes, exact_count, labels, groups, size, runs)
+    table, legs = tabulate(model, scheme, *classes_of(graphs, network)), states.legs_behind(initial)
 
     shares, active_links = np.empty((runs, ts.size, len(scheme.states))), np.empty((runs, ts.size))
     final = np.empty((runs, states.word_count(size, table.bits) * final_states), np.int64)
     rngs = generators(seed, runs, legs)
     work = functools.partial(_run, table, graphs, start, rngs, ts, shares, active_links, final)
+    batches = Batches(groups, scheme.observed, runs, ts.size)
+    work = functools.partial(batches.record, work)
     share_runs(work, runs, threads=threads, progress=progress, description="simulate")
     state = None
     if labels is not None and final_states:
         state = NodeStates(labels, states.unpack(final, size, table.bits), legs + 1, scheme.states)
     density = shares[..., scheme.observed].copy()
-    return Simulation(ts, density, active_links, size, state, **scheme.result_fields(shares))
+    fields = scheme.result_fields(shares) | batches.result_fields()
+    return Simulation(ts, density, active_links, size, state, **fields)
 
 
 def _start(
@@ -102,6 +113,7 @@ def _start(
     initial_nodes: Any,
     exact_count: bool,
     labels: Sequence[Hashable] | None,
+    groups: Groups | None,
     size: int,
     runs: int,
 ) -> InitialStates:
@@ -109,7 +121,8 @@ def _start(
     if (initial is None) == (initial_nodes is None):
         raise TypeError("simulate takes exactly one of initial= and initial_nodes=.")
     if initial is not None and not states.is_by_node(scheme, initial):
-        return states.random_start(states.seeded_shares(scheme, initial), size, exact_count)
+        shares = states.seeded_shares(scheme, initial, groups)
+        return states.random_start(shares, size, exact_count, groups and groups._of_node)
     if exact_count:
         raise ValueError("exact_count applies only where initial is a probability.")
     if labels is None:
@@ -136,6 +149,7 @@ def _run(
     shares: np.ndarray,
     active_links: np.ndarray,
     final: np.ndarray,
+    census: Census,
     first: int,
     last: int,
     signal: np.ndarray,
@@ -147,7 +161,7 @@ def _run(
         rng = rngs[run].copy()
         graph = draw_graph(graphs, rng, signal)
         words = draw_states(start, run, graphs.ensemble.size, table.bits, rng)
-        record = Record(ts, shares[run], active_links[run], no_past)
+        record = Record(ts, shares[run], active_links[run], no_past, census)
         run_events(table, graph, words, record, rng, signal)
         for word in range(final.shape[1]):
             final[run, word] = words[word]

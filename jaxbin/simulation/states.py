@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbin.models._multistate import Scheme
 from jaxbin.models._seeding import initial_shares, seed_state
+from jaxbin.networks.groups import Groups
 from jaxbin.simulation.configuration import toggle
 from jaxbin.simulation.jit import kernel
 from jaxbin.simulation.rng import uniform
@@ -56,32 +57,37 @@ class NodeStates(Mapping[Hashable, np.ndarray]):
 
 
 class InitialStates(NamedTuple):
-    """Packed states, in one row for all runs or one for each. Without rows, nodes are drawn:
-    `weights` has the chance of each state or, if they are `exact`, its number of nodes."""
+    """Packed states, in one row for all runs or one for each.
+
+    Without rows, nodes are drawn. `weights` has the chance of each state or, if they are `exact`,
+    its number of nodes: in one row for all nodes, or in one for each of their `groups`.
+    """
 
     words: np.ndarray
-    weights: np.ndarray = np.empty(0)
+    weights: np.ndarray = np.empty((0, 0))
     exact: bool = False
+    groups: np.ndarray = np.empty(0, np.int64)
 
 
-def seeded_shares(scheme: Scheme, initial: Any) -> np.ndarray:
-    """The share of each state that a user's `initial` stands for."""
+def seeded_shares(scheme: Scheme, initial: Any, groups: Groups | None) -> np.ndarray:
+    """The share of each state that a user's `initial` stands for, by group if they differ."""
     if type(initial).__name__ == "State":
         raise TypeError(
             "initial is the State of a theoretical result, which does not say each node's state. "
             "Pass a probability, initial_nodes=, or the state of an earlier simulation."
         )
-    return np.asarray(initial_shares(scheme, initial, np.float64))
+    return np.asarray(initial_shares(scheme, initial, groups, np.float64))
 
 
-def random_start(shares: np.ndarray, size: int, exact_count: bool) -> InitialStates:
-    """Nodes placed at random, with these shares of the states."""
+def random_start(shares: np.ndarray, size: int, exact_count: bool, of_node: Any) -> InitialStates:
+    """Nodes placed at random, with these shares of the states. `of_node` has their groups."""
+    rows = np.atleast_2d(shares.T)
+    of_node = of_node if shares.ndim > 1 else np.empty(0, np.int64)
     if exact_count:
-        counts = np.diff(
-            np.round(size * shares[:0:-1].cumsum()).clip(0, size), prepend=0, append=size
-        )
-        shares = counts[::-1].copy()
-    return InitialStates(np.empty((0, 0), np.int64), shares, bool(exact_count))
+        sizes = np.bincount(of_node, minlength=len(rows))[:, None] if of_node.size else size
+        later = np.round(sizes * rows[:, :0:-1].cumsum(1)).clip(0, sizes)
+        rows = np.diff(later, prepend=0, append=sizes)[:, ::-1]
+    return InitialStates(np.empty((0, 0), np.int64), rows.copy(), bool(exact_count), of_node)
 
 
 def start_from_nodes(scheme: Scheme, nodes: Any, labels: Sequence[Hashable]) -> InitialStates:
@@ -180,14 +186,16 @@ def draw_states(
     if len(start.words):
         return start.words[run % len(start.words)].copy()
     words, weights = np.zeros((size + 63) // 64 * bits, np.int64), start.weights.copy()
+    left = weights.sum(1)
     for node in range(size):
-        level, partial = uniform(rng), 0.0
-        for state in range(weights.size - 1, 0, -1):
-            partial += weights[state]
-            if level < (partial / (size - node) if start.exact else partial):
+        level, partial, row = uniform(rng), 0.0, start.groups[node] if start.groups.size else 0
+        for state in range(weights.shape[1] - 1, 0, -1):
+            partial += weights[row, state]
+            if level < (partial / left[row] if start.exact else partial):
                 toggle(words, node, bits, state)
-                weights[state] -= start.exact
+                weights[row, state] -= start.exact
                 break
+        left[row] -= 1
     return words
 
 

@@ -15,7 +15,9 @@ _BYTES_PER_ENTRY = 40
 
 
 class Table(NamedTuple):
-    """A node of degree k in state s and that degree's cell c has code `first[k] + (c << bits) + s`.
+    """A node of class k in state s and that class's cell c has code `first[k] + (c << bits) + s`.
+
+    A class is a degree, unless the rates differ by group.
 
     With two kinds of neighbour, c counts the second. With more, `destinations` has the new cell
     when a neighbour changes kind. Cell 0 has all neighbours of kind 0.
@@ -26,7 +28,7 @@ class Table(NamedTuple):
     rates `up` (0 → 1) and `down`, which are indexed by half the codes of node and neighbour.
 
     Codes whose rates are within a factor of two share a `group`, and `bounds[group]` is the largest
-    of those rates. Group 0 has rate zero. `peak[k]` is the largest rate at degree k. A run has died
+    of those rates. Group 0 has rate zero. `peak[k]` is the largest rate in class k. A run has died
     out when no node is in an `active` state.
     """
 
@@ -52,17 +54,18 @@ def bits_for(states: int) -> int:
     return (states - 1).bit_length()
 
 
-def tabulate(model: Model, scheme: Scheme, degrees: np.ndarray) -> Table:
-    """The table of a concrete model for nodes of these increasing degrees."""
+def tabulate(model: Model, scheme: Scheme, degrees: np.ndarray, groups: Any = None) -> Table:
+    """The table of a concrete model, for classes of these degrees and, if it matters, `groups`."""
     states, kinds, bits = len(scheme.states), scheme.kind_count, bits_for(len(scheme.states))
     cells = cell_count(degrees, kinds).sum()
     require_memory(
         _BYTES_PER_ENTRY * cells * (2**bits + 1.5 * len(scheme.moves)),
-        f"A table of rates for {degrees.size:,} degrees up to {degrees[-1]:,}",
-        why_so_many(scheme, degrees[-1]) + "Use a network with fewer or smaller degrees.",
+        f"A table of rates for {degrees.size:,} degrees up to {degrees.max():,}",
+        why_so_many(scheme, degrees.max()) + "Use a network with fewer or smaller degrees.",
     )
     group, counts = list_cells(degrees, kinds)
-    rates = checked_rates(model, scheme, degrees[group].astype(float), counts[1:].astype(float))
+    k, q = degrees[group].astype(float), counts[1:].astype(float)
+    rates = checked_rates(model, scheme, k, q, 0 if groups is None else groups[group])
 
     leaving = [[m for m, (old, _) in enumerate(scheme.moves) if old == s] for s in range(states)]
     targets = np.zeros((states, max(map(len, leaving))), np.int64)
@@ -79,8 +82,9 @@ def tabulate(model: Model, scheme: Scheme, degrees: np.ndarray) -> Table:
                 own[:, state] = rate[:, state]
 
     starts = np.searchsorted(group, np.arange(len(degrees))) << bits
-    first, peak = np.zeros(degrees[-1] + 1, np.int64), np.zeros(degrees[-1] + 1)
-    first[degrees], peak[degrees] = starts, np.maximum.reduceat(rate.ravel(), starts)
+    classes = degrees if groups is None else np.arange(len(degrees))
+    first, peak = np.zeros(classes[-1] + 1, np.int64), np.zeros(classes[-1] + 1)
+    first[classes], peak[classes] = starts, np.maximum.reduceat(rate.ravel(), starts)
     return Table(
         bits,
         np.array(scheme.kinds, np.int64),

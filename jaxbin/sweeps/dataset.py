@@ -8,6 +8,8 @@ import xarray as xr
 
 import jaxbin
 from jaxbin.core.status import Status
+from jaxbin.networks.groups import groups_of
+from jaxbin.sweeps.grid import as_labels
 from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.outcomes import Outcomes
 from jaxbin.sweeps.text import describe, function_name, storable
@@ -43,6 +45,8 @@ def as_dataset(job: Job, outcomes: Outcomes, attributes: dict[str, Any]) -> xr.D
     if ts is not None and _same_wherever_given(values.get("ts", ts[None]), ts):
         coordinates["ts"] = ts
         values.pop("ts", None)
+    if any(map(_is_by_group, values)) and (labels := _group_labels(job)) is not None:
+        coordinates["group"] = labels
     taken = {*coordinates, "ts", "run", "status", "message"}
     variables = {}
     for name, array in values.items():
@@ -99,9 +103,28 @@ def _same_wherever_given(rows: np.ndarray, ts: np.ndarray) -> bool:
     return bool(np.all((rows == ts).all(axis=1) | np.isnan(rows).all(axis=1)))
 
 
+def _is_by_group(name: str) -> bool:
+    return name.endswith(("by_group", "by_group_error"))
+
+
+def _group_labels(job: Job) -> np.ndarray | None:
+    """The labels of the groups, if every network of the sweep has the same."""
+    swept = [value for axis in job.grid.axes if axis.name == "network" for value in axis.values]
+    found = {
+        groups._labels if groups else None for groups in map(groups_of, swept or [job.network])
+    }
+    labels = found.pop()
+    return None if found or labels is None or "group" in job.grid.names else as_labels(list(labels))
+
+
 def _dimensions(name: str, shape: tuple[int, ...], ts: np.ndarray | None) -> list[str]:
-    """As in a `Result`, the last axis is time and the one before it counts runs."""
+    """As in a `Result`, the last axis is time and the one before it counts runs.
+
+    `by_group` has the groups after these.
+    """
     dimensions = [f"{name}_axis_{i}" for i in range(len(shape))]
+    if _is_by_group(name) and shape:
+        return [*_dimensions(f"{name}_", shape[:-1], ts), "group"]
     if ts is not None and shape[-1:] == ts.shape:
         dimensions[-1] = "ts"
         if len(shape) == 2 and name != "autocovariance":

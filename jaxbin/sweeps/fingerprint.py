@@ -22,6 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxbin.networks.degrees import Degrees
+from jaxbin.networks.groups import Groups
 from jaxbin.sweeps.grid import is_key
 from jaxbin.sweeps.text import function_name
 
@@ -81,6 +82,8 @@ class Digester:
             return ["array", (value if self._read_code else value.astype(str)).tolist()]
         if isinstance(value, Degrees):
             return ["degrees", value.degrees, value.probabilities]
+        if isinstance(value, Groups):
+            return ["groups", value._digest]
         if isinstance(value, nx.Graph):
             return _graph(value)
         if sparse.issparse(value):

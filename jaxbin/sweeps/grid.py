@@ -91,7 +91,7 @@ def _axis(name: str, given: Any) -> Axis:
         values = labels = _listed(name, given)
     if any(is_number(value) and math.isnan(value) for value in values):
         raise ValueError(f"over[{name!r}] holds NaN.")
-    return Axis(name, values, _labels(labels))
+    return Axis(name, values, as_labels(labels))
 
 
 def _listed(name: str, given: Any) -> list[Any]:
@@ -119,7 +119,7 @@ def is_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _labels(values: list[Any]) -> np.ndarray:
+def as_labels(values: list[Any]) -> np.ndarray:
     """Numbers and text label themselves. Other things get a description, or else a position."""
     if all(isinstance(value, numbers.Real) for value in values):
         return np.array(values)

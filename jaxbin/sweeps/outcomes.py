@@ -12,6 +12,7 @@ from jaxbin.core import checks
 from jaxbin.core.result import Result
 from jaxbin.core.status import Status
 from jaxbin.models._parameters import Parametrised, parameters
+from jaxbin.models._per_group import PerGroup
 from jaxbin.sweeps.text import storable, variable_name
 
 
@@ -108,6 +109,8 @@ def _flatten(value: Any, name: str) -> dict[str, Any]:
 def _members(value: Any) -> Mapping[Any, Any] | None:
     if isinstance(value, Parametrised):
         return parameters(value)
+    if isinstance(value, PerGroup):
+        return None
     if isinstance(value, Result):
         return {name: member for name, member in value._shown().items() if _is_summary(member)}
     if dataclasses.is_dataclass(value):
@@ -119,13 +122,14 @@ def _members(value: Any) -> Mapping[Any, Any] | None:
 
 def _is_summary(member: Any) -> bool:
     """States, branches and other structures within a result have no place on a grid."""
-    return eqx.is_array_like(member) or isinstance(member, str | dict | Parametrised)
+    return eqx.is_array_like(member) or isinstance(member, str | dict | Parametrised | PerGroup)
 
 
 def _leaf(value: Any, name: str) -> dict[str, Any]:
     if isinstance(value, str):
         return {name: np.array(storable(value))}
     try:
+        value = value.values if isinstance(value, PerGroup) else value
         array = jnp.asarray(value) if checks.is_traced(value) else np.asarray(value)
     except ValueError:
         array = np.array(None)

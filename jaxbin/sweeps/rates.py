@@ -10,8 +10,10 @@ import numpy as np
 from jaxbin.models._base import Model, PairModel
 from jaxbin.models._cells import cell_count, list_cells
 from jaxbin.models._multistate import MultiStateModel, Scheme, rates_of_moves, scheme_of
+from jaxbin.models._per_group import in_group
 from jaxbin.models._rates import as_model, tabulate
 from jaxbin.networks.degrees import as_degrees
+from jaxbin.networks.groups import groups_of
 from jaxbin.sweeps.fingerprint import fingerprint
 from jaxbin.sweeps.grid import Grid
 from jaxbin.sweeps.job import Job
@@ -30,8 +32,8 @@ def rates_digest(job: Job) -> str | None:
     try:
         for point in range(grid.size):
             values = {"network": job.network} | job.options | grid.values(point)
-            for model in map(as_model, _models(job, values)):
-                scheme = scheme_of(model)
+            for given in _models(job, values):
+                scheme = scheme_of(model := as_model(given, values["network"]))
                 if (key := (id(values["network"]), scheme.kind_count)) not in cells:
                     cells[key] = _cells(values["network"], key[1], _uses_mean_field(job))
                 tables = _tables(model, scheme, *cells[key])
@@ -66,27 +68,36 @@ def _models(job: Job, values: dict[str, Any]) -> Iterator[Any]:
         return  # a point that the model refuses has no rates
 
 
-def _tables(model: Model, scheme: Scheme, k: Any, q: Any) -> list[Any]:
+def _tables(model: Model, scheme: Scheme, k: Any, q: Any, group: Any) -> list[Any]:
     """Without the checks of `tabulate`, which cost more than most rates do."""
+    local: Any = in_group(model, group)
     if isinstance(model, MultiStateModel):
-        tables = [np.broadcast_to(rate, k.shape) for rate in rates_of_moves(model, scheme, k, q)]
+        tables = [np.broadcast_to(rate, k.shape) for rate in rates_of_moves(local, scheme, k, q)]
         return [np.frombuffer(repr(tuple(scheme)).encode(), np.uint8), *tables]
     with np.errstate(all="ignore"):
-        tables = [np.broadcast_to(rate, k.shape) for rate in model.rates(k, q[0])]
+        tables = [np.broadcast_to(rate, k.shape) for rate in local.rates(k, q[0])]
     if isinstance(model, PairModel):
-        tables += [np.zeros(0) if t is None else t for t in tabulate(model, scheme, k, q).pair]
+        tables += [
+            np.zeros(0) if t is None else t for t in tabulate(model, scheme, k, q, group).pair
+        ]
     return tables
 
 
-def _cells(network: Any, kinds: int, fractional: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each degree k with each of its cells, and with some q between those if `fractional`."""
+def _cells(network: Any, kinds: int, fractional: bool) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Each degree k with each of its cells, and with some q between those if `fractional`.
+
+    On `Groups` each class has its own, and the last array has their groups.
+    """
+    groups = groups_of(network)
     try:
         with warnings.catch_warnings(action="ignore"):
-            degrees = as_degrees(network).degrees
+            degrees = groups._classes.degrees if groups else as_degrees(network).degrees
     except (TypeError, ValueError):
         degrees = np.arange(1, 13)  # the analysis makes its own network
     if cell_count(degrees, kinds).sum() > _MOST_CELLS:
         raise MemoryError
     between = np.tile(_SHARES if fractional else [], (kinds - 1, 1)) / (kinds - 1)
     qs = [np.hstack([list_cells(np.array([k]), kinds)[1][1:], k * between]) for k in degrees]
-    return np.repeat(1.0 * degrees, [q.shape[1] for q in qs]), np.hstack(qs)
+    sizes = [q.shape[1] for q in qs]
+    group = np.repeat(groups._classes.groups, sizes) if groups else 0
+    return np.repeat(1.0 * degrees, sizes), np.hstack(qs), group

@@ -39,7 +39,20 @@ def test_compare_on_a_file(capsys):
     measured = data["simulation"]
     assert (abs(measured["density"] - exact) < 4 * np.array(measured["density_error"])).all()
     assert matplotlib.image.imread(data["picture"]).std() > 0
-    assert "unreliable on this network:\n  - clustering is 0.500" in run(capsys, line)
+    assert list(data["groups"]) == ["by degree", "by node"]
+    for name, found in data["groups"].items():
+        np.testing.assert_allclose(found["density"], exact, atol=1e-4)
+        assert data["misses"][name] == pytest.approx(
+            abs(measured["density"] - exact).max(), abs=1e-4
+        )
+    # The triangles do no harm to this model, and do to an epidemic.
+    table = run(capsys, line)
+    assert "agrees with the simulation" in table
+    assert "clustering is" not in table
+    table = run(capsys, "compare SIS infection=0.6 --network $ring_$.txt --time 8")
+    assert "is unreliable here" in table
+    assert "Groups do not mend that" in table
+    assert "Likely causes:\n  - clustering is 0.500" in table
 
 
 def test_critical(capsys):

@@ -69,7 +69,8 @@ def critical_point(
     checks.flag("throw", throw)
     wanted: Any = 1.0
     if origin is not None:
-        shares = origin.seeds if origin.x is None else family.middle.shares(origin.x)
+        middle = family.middle
+        shares = middle.mean_seeds(origin.seeds) if origin.x is None else middle.shares(origin.x)
         wanted = shares[problem.scheme.observed]
     fixed, origin, wanted = frozen((family, origin, checks.floats("initial", wanted)))
     if checks.is_traced((fixed, origin)):

@@ -59,7 +59,7 @@ class Local(NamedTuple):
 
         So a transition is resolved on the scale of its own rates, however wide the bracket is.
         """
-        fluxes, slopes = jax.lax.stop_gradient(self._differentiate(System.fluxes, x))
+        fluxes, slopes = jax.lax.stop_gradient(self._differentiate(type(self.system).fluxes, x))
         sensitivity = ratio(jnp.abs(slopes).sum(), jnp.abs(fluxes).sum())
         return 1 / jnp.hypot(1 / jnp.ptp(self.bracket), sensitivity / E_FOLDS)
 

@@ -2,11 +2,14 @@
 
 import html
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 from jaxbin.core.limits import MAX_NESTING
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading.labels import DeclaredGraph, is_weight
+from jaxbin.networks.reading.attributes import number_or_text
+from jaxbin.networks.reading.labels import DeclaredGraph, is_weight, tidy
 from jaxbin.networks.reading.text import Text
 
 # Some writers escape a quote with a backslash; for the others a backslash may end a string.
@@ -15,14 +18,19 @@ _KEY = re.compile(r"[^\W\d][\w.:-]*")
 _ENTITY = re.compile(r"&#?\w{1,10};")
 _TOKENS_PER_STEP = 2**16
 
+# The keys that lead to a list, its line, its plain values, and those as they were written.
+_List = tuple[tuple[str, ...], int, dict[str, str], list[tuple[str, str]]]
+
 
 def read_gml(text: Text) -> Edges:
     """The graph in a GML file. Nodes are named by their labels."""
     graph, graphs = DeclaredGraph(text), 0
-    for path, line, fields in _lists(text):
+    for path, line, fields, written in _lists(text):
         if path == ("graph", "node"):
             name = fields.get("label") or fields.get("name")
             graph.add_node(line, fields.get("id"), name)
+            if text.wants_attributes:
+                graph.attributes[fields["id"]] = _attributes(written)
         elif path == ("graph", "edge"):
             graph.add_edge(line, fields.get("source"), fields.get("target"))
             graph.weighted |= is_weight(fields.get("weight") or fields.get("value", ""))
@@ -35,28 +43,37 @@ def read_gml(text: Text) -> Edges:
     return graph.edges()
 
 
-def _lists(text: Text) -> Iterator[tuple[tuple[str, ...], int, dict[str, str]]]:
-    """Each bracketed list as it closes: the keys that lead to it, its line and its plain values."""
-    open_lists: list[tuple[tuple[str, ...], int, dict[str, str]]] = [((), 1, {})]
+def _attributes(written: list[tuple[str, str]]) -> dict[str, Any]:
+    """A node's plain values. A key that is repeated gets a list."""
+    found = defaultdict(list)
+    for key, token in written:
+        found[key].append(tidy(_unquoted(token)) if token[0] == '"' else number_or_text(token))
+    return {k: v if v[1:] else v[0] for k, v in found.items() if k.lower() != "id"}
+
+
+def _lists(text: Text) -> Iterator[_List]:
+    """Each bracketed list as it closes."""
+    open_lists: list[_List] = [((), 1, {}, [])]
     key = None
     for line, token in _tokens(text):
         if key is None and token == "]" and len(open_lists) > 1:
             yield open_lists.pop()
         elif key is None and _KEY.fullmatch(token):
-            key = token.lower()
+            key = token
         elif key is None or token in ("]", '"'):
             wanted = f"a value for {key!r:.60}" if key else "a key"
             raise text.error(line, f"expected {wanted}, but found {token!r:.60}.")
         elif token == "[":
             if len(open_lists) > MAX_NESTING:
                 raise text.error(line, f"is nested more than {MAX_NESTING} deep, the limit.")
-            open_lists.append(((*open_lists[-1][0], key), line, {}))
+            open_lists.append(((*open_lists[-1][0], key.lower()), line, {}, []))
             key = None
         else:
-            open_lists[-1][2].setdefault(key, _unquoted(token))
+            open_lists[-1][2].setdefault(key.lower(), _unquoted(token))
+            open_lists[-1][3].append((key, token))
             key = None
     if len(open_lists) > 1:
-        path, line, _ = open_lists[-1]
+        path, line, *_ = open_lists[-1]
         raise text.error(line, f"`{path[-1]:.60} [` is never closed: the file is cut off.")
 
 

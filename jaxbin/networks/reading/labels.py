@@ -55,6 +55,7 @@ class DeclaredGraph:
         self.text = text
         self.directed = False
         self.weighted = False
+        self.attributes: dict[str, dict[str, Any]] = {}  # by id
         self._positions: dict[str, int] = {}
         self._names: dict[str, str | None] = {}
         self._first_lines = array("q")
@@ -87,7 +88,8 @@ class DeclaredGraph:
                 )
         ids = list(self._positions)
         labels = shown_labels(self.text, ids, [self._names[node] for node in ids])
-        return Edges(*split_ends(self._ends), labels, self.directed, self.weighted)
+        attributes = [self.attributes.get(node, {}) for node in ids] if self.attributes else []
+        return Edges(*split_ends(self._ends), labels, self.directed, self.weighted, attributes)
 
     def _position(self, line: int, node: str) -> int:
         if node not in self._positions:

@@ -59,6 +59,7 @@ def read_network(
     header: bool | None = None,
     columns: Columns | None = None,
     labels: str | None = None,
+    attributes: bool = False,
     progress: bool | None = None,
 ) -> nx.Graph:
     """The simple undirected graph in a file, plain or compressed, with its isolated nodes.
@@ -73,11 +74,16 @@ def read_network(
     - `header`: whether the first row of an edge list names the columns.
     - `columns`: the two columns that hold the nodes, by name or by position from 0.
     - `labels`: "text" keeps an edge list's labels as written; "integer" makes 7, 07 and 7.0 one.
+
+    With `attributes=True` the nodes keep the attributes that a GML, GraphML or GEXF file gives
+    them, or a Pajek file's partitions and vectors, so that `Groups` can use them.
     """
     options = _checked(delimiter, comments, header, columns, labels)
     if format is not None:
         checks.choice("format", format, ["edgelist", "adjacency", *_READERS])
+    checks.flag("attributes", attributes)
     text = read_text(path, encoding)
+    text.wants_attributes = attributes
     with progress_bar(len(text.content), f"Reading {text.path.name}", progress) as bar:
         text.on_progress = lambda position: bar.update(max(position - bar.n, 0))
         edges = _read(text, format or _detect(text), options)
@@ -85,11 +91,15 @@ def read_network(
         raise text.error(
             None, f"has {len(edges.labels):,} nodes, and must have from 1 to {MAX_FILE_NODES:,}."
         )
-    adjacency, changes = simplify(edges)
+    (adjacency, changes), of_nodes = simplify(edges), edges.attributes
+    if attributes and not any(of_nodes):
+        text.notes.append("The file gives its nodes no attributes.")
     if remarks := [f"The network was {changes}"] * bool(changes) + text.notes:
         warn(f"{text.path}: {' '.join(remarks)}")
     del text, edges  # The graph is about to need the memory.
-    return as_simple_graph(adjacency, progress)
+    graph = as_simple_graph(adjacency, progress)
+    graph.add_nodes_from(zip(adjacency.labels, of_nodes, strict=False))
+    return graph
 
 
 def _checked(

@@ -4,8 +4,10 @@ import re
 from array import array
 from collections.abc import Iterator
 from itertools import groupby
+from typing import Any
 
 from jaxbin.networks.adjacency import Edges, require_graph_memory
+from jaxbin.networks.reading.attributes import number_or_text
 from jaxbin.networks.reading.labels import is_weight, is_zero, shown_labels, split_ends
 from jaxbin.networks.reading.rows import NUMBER
 from jaxbin.networks.reading.text import Text
@@ -19,12 +21,16 @@ _Lines = Iterator[tuple[int, str]]
 
 def read_pajek(text: Text) -> Edges:
     """The network in a Pajek file. Nodes are named by their labels."""
-    network, other_data = None, False
+    network, other_data, attribute = None, False, None
+    lists: dict[str, tuple[int, list[Any]]] = {}
     for line, kind, words, body in _sections(text):
         if kind in ("network", *_OTHER_DATA):
             other_data = kind != "network"
+            attribute = (" ".join(words) or kind) if kind in ("partition", "vector") else None
         elif other_data:
-            continue
+            if attribute and text.wants_attributes:
+                cells = (cell for _, content in body for cell in content.split())
+                lists[attribute] = line, list(map(number_or_text, cells))
         elif kind == "vertices":
             if network is not None:
                 raise text.error(line, "a second network starts here. Save each in its own file.")
@@ -37,7 +43,11 @@ def read_pajek(text: Text) -> Edges:
             network.add_links(line, kind, words, body)
     if network is None:
         raise text.error(None, "has no *Vertices line, so it is not a Pajek network.")
-    return network.edges()
+    for name, (line, values) in lists.items():
+        if len(values) != network.size:
+            raise text.miscount(line, f"values of {name!r:.60}", network.size, len(values))
+    rows = zip(*(values for _, values in lists.values()), strict=True)
+    return network.edges()._replace(attributes=[dict(zip(lists, row, strict=True)) for row in rows])
 
 
 def _sections(text: Text) -> Iterator[tuple[int, str, list[str], _Lines]]:
@@ -52,8 +62,8 @@ def _sections(text: Text) -> Iterator[tuple[int, str, list[str], _Lines]]:
     for (line, title), body in groupby(lines, heading_of):
         if line:
             next(body)
-            kind, *words = title[1:].lower().split() or [""]
-            yield line, kind, words, body  # noqa: B031
+            kind, *words = title[1:].split() or [""]
+            yield line, kind.lower(), words, body  # noqa: B031
 
 
 class _Network:

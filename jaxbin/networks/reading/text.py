@@ -34,6 +34,7 @@ class Text:
     content: str
     notes: list[str] = field(default_factory=list)
     on_progress: Callable[[int], Any] = lambda position: None
+    wants_attributes: bool = False
 
     def blocks(self) -> Iterator[str]:
         """The contents in runs of whole lines."""

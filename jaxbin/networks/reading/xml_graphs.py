@@ -11,6 +11,7 @@ from xml.parsers import expat
 
 from jaxbin.core.limits import MAX_NESTING
 from jaxbin.networks.adjacency import Edges
+from jaxbin.networks.reading.attributes import Declared
 from jaxbin.networks.reading.labels import DeclaredGraph, is_weight
 from jaxbin.networks.reading.text import Text
 
@@ -30,6 +31,7 @@ class _Element:
     line: int
     attributes: dict[str, str]
     found: dict[str, int]
+    content: str = ""
 
 
 def read_xml(text: Text) -> Edges:
@@ -45,7 +47,11 @@ def read_xml(text: Text) -> Edges:
     except expat.ExpatError as error:
         problem = f"the XML is damaged or cut off: {expat.ErrorString(error.code)}."
         raise text.error(error.lineno, problem) from None
-    return reader.graph.edges()
+    edges = reader.graph.edges()
+    if reader.defaults:
+        own = edges.attributes or [{}] * len(edges.labels)
+        return edges._replace(attributes=[reader.defaults | values for values in own])
+    return edges
 
 
 class _Reader:
@@ -56,6 +62,8 @@ class _Reader:
         self.graphs = 0
         self.directed_by_default = False
         self.weight_keys = {"weight"}
+        self.declared: dict[str, Declared] = {}
+        self.defaults: dict[str, Any] = {}
         self.parser = expat.ParserCreate()
         self.parser.buffer_text = True
         self.parser.StartElementHandler = self.start
@@ -88,7 +96,46 @@ class _Reader:
             self.weight_keys.add(attributes.get("id", ""))
         if tag in _COUNTS and (nodes := attributes.get(_COUNTS[tag].get("node", ""))):
             self.text.node_count(line, nodes)
+        if self.text.wants_attributes and self.open:
+            self.declare(tag, attributes)
         self.open.append(_Element(tag, line, attributes, {}))
+
+    def declare(self, tag: str, attributes: dict[str, str]) -> None:
+        """Note an attribute of nodes: GraphML's <key>, or GEXF's <attribute>."""
+        key = attributes.get("id", "")
+        if tag == "key" and attributes.get("for", "all") in ("node", "all"):
+            name, kind = attributes.get("attr.name"), attributes.get("attr.type", "")
+        elif tag == "attribute" and self.open[-1].attributes.get("class") == "node":
+            name, kind = attributes.get("title"), attributes.get("type", "")
+        else:
+            return
+        self.declared[key] = Declared(name or key, kind.lower())
+
+    def keep_attribute(self, element: _Element) -> None:
+        """Keep the value or the default in an element that has just closed, if it is a node's."""
+        tag, line, given, parent = element.tag, element.line, element.attributes, self.open[-1]
+        if tag == "default" and (declared := self.declared.get(parent.attributes.get("id", ""))):
+            if parent.tag == "key" or self.open[-2].attributes.get("class") == "node":
+                self.defaults[declared.name] = declared.value(self.text, line, element.content)
+            return
+        if tag == "node" and parent.tag == "nodes" and "label" in given:
+            node, declared, written = element, Declared("label", "string"), given["label"]
+        elif tag == "data" and parent.tag == "node":
+            node, declared, written = parent, self.named(given.get("key")), element.content
+        elif tag == "attvalue" and len(self.open) > 1 and self.open[-2].tag == "node":
+            declared = self.named(given.get("for") or given.get("id"))
+            node, written = self.open[-2], given.get("value", "")
+        else:
+            return
+        values = self.graph.attributes.setdefault(node.attributes.get("id", ""), {})
+        if (value := declared.value(self.text, line, written)) in (None, ""):
+            return
+        if tag != "node" and values.get(declared.name, value) != value and value == value:
+            raise self.text.error(line, f"a node has two values of {declared.name!r:.60}.")
+        values.setdefault(declared.name, value)
+
+    def named(self, key: str | None) -> Declared:
+        return self.declared.get(key or "", Declared(key or "", "string"))
 
     def begin_graph(self, line: int, attributes: dict[str, str]) -> None:
         if len(self.open) == 1:
@@ -110,6 +157,8 @@ class _Reader:
             raise self.text.error(line, "has a hyperedge. Only edges between two nodes are read.")
 
     def characters(self, content: str) -> None:
+        if self.text.wants_attributes and self.open[-1].tag in ("data", "default"):
+            self.open[-1].content += content
         if (
             len(self.open) > 1
             and self.open[-2].tag == "edge"
@@ -119,6 +168,8 @@ class _Reader:
 
     def end(self, name: str) -> None:
         element = self.open.pop()
+        if self.text.wants_attributes and self.open:
+            self.keep_attribute(element)
         for child, key in _COUNTS.get(element.tag, {}).items():
             if digits := element.attributes.get(key):
                 declared, found = self.text.count(element.line, digits), element.found.get(child, 0)

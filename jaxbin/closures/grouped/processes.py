@@ -1,0 +1,132 @@
+"""The processes on a network with groups, and the drift and the noise that derive from them.
+
+A node that moves takes its links along. Each leads to a neighbour whose class and state are drawn
+from the table of links, and whose cell is drawn from that class.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbin.closures.cells import Cells
+from jaxbin.closures.grouped.links import Links, OnArcs
+from jaxbin.closures.processes import Mode, Moves, Tables
+from jaxbin.core.checks import by_precision
+from jaxbin.numerics.averages import Average, ratio
+
+
+class Process(NamedTuple):
+    """Nodes go from state `source` to `target` with a `flux` from each cell.
+
+    `per_link[b]` is the rate at which that changes one of their links to state b, along each arc.
+    """
+
+    source: int
+    target: int
+    flux: Float[Array, " cells"]
+    per_link: Float[Array, "states arcs"]
+
+
+class Processes(NamedTuple):
+    """All that can happen in one state.
+
+    `seen[old, new]` is the rate at which one neighbour of the kind `old` turns `new`, by the state
+    and the class of the node that sees it.
+    """
+
+    moves: list[Process]
+    seen: dict[tuple[int, int], Float[Array, "states classes"]]
+    phi: Float[Array, "states cells"]
+    table: OnArcs
+
+
+def processes(
+    moves: Moves, rates: Tables, cells: Cells, links: Links, x: Array, average: Average
+) -> Processes:
+    """Everything that can happen in the state x.
+
+    The rate for each link is a mean over the cells, and the rate that a node sees is a mean of
+    those over the links. So both stay in range however few nodes are left, and any disagreement
+    between the cells' and the table's count of a class's links decays by itself.
+    """
+    (phi, by_pair), kinds = links.split(x), links.kinds
+    table, sources = links.on_arcs(by_pair), [source for source, _ in moves]
+    fluxes = rates.own * _rows(phi, sources)
+    rows = jnp.concatenate([phi, fluxes])
+    sums = cells.sum_by_class(jnp.stack([rows * ends for ends in cells.ends], 1))
+    ends, flows = sums[: len(x)], sums[len(x) :]
+    # Where a class has next to none of a kind of link, as in a component in which an epidemic has
+    # died out, its means would be rounding errors. They turn into those of a lone such link.
+    least = by_precision(1e-15, 1e-9) * jax.lax.stop_gradient(jnp.abs(ends).sum(-1))
+    floor, ends = _rows(least, sources)[..., None] / len(links.degrees), _rows(ends, sources)
+    lone = jnp.asarray(rates.own).at[:, links.lone].get(mode="promise_in_bounds")
+    # A long step can take such a component through zero. It must decay from that side too.
+    flows, ends = jnp.where(ends < 0, -flows, flows) + floor * lone, _size(ends) + floor
+    most = rates.fastest[:, None, None] * ends
+    flows = jnp.where((flows > 2 * most) | (flows < -1e-3 * most), lone * ends, flows)
+    per_link = links.at_tails(average(flows, ends))
+    found = [
+        Process(source, target, fluxes[move], links.by_state(per_link[move]))
+        for move, (source, target) in enumerate(moves)
+    ]
+
+    least = links.by_state(least.T)
+    weights = _size(table) + jnp.minimum(least, least.T)[..., None] / table.shape[-1]
+    changes: dict[tuple[int, int], Array] = {}
+    for source, target, _, rate in found:
+        if (change := (kinds[source], kinds[target]))[0] != change[1]:
+            changes[change] = changes.get(change, 0.0) + rate * weights[source]
+    if not changes:
+        return Processes(found, {}, phi, table)
+    sums = links.sum_by_head(
+        jnp.concatenate([links.by_kind(weights), jnp.stack([*changes.values()])])
+    )
+    means = average(sums[-len(changes) :], _rows(sums, [old for old, _ in changes]))
+    return Processes(found, dict(zip(changes, means, strict=True)), phi, table)
+
+
+def _size(x: Array) -> Array:
+    """|x|, with the derivative from above at 0. Only the error of a step makes x negative."""
+    return jnp.where(x < 0, -x, x)
+
+
+def _rows(x: Array, rows: list[int]) -> Array:
+    return jnp.stack([x[row] for row in rows])
+
+
+def drift(found: Processes, cells: Cells, links: Links) -> Array:
+    """The mean change of the state in unit time: Σ flux·(mean jump)."""
+    phi, table = found.phi, found.table
+    change = jnp.zeros_like(phi)
+    for (old, new), rate in found.seen.items():
+        moved = cells.on_cells(rate) * cells.ends[old] * phi
+        change += cells.moved(moved, old, new) - moved
+    # Row by row: a product with a unit vector would turn into a slow sum in the gradient.
+    rows, of_links = list(change), list(jnp.zeros_like(table))
+    for source, target, flux, per_link in found.moves:
+        for entries, amount in ((rows, flux), (of_links, per_link * table[source])):
+            entries[source] -= amount
+            entries[target] += amount
+    return links.join(jnp.stack(rows), links.on_pairs(jnp.stack(of_links)))
+
+
+def modes(found: Processes, cells: Cells, links: Links, v: Array) -> Iterator[Mode]:
+    """The noise as the covector v sees it: of each move, of each link drawn, and of each cell."""
+    (v, of_pairs), kinds = links.split(v), links.kinds
+    of_links, size, table = links.on_arcs(of_pairs), _size(found.phi), _size(found.table)
+    means = {}
+    for (old, new), rate in found.seen.items():
+        weights, gain = cells.ends[old] * size, cells.moved(v, new, old) - v
+        means[old, new] = ratio(*cells.sum_by_class(jnp.stack([weights * gain, weights])))
+        yield Mode(cells.on_cells(rate) * weights, gain - cells.on_cells(means[old, new]))
+    for source, target, flux, per_link in found.moves:
+        drawn = of_links[target] - of_links[source]
+        if kinds[source] != kinds[target]:
+            drawn += links.at_heads(means[kinds[source], kinds[target]])
+        sums = links.by_kind(jnp.stack([table[source] * drawn, table[source]], 1))
+        mean = ratio(*links.sum_by_tail(sums).swapaxes(0, 1))
+        yield Mode(per_link * table[source], drawn - links.by_state(links.at_tails(mean)))
+        yield Mode(flux, v[target] - v[source] + (cells.ends * cells.on_cells(mean)).sum(0))

@@ -1,0 +1,201 @@
+"""A graph whose nodes are split into groups."""
+
+import difflib
+import functools
+import hashlib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxbin.core.notices import counted
+
+
+class Classes(NamedTuple):
+    """A class holds the nodes of one group and one degree. Classes go by group, then degree."""
+
+    degrees: Int[np.ndarray, " classes"]
+    groups: Int[np.ndarray, " classes"]
+    of_node: Int[np.ndarray, " nodes"]
+
+
+@jax.tree_util.register_static
+class Groups:
+    """A graph with a group for each node.
+
+    The theory splits each group by degree, and keeps track of which of these classes link to
+    which. `simulate` and `measure` run on the graph itself. Results gain `by_group`, and any
+    parameter may be a `PerGroup`.
+
+    Args:
+        graph: A networkx graph or a sparse adjacency matrix.
+        by: "degree", "node", the name of a node attribute, a dict from each node to its group, or
+            a list of sets of nodes, such as networkx's communities.
+    """
+
+    def __init__(
+        self, graph: Any, by: str | Mapping[Any, Hashable] | Sequence[Iterable[Hashable]]
+    ) -> None:
+        # Both import this module, and the first loads networkx, which other theories do without.
+        from jaxbin.networks.adjacency import as_adjacency, in_order
+        from jaxbin.networks.degrees import Degrees
+
+        if isinstance(graph, Groups | Degrees):
+            raise TypeError(
+                "Groups needs a networkx graph or a sparse adjacency matrix, which says who links "
+                f"to whom, not {type(graph).__name__}."
+            )
+        self._adjacency = as_adjacency(graph)
+        self._by = by if isinstance(by, str) else None
+        nodes = self._adjacency.labels
+        if self._by == "node":
+            self._labels, self._of_node = tuple(nodes), np.arange(len(nodes))
+            return
+        values = (
+            np.diff(self._adjacency.indptr).tolist()
+            if self._by == "degree"
+            else _group_of_each(graph, by, nodes)
+        )
+        self._labels = tuple(in_order(dict.fromkeys(values)))
+        self._of_node = np.fromiter(map(self._positions.__getitem__, values), int, len(values))
+
+    @property
+    def labels(self) -> list[Any]:
+        """The groups, sorted where they can be. The last axis of `by_group` follows them."""
+        return list(self._labels)
+
+    @property
+    def sizes(self) -> Int[np.ndarray, " groups"]:
+        """How many nodes each group has."""
+        return np.bincount(self._of_node)
+
+    @property
+    def membership(self) -> dict[Any, Any]:
+        """The group of each node."""
+        groups = map(self._labels.__getitem__, self._of_node.tolist())
+        return dict(zip(self._adjacency.labels, groups, strict=True))
+
+    def index(self, label: Hashable) -> int:
+        """Where a group stands in `labels`, and so in `by_group`."""
+        if isinstance(label, Hashable) and label in self._positions:
+            return self._positions[label]
+        raise ValueError(
+            f"No group has the label {label!r}.{_nearest(label, self._labels)} The labels are "
+            f"{some(self._labels)}."
+        )
+
+    @functools.cached_property
+    def _positions(self) -> dict[Any, int]:
+        return {label: position for position, label in enumerate(self._labels)}
+
+    @functools.cached_property
+    def _classes(self) -> Classes:
+        degrees = np.diff(self._adjacency.indptr)
+        keys, of_node = np.unique(
+            self._of_node * (degrees.max() + 1) + degrees, return_inverse=True
+        )
+        return Classes(keys % (degrees.max() + 1), keys // (degrees.max() + 1), of_node)
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The two classes of each pair that is linked, and the number of its links."""
+        (indptr, indices, _), (degrees, _, of_node) = self._adjacency, self._classes
+        nodes = np.repeat(np.arange(len(of_node)), np.diff(indptr))
+        ends = np.sort(of_node[np.stack([nodes, indices])[:, nodes < indices]], 0)
+        keys, counts = np.unique(ends[0] * len(degrees) + ends[1], return_counts=True)
+        return keys // len(degrees), keys % len(degrees), counts
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        indptr, indices, nodes = self._adjacency
+        digest = hashlib.sha256(repr((self._labels, list(nodes))).encode())
+        for array in (indptr, indices, self._of_node):
+            digest.update(array.astype("<i8").tobytes())
+        return digest.hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Groups) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        nodes, links = len(self._of_node), self._adjacency.indices.size // 2
+        groups = counted(len(self._labels), "group") + (f" by {self._by}" if self._by else "")
+        return f"Groups({counted(nodes, 'node')}, {counted(links, 'link')}, {groups})"
+
+
+def groups_of(network: Any) -> Groups | None:
+    """The network, if it has groups."""
+    return network if isinstance(network, Groups) else None
+
+
+def some(labels: Sequence[Any]) -> str:
+    """The first few labels, for a message."""
+    more = f" and {len(labels) - 6:,} more" if len(labels) > 6 else ""
+    return ", ".join(f"{label!r:.40}" for label in labels[:6]) + more
+
+
+def _nearest(label: Any, labels: Sequence[Any]) -> str:
+    spelt = {str(each).lower(): each for each in labels}
+    found = difflib.get_close_matches(str(label).lower(), spelt, n=1)
+    return f" Did you mean {spelt[found[0]]!r}?" if found else ""
+
+
+def _group_of_each(graph: Any, by: Any, nodes: Sequence[Hashable]) -> list[Hashable]:
+    given = _attribute(graph, by) if isinstance(by, str) else _as_mapping(by)
+    values = [given.get(node) for node in nodes]
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if missing := [node for node, value in zip(nodes, values, strict=True) if _is_missing(value)]:
+        source = f"the attribute {by!r}" if isinstance(by, str) else "by"
+        raise ValueError(
+            f"Every node needs a group, but {source} gives none to {len(missing):,} of the "
+            f"{counted(len(nodes), 'node')}: {some(missing)}."
+        )
+    for node, value in zip(nodes, values, strict=True):
+        if not isinstance(value, Hashable):
+            raise TypeError(
+                f"A node belongs to one group, named by a number or a text, but node {node!r} has "
+                f"{value!r:.80}."
+            )
+    return values
+
+
+def _is_missing(value: Any) -> bool:
+    # NaN and pandas' NA are not equal to themselves.
+    return value is None or (isinstance(value, Hashable) and (value == value) is not True)
+
+
+def _attribute(graph: Any, name: str) -> Mapping[Any, Any]:
+    rows = graph.nodes(data=True) if hasattr(graph, "nodes") else ()
+    if found := {node: data[name] for node, data in rows if name in data}:
+        return found
+    known = list(dict.fromkeys(key for _, data in rows for key in data))
+    there = (
+        f"The nodes have {some(known)}."
+        if known
+        else "The nodes have no attributes: read_network keeps them only with attributes=True."
+    )
+    raise ValueError(
+        f"No node has the attribute {name!r}.{_nearest(name, [*known, 'degree', 'node'])} {there} "
+        "by may also be 'degree', 'node' or a dict from node to group."
+    )
+
+
+def _as_mapping(by: Any) -> Mapping[Any, Any]:
+    if hasattr(by, "items"):
+        return dict(by.items())
+    parts = list(by) if isinstance(by, Iterable) else [by]
+    if not all(isinstance(part, set | frozenset | list | range) for part in parts):
+        raise TypeError(
+            "by must be 'degree', 'node', the name of a node attribute, a dict from node to group "
+            f"or a list of sets of nodes, not {by!r:.80}."
+        )
+    found: dict[Any, int] = {}
+    for group, part in enumerate(parts):
+        for node in part:
+            if found.setdefault(node, group) != group:
+                raise ValueError(f"by has node {node!r} in two groups, {found[node]} and {group}.")
+    return found
