@@ -18,6 +18,7 @@ from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
 from jaxbin.core.limits import require_memory
+from jaxbin.core.notices import warn
 from jaxbin.core.result import ResultByState
 from jaxbin.core.seeds import Seed, as_key
 from jaxbin.core.status import Status, failure, first_failure
@@ -28,6 +29,7 @@ from jaxbin.numerics.ode import Run
 
 _LARGEST_PADDED_BATCH = 20_000  # runs times compartments
 _FLIPS_IN_A_STEP = 0.01
+_FEWEST_IN_A_CLASS = 50
 _MAX_STEPS = 2**31 - 1
 
 
@@ -81,6 +83,8 @@ def langevin(
         "Use fewer.",
     )
     size = checks.number("size", size, 1)
+    if problem.groups and not checks.is_traced(size):
+        _warn_of_small_classes(size / len(problem.groups._classes.degrees))
     step = np.zeros(()) if dt is None else checks.number("dt", dt, 0, strict=True)
     exact = np.bool_(as_exact_count(exact_count, initial))
     times = padded_times(ts, problem, runs * saved + problem.group_count)
@@ -113,6 +117,14 @@ def langevin(
         **problem.result_fields(shares, by_group),
     )
     return problem.answer(paths, throw)
+
+
+def _warn_of_small_classes(nodes: float) -> None:
+    if nodes < _FEWEST_IN_A_CLASS:
+        warn(
+            f"At this size a class of one group and degree has {nodes:.2g} nodes on average. With "
+            f"fewer than {_FEWEST_IN_A_CLASS}, Gaussian noise biases the paths. Use simulate."
+        )
 
 
 def _stiffness(system: System, start: Start) -> tuple[Array, Array]:

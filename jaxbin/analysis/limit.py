@@ -30,6 +30,7 @@ from jaxbin.numerics.rosenbrock import rosenbrock
 from jaxbin.numerics.spectrum import power_iteration
 
 MAX_STEPS = 4096
+_LOOSE_LEAD = 300
 
 
 class Limit(NamedTuple):
@@ -57,19 +58,20 @@ def find_limit(system: System, origin: Origin, max_steps: Any = MAX_STEPS) -> Li
     """Follow the flow loosely. Unless that ends on an isolated attractor, do it again with care.
 
     The way to an attractor does not matter. Any other limit depends on the path, and long implicit
-    steps can also be drawn into a saddle that the true flow only passes. With more than two states
-    implicit steps are dear, so explicit ones follow such a path as far as they can.
+    steps can also be drawn into a saddle that the true flow only passes. Where implicit steps are
+    dear, cheaper ones lead the way as far as they can.
     """
     system, origin = frozen((system, origin))
     start = begin(system, origin)
 
     def attempt(carry: tuple[Any, Limit]) -> tuple[Any, Limit]:
         careful = carry[0] > 0
-        run, on_path = _start_flow(system, start, careful, np.False_), careful & ~carry[1].isolated
-        if system.states > 2 and (is_traced(on_path) or on_path):
-            lead, steps = _start_lead(system, start, on_path), np.int32(max_steps)
-            lead = in_slices("steady state", system.work, _lead, lead, system, start, steps)
-            run = run._replace(y=lead.y)
+        run = _start_flow(system, start, careful, np.False_)
+        needed = careful & ~carry[1].isolated | (not system.direct)
+        if system.dear and (is_traced(needed) or needed):
+            lead, rest = _start_lead(system, start, needed), (careful, np.int32(max_steps))
+            lead = in_slices("steady state", system.work, _lead, lead, system, start, *rest)
+            run = run._replace(y=lead.y, dt=run.dt if system.direct else lead.dt)
         arguments = (system, start, careful, np.int32(max_steps))
         run = in_slices("steady state", 30 * system.work, _flow, run, *arguments, loop=Loop())
         return carry[0] + 1, on_host(_classify(system, start, run))
@@ -82,7 +84,7 @@ def find_limit(system: System, origin: Origin, max_steps: Any = MAX_STEPS) -> Li
     no, shapes = np.False_, (2, system.states, system.group_count, ())
     zeros = (None if shape is None else np.zeros(shape, float_dtype()) for shape in shapes)
     nothing = Limit(start.x, start.x, *zeros, no, no, no, no, np.int32(0))  # type: ignore
-    first = on_host(_first_attempt(system)) if system.states > 2 else np.int32(0)
+    first = on_host(_first_attempt(system)) if system.dear else np.int32(0)
     return repeat(unsure, attempt, (first, nothing), system)[1]
 
 
@@ -107,7 +109,7 @@ def _escaped(system: System, start: Start, x: Variables) -> Array:
 
 
 def _at_rest(
-    system: System, start: Start, x: Variables, imbalance: float, derivatives: bool = False
+    system: System, start: Start, x: Variables, imbalance: Any, derivatives: bool = False
 ) -> Array:
     """Whether the flips cancel to within `imbalance`, or have all but stopped."""
     turnover = system.turnover(x)
@@ -119,23 +121,31 @@ def _at_rest(
     return balanced | still | _died_out(system, start, x, derivatives) | _escaped(system, start, x)
 
 
+def _leads_implicitly(system: System) -> bool:
+    """Whether there are steps that are implicit in the stiff part alone, and so cheap."""
+    return system.banded and not system.direct
+
+
 @compiled_quickly
 def _start_lead(system: System, start: Start, needed: Array) -> Run:
-    run = start_mean(system, start, False, None)
+    run = start_mean(system, start, _leads_implicitly(system), None)
     return run._replace(running=run.running & needed)
 
 
 @compiled
-def _lead(run: Run, until: Any, system: System, start: Start, max_steps: Any) -> Run:
-    """Explicit steps, until their own errors are near all that still moves."""
+def _lead(run: Run, until: Any, system: System, start: Start, careful: Any, max_steps: Any) -> Run:
+    """Cheap steps, until their own errors are near all that still moves."""
+    tolerance = jnp.where(careful, by_precision(1e-9, 1e-5), 1e-5)
 
     def at_rest(x: Array) -> Array:
-        return _at_rest(system, start, x, by_precision(1e-7, 1e-3))
+        return _at_rest(
+            system, start, x, jnp.where(careful, 100, by_precision(0.1, 10)) * tolerance
+        )
 
-    limits, options = Limits(by_precision(1e-9, 1e-5), max_steps), {"until": until, "loop": Loop()}
-    return follow_mean(
-        run, system, start, jnp.asarray(jnp.inf), limits, False, at_rest=at_rest, **options
-    )
+    limits = Limits(tolerance, jnp.where(careful, max_steps, jnp.minimum(max_steps, _LOOSE_LEAD)))
+    options = {"until": until, "loop": Loop(), "at_rest": at_rest}
+    end, implicit = jnp.asarray(jnp.inf), _leads_implicitly(system)
+    return follow_mean(run, system, start, end, limits, implicit, **options)
 
 
 @compiled_quickly
@@ -162,9 +172,12 @@ def _flow(
         by_state = error_by_state(system, jnp.abs(estimate), (y0, y1), start.shares, tolerance)
         return jnp.maximum(system.shares(jnp.abs(estimate)).sum() / allowed, by_state)
 
+    def linearise(x: Variables) -> Linearised:
+        return system.linearise(x)._replace(accuracy=1e-3 * tolerance)
+
     return integrate(
         run,
-        rosenbrock(system.linearise, differentiable, anchored=True),
+        rosenbrock(linearise, differentiable, anchored=True),
         error,
         jnp.inf,
         max_steps=max_steps,
@@ -177,7 +190,7 @@ def _flow(
 
 @compiled_quickly
 def _classify(system: System, start: Start, run: Run) -> Limit:
-    solver = system.linearise(run.y).solver(differentiable=False)
+    solver = system.linearise(run.y)._replace(accuracy=1e-9).solver(differentiable=False)
     slowest = 1 / power_iteration(solver.solve, system.generic() * jnp.abs(run.y), 5)[0]
     absorbed = start.stuck | _died_out(system, start, run.y)
     pure = jnp.where(start.stuck, start.exact, system.pure(system.shares(run.y).argmax()))

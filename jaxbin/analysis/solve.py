@@ -63,17 +63,18 @@ def solve(
 
     Args:
         model: The rates.
-        network: `Degrees`, or a graph, whose degree distribution is used.
+        network: `Degrees`, `Groups`, or a graph, whose degree distribution is used.
         ts: Times in increasing order. Time starts at 0, whatever `ts[0]` is.
         initial: The probability that a node starts in state 1, or an earlier result's `state`.
             With named states: a dict of shares, in which the first state takes the rest, or the
-            share of the seed state.
-        closure: "ame", "full", "pa", "hmf", "mf" or `Moments(order)`.
+            share of the seed state. On `Groups` each share may be a `PerGroup`.
+        closure: "ame", "full", "pa", "hmf", "mf" or `Moments(order)`. On `Groups`, the first two.
         states: Also return the state at every time, as `states`.
         tolerance: The error allowed in a step, summed over the variables and relative to the
             share outside the commonest state. The default is 1e-8, or 1e-5 in 32 bits.
         solver: "explicit", "implicit", or "auto", which is implicit for degrees above 60. With
-            more than two states that is 500, and never if there are more than two kinds.
+            more than two states that is 500, or 150 on `Groups`, and never if there are more than
+            two kinds.
         max_steps: The most steps to take; 200,000 by default.
         adjoint: How to differentiate. By default that follows the derivative being taken, unless a
             `jit` of your own lies in between and hides it. There, pass `diffrax.ForwardMode()` for

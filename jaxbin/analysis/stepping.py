@@ -21,7 +21,8 @@ from jaxbin.numerics.rosenbrock import rosenbrock
 from jaxbin.numerics.runge_kutta import tsit5
 from jaxbin.numerics.spectrum import power_iteration
 
-_STIFF_DEGREE = (60, 500)  # for two states, and for more, whose implicit steps cost far more
+# For two states; and for more, whose implicit steps cost far more, on Groups and on Degrees.
+_STIFF_DEGREE = (60, 150, 500)
 
 
 class Limits(NamedTuple):
@@ -54,10 +55,8 @@ def as_limits(tolerance: Any, max_steps: Any) -> Limits:
 def is_implicit(problem: Problem, solver: Any) -> bool:
     """Check a user's `solver`. Hubs make the equations stiff, so they choose the implicit one."""
     if checks.choice("solver", solver, ("auto", "explicit", "implicit")) == "auto":
-        return (
-            problem.largest_degree > _STIFF_DEGREE[len(problem.scheme.states) > 2]
-            and not problem.solves_are_dear
-        )
+        case = 0 if len(problem.scheme.states) == 2 else 1 if problem.groups else 2
+        return problem.largest_degree > _STIFF_DEGREE[case] and not problem.solves_are_dear
     return solver == "implicit"
 
 

@@ -97,6 +97,13 @@ class Problem:
                 f"{why_so_many(self.scheme, self.largest_degree)}Or use closure='pa', or solve "
                 "with solver='explicit'.",
             )
+        if self.groups and self.packed:
+            states, pairs = len(self._kinds), len(self.groups._pairs[0])
+            require_memory(
+                _BYTES_FOR_AN_ENTRY * states**4 * pairs,
+                f"A linear solve with {states} states and {pairs:,} linked pairs of classes",
+                "Use fewer groups, or solve with solver='explicit'.",
+            )
         if self.groups:
             return grouped_arrangement(self.groups, self._kinds).table
         choices = (self.padded and not plain, self.packed and not plain)

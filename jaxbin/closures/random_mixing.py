@@ -125,6 +125,10 @@ class RandomMixing(System):
         return True
 
     @property
+    def dear(self) -> bool:
+        return self.states > 2
+
+    @property
     def work(self) -> int:
         return self.states * len(self.layout.compartments.k) ** (2 if self.dense else 1)
 

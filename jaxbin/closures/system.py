@@ -250,6 +250,11 @@ class System(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def dear(self) -> bool:
+        """Whether a fully implicit step costs far more than any other kind."""
+
+    @property
+    @abc.abstractmethod
     def work(self) -> int:
         """The size of the largest array in one evaluation of the drift."""
 

@@ -107,6 +107,15 @@ class Groups:
         keys, counts = np.unique(ends[0] * len(degrees) + ends[1], return_counts=True)
         return keys // len(degrees), keys % len(degrees), counts
 
+    @property
+    def _separate_parts(self) -> int:
+        """How many sets of linked classes have no link to each other."""
+        from scipy.sparse import coo_array, csgraph
+
+        (first, second, counts), degrees = self._pairs, self._classes.degrees
+        matrix = coo_array((counts, (first, second)), (len(degrees),) * 2)
+        return csgraph.connected_components(matrix, directed=False)[0] - np.sum(degrees == 0)
+
     @functools.cached_property
     def _digest(self) -> str:
         indptr, indices, nodes = self._adjacency

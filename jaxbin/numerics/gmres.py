@@ -23,15 +23,18 @@ _CYCLES = 12
 Vector = Float[Array, " size"]
 
 
-def gmres(apply: Callable[[Vector], Vector], b: Vector) -> tuple[Vector, Array]:
-    """The solution, or NaN if it is not found; and the sign of the determinant.
+def gmres(
+    apply: Callable[[Vector], Vector], b: Vector, accuracy: Any = 0.0
+) -> tuple[Vector, Array]:
+    """The solution, to a relative residual of `accuracy` or of rounding, or else NaN; and the sign
+    of the determinant.
 
     That sign is the one on the Krylov space of b. It is the matrix's own if b is generic and no
     negative eigenvalue is repeated, since convergence needs every such eigenvalue to be resolved.
     """
     scale = jnp.abs(b).max()
     scale = jnp.where(scale > 0, scale, 1.0)
-    goal = by_precision(1e-13, 1e-6) * jnp.linalg.norm(b / scale)
+    goal = (accuracy + by_precision(1e-13, 1e-6)) * jnp.linalg.norm(b / scale)
 
     def restart(carry: Any) -> Any:
         cycles, x, residual, sign, _ = carry

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxbin.numerics.averages import Average, Field, averages, ratio, unfold
 from jaxbin.numerics.gmres import gmres
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
-from jaxbin.numerics.vectors import each, weighted
+from jaxbin.numerics.vectors import each, scrambled, weighted
 
 _MOST_DENSE_AVERAGES = 600
 
@@ -34,6 +34,7 @@ class Linearised(NamedTuple):
     totals: Array
     work: int
     direct: bool = True
+    accuracy: Any = 0.0  # of GMRES, where less than rounding will do
 
     def residual(self, y: Array) -> Array:
         """The anchored field at y."""
@@ -74,7 +75,9 @@ class Linearised(NamedTuple):
         factorise, fastest = self._local(push, s, anchored)
         x = jax.lax.stop_gradient(self.x)
         if not self.direct:
-            return lambda shift: _by_averages(factorise(shift), push, x, sizes), fastest
+            return lambda shift: _by_averages(
+                factorise(shift), push, x, sizes, self.accuracy
+            ), fastest
         pull, unit = jax.linear_transpose(lambda dx, ds: push(dx, ds)[1], x, s), jnp.eye(s.size)
         # Differentiating the linear map once more spares the products with a zero dx.
         columns = jax.vmap(lambda e: jax.jvp(lambda ds: push(x, ds)[0], (s,), (e,))[1])(unit)
@@ -168,7 +171,7 @@ def _woodbury(local: Solver, columns: Array, rows: Array, inner: Array) -> Solve
     return Solver(jax.jit(solve), jax.jit(solve_transposed), sign)
 
 
-def _by_averages(local: Solver, push: Callable, x: Array, sizes: Array) -> Solver:
+def _by_averages(local: Solver, push: Callable, x: Array, sizes: Array, accuracy: Any) -> Solver:
     """The same solver, where the averages are too many to keep a column for each.
 
     Each unknown is the change of an average times its size. That is the change of a flux, which is
@@ -194,11 +197,11 @@ def _by_averages(local: Solver, push: Callable, x: Array, sizes: Array) -> Solve
     if sizes.size <= _MOST_DENSE_AVERAGES:
         inner = _dense(jax.lax.stop_gradient(jax.vmap(forward, out_axes=1)(jnp.eye(sizes.size))))
     else:
-        generic = sizes * jax.random.uniform(jax.random.key(0), sizes.shape, sizes.dtype, -1, 1)
+        generic = sizes * scrambled(sizes.shape)
         inner = Solver(
-            lambda r: gmres(forward, r)[0],
-            lambda r: gmres(backward, r)[0],
-            lambda: gmres(forward, generic)[1],
+            lambda r: gmres(forward, r, accuracy)[0],
+            lambda r: gmres(backward, r, accuracy)[0],
+            lambda: gmres(forward, generic, 1e-9)[1],
         )
 
     def solve(r: Array) -> Array:

@@ -1,5 +1,6 @@
 """Small operations on arrays that the solvers share."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,3 +29,10 @@ def put(rows: Array, index: Any, row: Array) -> Array:
 def move(x: Array, step: int) -> Array:
     """Move each entry by `step` along the last axis, and fill with zeros."""
     return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(step, -step, 0)])
+
+
+def scrambled(shape: tuple[int, ...]) -> Array:
+    """Fixed numbers in (−1, 1) with no symmetry. They compile far faster than random ones."""
+    places = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32)
+    mixed = places * places * jnp.uint32(2654435761) + places * jnp.uint32(2246822519)
+    return (mixed / 2.0**31 - 1).astype(float).reshape(shape)

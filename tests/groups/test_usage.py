@@ -113,6 +113,16 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch):
     for options in ({"ts": TS}, {"covariance": True}, {"corrections": True}):
         with pytest.raises(ValueError, match="too large for this machine"):
             jb.fluctuations(SIS(1.0), large, initial=0.1, **options)
+    with pytest.raises(ValueError, match="360,000 variables would take hours"):
+        jb.critical_point(SIS(1.0), large, "infection", bracket=(0, 1))
+    dust = jb.Groups(nx.disjoint_union_all([nx.path_graph(2)] * 11 + [nx.empty_graph(3)]), "node")
+    with pytest.raises(ValueError, match="11 parts with no links between them"):
+        jb.continuation(SIS(1.0), dust, "infection", bracket=(0, 1))
+
+
+def test_langevin_warns_where_classes_are_small():
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="Use simulate"):
+        jb.langevin(SIS(1.0), NODES, TS, initial=0.1, size=34, seed=0)
 
 
 def test_a_start_from_a_few_named_nodes_warns():
@@ -143,7 +153,7 @@ def test_a_sweep_has_an_axis_of_groups_and_knows_its_network(tmp_path):
     data = sweep(CLUBS)
     assert data.by_group.dims == ("recovery", "ts", "group")
     officers = data.by_group.sel(recovery=1, ts=8, group="Officer")
-    assert officers == pytest.approx(solved(SIS(BOTH)).by_group[-1, 1], abs=1e-7)
+    assert float(officers) == pytest.approx(float(solved(SIS(BOTH)).by_group[-1, 1]), abs=1e-7)
     xr.testing.assert_equal(sweep(jb.Groups(KARATE, "club")), data)
     with pytest.raises(ValueError, match="network"):
         sweep(jb.Groups(KARATE, CLUBS.membership | {0: "Officer"}))
@@ -213,4 +223,6 @@ def test_compare_groups_by_an_attribute(tmp_path, monkeypatch, capsys):
     assert main([*line.split(), "club"]) == 0
     data = json.loads(capsys.readouterr().out)
     assert list(data["groups"]) == ["by club", "by degree", "by node"]
-    assert data["groups"]["by club"]["density"][-1] == pytest.approx(solved().density[-1], abs=1e-4)
+    assert data["groups"]["by club"]["density"][-1] == pytest.approx(
+        float(solved().density[-1]), abs=1e-4
+    )

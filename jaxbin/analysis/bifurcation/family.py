@@ -21,6 +21,7 @@ from jaxbin.numerics.averages import ratio
 
 # A unit of arclength lets a flux, or a rare state, change by this many factors of e.
 E_FOLDS = 28.0
+_MOST_PARTS, _MOST_VARIABLES = 10, 200_000
 
 
 class Local(NamedTuple):
@@ -112,6 +113,7 @@ def as_family(
     """Check the arguments of `continuation` and `critical_point`."""
     problem = make_problem(model, network, closure, bracket).laid_out(packed=True)
     parameter = scalar_parameter(problem.model, parameter)
+    _require_within_reach(problem)
     bracket = checks.floats("bracket", bracket)
     if bracket.shape != (2,):
         raise ValueError(f"bracket must be two numbers, (low, high), not shape {bracket.shape}.")
@@ -132,3 +134,18 @@ def as_family(
         bracket.astype(checks.float_dtype()),
         np.int32(problem.scheme.seed or 1),
     )
+
+
+def _require_within_reach(problem: Problem) -> None:
+    """On `Groups` each step along a branch takes some hundreds of drifts, or thousands."""
+    if problem.groups and (parts := problem.groups._separate_parts) > _MOST_PARTS:
+        raise ValueError(
+            f"These Groups fall into {parts:,} parts with no links between them, and each has "
+            "transitions of its own. Pass the largest component, or use coarser groups."
+        )
+    if problem.groups and problem.variable_count > _MOST_VARIABLES:
+        raise ValueError(
+            f"Following a branch of {problem.variable_count:,} variables would take hours, and the "
+            f"limit on Groups is {_MOST_VARIABLES:,}. Use coarser groups, such as by='degree', or "
+            "sweep steady_state."
+        )

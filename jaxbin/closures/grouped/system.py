@@ -19,6 +19,9 @@ from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
 from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.patterns import Blocks, Pattern
 from jaxbin.numerics.stacked import Stacked
+from jaxbin.numerics.vectors import scrambled
+
+_LARGE = 10_000
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +81,7 @@ class Grouped(System):
         return jnp.stack([real] * self.states)
 
     def generic(self) -> Variables:
-        return self.mask * jax.random.uniform(jax.random.key(0), self.mask.shape, float, -1, 1)
+        return self.mask * scrambled(self.mask.shape)
 
     def _chances(self, seeds: Seeds) -> seeding.ByClass:
         by_group = jnp.broadcast_to(
@@ -120,6 +123,10 @@ class Grouped(System):
     @property
     def direct(self) -> bool:
         return False
+
+    @property
+    def dear(self) -> bool:
+        return self.states > 2 or self.work > _LARGE
 
     @property
     def work(self) -> int:
