@@ -98,7 +98,8 @@ def test_values_must_suit_the_network(call, value, network, message):
 
 
 def test_a_result_without_groups_says_so():
-    assert "by_group" not in (result := solved(network=KARATE)).quantities()
+    result = solved(network=KARATE)
+    assert "by_group" not in result.quantities()
     with pytest.raises(AttributeError, match="needs a network with groups"):
         _ = result.by_group
 

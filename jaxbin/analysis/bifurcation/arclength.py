@@ -21,7 +21,7 @@ NOTHING, FOLD, CROSSING, ABSORBING = range(4)
 MAX_ATTEMPTS = 4000
 LONGEST_STEP = 0.03
 RESOLUTION = 4e-3
-_KRYLOV = 30
+_KRYLOV = (12, 30)  # where each solve iterates, and where it is cheap
 
 Change = tuple[Variables, Array]
 
@@ -124,7 +124,8 @@ def _predict(system: System, bracket: Array, walker: Walker) -> _Newton:
     beyond = walker.p + walker.step * dp
     p = jnp.clip(beyond, *bracket)
     length = jnp.where(p != beyond, (p - walker.p) / dp, walker.step)
-    x, empty, no = walker.x + length * dx, jnp.zeros((_KRYLOV + 1, _KRYLOV)), jnp.array(False)
+    size = _KRYLOV[system.direct]
+    x, empty, no = walker.x + length * dx, jnp.zeros((size + 1, size)), jnp.array(False)
     described = walker.unit, walker.rate_scale, walker.observed, walker.minority, walker.flips
     unknown = (x, walker.sign, empty, described)
     return _Newton(x, p, (x, p), heading, length, p != beyond, *unknown, jnp.int32(0), no, ~no)
@@ -133,7 +134,7 @@ def _predict(system: System, bracket: Array, walker: Walker) -> _Newton:
 @compiled
 def _correct(local: Local, walker: Walker, newton: _Newton, *, spectrum: bool) -> _Newton:
     system, (x, p) = local.system, newton[:2]
-    operator = system.linearise(x)
+    operator = system.linearise(x)._replace(accuracy=1e-8)
     solver = operator.solver(differentiable=False)
     back, slope = jax.vmap(solver.solve)(jnp.stack([operator.residual(x), local.slope(x)]))
     off_plane, along = (
@@ -148,13 +149,13 @@ def _correct(local: Local, walker: Walker, newton: _Newton, *, spectrum: bool) -
     if spectrum:
         probe = system.generic() * jnp.abs(x)
         hessenberg = jax.lax.cond(
-            converged, lambda: arnoldi(solver.solve, probe, _KRYLOV), lambda: hessenberg
+            converged, lambda: arnoldi(solver.solve, probe, hessenberg.shape[1]), lambda: hessenberg
         )
     return newton._replace(
         x=x + dx,
         p=p + dp,
         slope=slope,
-        sign=solver.sign(),
+        sign=jax.lax.cond(converged, solver.sign, lambda: newton.sign),
         hessenberg=hessenberg,
         described=_describe(local, x + dx),
         rounds=newton.rounds + 1,
