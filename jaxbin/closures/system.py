@@ -224,7 +224,9 @@ class System(abc.ABC):
 
     def error_weights(self) -> Array:
         """Weights for the errors of x, which make a rare class count."""
-        return 1 + _RARE_CLASS / self._pattern.spread(self.totals)
+        # Among thousands of classes every one is small, and only those far below the mean are rare.
+        rare = _RARE_CLASS if self.direct else min(_RARE_CLASS, 0.1 / self._cells.classes)
+        return 1 + rare / self._pattern.spread(self.totals)
 
     def occupation(self, x: Variables) -> Variables:
         """Weights that count each class and each state alike, but not the cells that are empty."""

@@ -21,7 +21,7 @@ from jaxbin.numerics.patterns import Blocks, Pattern
 from jaxbin.numerics.stacked import Stacked
 from jaxbin.numerics.vectors import scrambled
 
-_LARGE = 10_000
+_LARGE = 3000  # variables; about here linear solves begin to iterate
 
 
 @jax.tree_util.register_dataclass
