@@ -1,4 +1,4 @@
-"""The figures of docs/groups.md: `python -m benchmarks.groups FOLDER [accuracy] [speed] [fit]`.
+"""The figures of docs/groups.md: `python -m benchmarks.groups FOLDER [PART ...]`.
 
 FOLDER holds the real networks that the page names.
 """
@@ -65,6 +65,21 @@ def accuracy(folder: Path) -> None:
     print("Threshold(fraction=0.4) on the power grid:", np.round(found, 3))
 
 
+def towns(folder: Path) -> None:
+    size, seeds = 4000, jb.PerGroup([0.03, 0.0])
+    chances = np.array([[8, 0.1], [0.1, 3]]) / size
+    graph = nx.stochastic_block_model([size, size], chances.tolist(), seed=0)
+    groups = jb.Groups(graph, "block")
+    for model in (jb.models.SIS(0.3), jb.models.SIR(0.4)):
+        runs = jb.simulate(model, groups, TS, initial=seeds, runs=1250, seed=0)
+        first, exact = next(iter(runs.shares.items()))
+        both = (
+            jb.solve(model, graph, TS, initial=0.015),
+            jb.solve(model, groups, TS, initial=seeds),
+        )
+        print(model, [f"{abs(found.shares[first] - exact.mean(0)).max():.3f}" for found in both])
+
+
 def warm_seconds(*calls: Callable[[], Any], rounds: int = 3) -> list[float]:
     """The median time of each call. They take turns, after one round that compiles."""
 
@@ -120,7 +135,7 @@ def fit(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, speed, fit)}
+    parts = {part.__name__: part for part in (accuracy, towns, speed, fit)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
