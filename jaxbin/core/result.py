@@ -101,7 +101,9 @@ class ResultByState(Result):
 
     def _shown(self) -> dict[str, Any]:
         named = {"shares": self.shares} if isinstance(self._states[0], str) else {}
-        return super()._shown() | named
+        shown = super()._shown() | named
+        # Among the fields this one comes first, where no reader would look for it.
+        return dict(sorted(shown.items(), key=lambda item: item[0].startswith("by_group")))
 
 
 def summarise(value: Any, digits: int = 6) -> str:

@@ -12,6 +12,7 @@ from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.models._base import parameter
 from jaxbin.models._parameters import Parametrised, in_domains, with_array_leaves
+from jaxbin.models._per_group import varies_by_group
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.sir._roots import positive_root
 
@@ -29,6 +30,13 @@ class SIR(Parametrised):
 
     beta: float = parameter(0)
     recovery: float = parameter(0, default=1.0, strict=True)
+
+    def __check_init__(self) -> None:
+        if varies_by_group(self):
+            raise ValueError(
+                "jaxbin.sir.SIR has no groups, so it takes no PerGroup. Use jaxbin.models.SIR on "
+                "jaxbin.Groups."
+            )
 
 
 class State(Result):

@@ -60,6 +60,7 @@ def simulated(model=None, network=CLUBS, initial=0.1):
         (lambda: jb.Groups(nx.path_graph(2), [{0, 1}, {1}]), "node 1 in two groups"),
         (lambda: jb.Groups(nx.path_graph(2), ["a", "b"]), "by must be"),
         (lambda: jb.Groups(jb.Degrees.regular(3), "degree"), "who links to whom"),
+        (lambda: jb.sir.SIR(BOTH), "takes no PerGroup"),
         (lambda: jb.PerGroup(0.5), "one number for each group"),
         (lambda: jb.PerGroup([1, 2], default=0), "default applies to a dict"),
         (
@@ -152,6 +153,7 @@ def test_a_sweep_has_an_axis_of_groups_and_knows_its_network(tmp_path):
         return jb.sweep(jb.solve, SIS(BOTH), network, path=tmp_path / "sweep.nc", **options)
 
     data = sweep(CLUBS)
+    assert json.loads(data.attrs["parameters"])["infection"] == {"Mr. Hi": 0.5, "Officer": 0.3}
     assert data.by_group.dims == ("recovery", "ts", "group")
     officers = data.by_group.sel(recovery=1, ts=8, group="Officer")
     assert float(officers) == pytest.approx(float(solved(SIS(BOTH)).by_group[-1, 1]), abs=1e-7)
