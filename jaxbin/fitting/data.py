@@ -133,7 +133,7 @@ def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
             "data is a sweep of time series, and fit takes sweeps of stationary values. For one "
             f"of its points pass Observations(point.ts, point.{quantity})."
         )
-    rows = measured.isel(group=0, drop=True) if "group" in measured.dims else measured
+    rows = measured.isel(group=0, drop=True) if quantity == "by_group" else measured
     for name, length in rows.sizes.items():
         if length > 1 and name not in (*scalars, *REPEATS):
             raise ValueError(

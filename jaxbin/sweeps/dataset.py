@@ -18,6 +18,7 @@ from jaxbin.sweeps.text import describe, function_name, storable
 FORMAT_VERSION = 2
 
 _LONGEST_LIST = 10_000
+_BY_GROUP = ("by_group", "by_group_error")  # whose last axis follows the groups
 
 
 def attributes_of(job: Job, identity: dict[str, str]) -> dict[str, Any]:
@@ -46,13 +47,17 @@ def as_dataset(job: Job, outcomes: Outcomes, attributes: dict[str, Any]) -> xr.D
     if ts is not None and _same_wherever_given(values.get("ts", ts[None]), ts):
         coordinates["ts"] = ts
         values.pop("ts", None)
-    if any(map(_is_by_group, values)) and (labels := _group_labels(job)) is not None:
-        coordinates["group"] = labels
+    # On other networks a user's own result may bear such a name, and mean anything.
+    known = _group_labels(job)
+    by_group = [name for name in values if any(known) and name.endswith(_BY_GROUP)]
+    if by_group and len(known) == 1 and "group" not in grid.names:
+        coordinates["group"] = as_labels(list(*known))
     taken = {*coordinates, "ts", "run", "status", "message"}
     variables = {}
     for name, array in values.items():
         label = f"{name}_result" if name in taken else name
-        inner = _dimensions(label, array.shape[1:], ts)
+        grouped = name in by_group and array.ndim > 1
+        inner = _dimensions(label, array.shape[1 : array.ndim - grouped], ts) + ["group"] * grouped
         variables[label] = ([*grid.names, *inner], array.reshape(grid.shape + array.shape[1:]))
     codes = {
         "flag_values": np.array(list(Status), np.int32),
@@ -108,28 +113,15 @@ def _same_wherever_given(rows: np.ndarray, ts: np.ndarray) -> bool:
     return bool(np.all((rows == ts).all(axis=1) | np.isnan(rows).all(axis=1)))
 
 
-def _is_by_group(name: str) -> bool:
-    return name.endswith(("by_group", "by_group_error"))
-
-
-def _group_labels(job: Job) -> np.ndarray | None:
-    """The labels of the groups, if every network of the sweep has the same."""
+def _group_labels(job: Job) -> set[tuple[Any, ...]]:
+    """The distinct lists of labels among the sweep's networks. One without groups has none."""
     swept = [value for axis in job.grid.axes if axis.name == "network" for value in axis.values]
-    found = {
-        groups._labels if groups else None for groups in map(groups_of, swept or [job.network])
-    }
-    labels = found.pop()
-    return None if found or labels is None or "group" in job.grid.names else as_labels(list(labels))
+    return {groups._labels if groups else () for groups in map(groups_of, swept or [job.network])}
 
 
 def _dimensions(name: str, shape: tuple[int, ...], ts: np.ndarray | None) -> list[str]:
-    """As in a `Result`, the last axis is time and the one before it counts runs.
-
-    `by_group` has the groups after these.
-    """
+    """As in a `Result`, the last axis is time and the one before it counts runs."""
     dimensions = [f"{name}_axis_{i}" for i in range(len(shape))]
-    if _is_by_group(name) and shape:
-        return [*_dimensions(f"{name}_", shape[:-1], ts), "group"]
     if ts is not None and shape[-1:] == ts.shape:
         dimensions[-1] = "ts"
         if len(shape) == 2 and name != "autocovariance":

@@ -162,6 +162,17 @@ def test_a_sweep_has_an_axis_of_groups_and_knows_its_network(tmp_path):
         sweep(jb.Groups(KARATE, CLUBS.membership | {0: "Officer"}))
 
 
+def test_without_groups_these_words_are_a_user_s_own():
+    def own(model, network, ts):
+        return {"by_group": model.infection * ts}
+
+    data = jb.sweep(own, SIS(1.0), KARATE, over={"infection": [1.0, 2.0]}, ts=TS)
+    assert data.by_group.dims == ("infection", "ts")
+    table = xr.Dataset({"density": (["recovery", "group"], np.eye(2))}, {"recovery": [1.0, 2.0]})
+    with pytest.raises(ValueError, match="data varies along 'group'"):
+        jb.fit(SIS(1.0), KARATE, table, free="infection", initial=0.5)
+
+
 def test_a_fit_reads_groups_from_every_kind_of_data():
     exact = solved(SIS(BOTH))
     values = np.asarray(exact.by_group)
