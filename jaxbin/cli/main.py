@@ -14,6 +14,7 @@ import jaxbin
 from jaxbin.cli import commands
 from jaxbin.cli.arguments import Parser
 from jaxbin.core import checks
+from jaxbin.core.notices import printable
 from jaxbin.core.status import SolverError
 
 _COMMANDS = {
@@ -71,5 +72,5 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def _say(kind: str, message: str) -> None:
     """One line, in which text from a user's file cannot steer the terminal."""
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(message.split()))
+    text = printable(" ".join(message.split()))
     print(f"jaxbin: {kind}: {text}", file=sys.stderr)

@@ -14,7 +14,7 @@ from scipy.special import gammaln
 from jaxbin.closures.packed_layout import Table
 from jaxbin.models._cells import destinations, list_cells
 from jaxbin.numerics.averages import ratio
-from jaxbin.numerics.vectors import move
+from jaxbin.numerics.vectors import move, sum_by
 
 STATIC = {"static": True}
 
@@ -77,11 +77,7 @@ class Cells:
                 .sum(-2)
                 .reshape(*x.shape[:-1], -1)
             )
-        rows = jnp.moveaxis(x, -1, 0)
-        sums = jax.ops.segment_sum(
-            rows, self.blocks.ravel(), self.classes, mode="promise_in_bounds"
-        )
-        return jnp.moveaxis(sums, 0, -1)
+        return sum_by(self.blocks.ravel(), x, self.classes)
 
     def moved(self, x: Array, old: int, new: int) -> Array:
         """x after one neighbour of every node has changed from the kind `old` to `new`."""

@@ -18,7 +18,7 @@ from jaxbin.core.checks import numpy_for
 from jaxbin.core.compilation import frozen
 from jaxbin.models._rates import Rates
 from jaxbin.numerics.averages import Average, ratio
-from jaxbin.numerics.vectors import weighted
+from jaxbin.numerics.vectors import rows_of, weighted
 
 Moves = tuple[tuple[int, int], ...]
 
@@ -68,7 +68,7 @@ class Neighbours(NamedTuple):
         """
         if self.carried is None:
             return self.counts @ flux, None
-        return self.carried.sum(1), _rows(self.carried, cells.hidden)
+        return self.carried.sum(1), rows_of(self.carried, cells.hidden)
 
 
 class Cause(NamedTuple):
@@ -138,27 +138,22 @@ def _neighbours(moves: Moves, rates: Tables, cells: Cells, phi: Array) -> list[N
         unit = np.eye(len(phi))[cells.hidden, :, None]
         chances = weighted(unit, jnp.moveaxis(hidden, 1, 0)[:, :, None], 1 - unit.sum(0))
         # One sum for all: its cost lies in the loop over the cells, not in the rows.
-        rows = jnp.concatenate([phi, rates.own * _rows(phi, sources)])
+        rows = jnp.concatenate([phi, rates.own * rows_of(phi, sources)])
         by_kind, views = cells.sum_by_class(cells.ends[:, None] * rows), []
         for state, kind in enumerate(cells.kinds):
-            counts = cells.on_cells(chances[state]) * _rows(cells.ends, cells.kinds)
+            counts = cells.on_cells(chances[state]) * rows_of(cells.ends, cells.kinds)
             weights = cells.ends[kind] * phi
             by_class = chances[:, state] * by_kind[kind, : len(phi)]
             if state in cells.hidden:
                 weights *= cells.on_cells(chances[:, state])
             views.append(Neighbours(counts, weights, by_class.sum(1), by_class, chances[state]))
-        flows = _rows(by_kind[:, len(phi) :], cells.kinds)
+        flows = rows_of(by_kind[:, len(phi) :], cells.kinds)
         carried = [chances[source] * flows[:, move] for move, source in enumerate(sources)]
     links = jnp.stack([view.totals for view in views], 1)
     return [
         views[source]._replace(carried=taken, own_ends=links[source] if len(phi) > 2 else None)
         for source, taken in zip(sources, carried, strict=True)
     ]
-
-
-def _rows(x: Array, rows: Any) -> Array:
-    """`x[rows]`, as slices, which fuse with what follows where a gather would not."""
-    return jnp.stack([x[int(row)] for row in rows])
 
 
 def _bounded(

@@ -133,7 +133,8 @@ class RandomMixing(System):
         return self.states * len(self.layout.compartments.k) ** (2 if self.dense else 1)
 
     def linearise(self, x: Variables) -> Linearised:
-        anchor, tilts, cells = self._anchor(x), self._tilts(x), self._cells
+        anchor, cells = self._anchor(x), self._cells
+        tilts = conservation.tilts(cells, self._pattern, x, anchor.direction)
         balances = cells.link_balances
 
         def field(y: Array, average: Average) -> Array:

@@ -248,7 +248,7 @@ class System(abc.ABC):
     @property
     @abc.abstractmethod
     def direct(self) -> bool:
-        """Whether linear solves are direct. Otherwise they iterate, and cost many drifts each."""
+        """Whether the averages are few. Otherwise a linear solve costs many drifts."""
 
     @property
     @abc.abstractmethod

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbin.comparison.compare import Comparison
 from jaxbin.comparison.verdict import judge
+from jaxbin.core.notices import printable
 from jaxbin.core.result import summarise
 from jaxbin.models._multistate import MultiStateModel
 
@@ -81,17 +82,12 @@ def as_table(comparison: Comparison) -> str:
             *found.get("shares", {}).values(),
             [data["misses"][theory]],
         ]
-        rows.append([_printable(theory), *(f"{v[-1]:.4f}" if v else "" for v in last)])
+        rows.append([printable(theory), *(f"{v[-1]:.4f}" if v else "" for v in last)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines += ["", *("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-    lines += [_printable(f"{theory} failed: {why}") for theory, why in data["failures"].items()]
+    lines += [printable(f"{theory} failed: {why}") for theory, why in data["failures"].items()]
     if data["verdict"]:
-        lines += ["", *map(_printable, data["verdict"])]
+        lines += ["", *map(printable, data["verdict"])]
     if data["warnings"]:
         lines += ["Likely causes:", *(f"  - {doubt}" for doubt in data["warnings"])]
     return "\n".join(lines)
-
-
-def _printable(text: str) -> str:
-    """The name of an attribute comes from a file, and must not steer the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

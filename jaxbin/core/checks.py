@@ -43,11 +43,16 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     options = list(allowed)
     if isinstance(value, str) and value in options:
         return value
-    folded = {option.lower(): option for option in options}
-    nearest = difflib.get_close_matches(str(value).lower(), folded, n=1, cutoff=0.5)
-    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    hint = suggestion(value, options, 0.5)
     listed = ", ".join(map(repr, options)) or "none"
     raise ValueError(f"Unknown {name} {value!r}.{hint} Allowed: {listed}.")
+
+
+def suggestion(value: Any, options: Iterable[Any], likeness: float = 0.6) -> str:
+    """A sentence that offers the option nearest in spelling, if any is so near."""
+    folded = {str(option).lower(): option for option in options}
+    nearest = difflib.get_close_matches(str(value).lower(), folded, n=1, cutoff=likeness)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
 def refuse_unknown(owner: str, given: Iterable[str], allowed: Iterable[str]) -> None:

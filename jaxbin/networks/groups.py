@@ -1,6 +1,5 @@
 """A graph whose nodes are split into groups."""
 
-import difflib
 import functools
 import hashlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxbin.core.checks import suggestion
 from jaxbin.core.notices import counted
 
 
@@ -82,7 +82,7 @@ class Groups:
         if isinstance(label, Hashable) and label in self._positions:
             return self._positions[label]
         raise ValueError(
-            f"No group has the label {label!r}.{_nearest(label, self._labels)} The labels are "
+            f"No group has the label {label!r}.{suggestion(label, self._labels)} The labels are "
             f"{some(self._labels)}."
         )
 
@@ -147,12 +147,6 @@ def some(labels: Sequence[Any]) -> str:
     return ", ".join(f"{label!r:.40}" for label in labels[:6]) + more
 
 
-def _nearest(label: Any, labels: Sequence[Any]) -> str:
-    spelt = {str(each).lower(): each for each in labels}
-    found = difflib.get_close_matches(str(label).lower(), spelt, n=1)
-    return f" Did you mean {spelt[found[0]]!r}?" if found else ""
-
-
 def _group_of_each(graph: Any, by: Any, nodes: Sequence[Hashable]) -> list[Hashable]:
     given = _attribute(graph, by) if isinstance(by, str) else _as_mapping(by)
     values = [given.get(node) for node in nodes]
@@ -187,8 +181,9 @@ def _attribute(graph: Any, name: str) -> Mapping[Any, Any]:
         if known
         else "The nodes have no attributes: read_network keeps them only with attributes=True."
     )
+    hint = suggestion(name, [*known, "degree", "node"])
     raise ValueError(
-        f"No node has the attribute {name!r}.{_nearest(name, [*known, 'degree', 'node'])} {there} "
+        f"No node has the attribute {name!r}.{hint} {there} "
         "by may also be 'degree', 'node' or a dict from node to group."
     )
 

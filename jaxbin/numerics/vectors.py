@@ -32,7 +32,18 @@ def move(x: Array, step: int) -> Array:
 
 
 def scrambled(shape: tuple[int, ...]) -> Array:
-    """Fixed numbers in (−1, 1) with no symmetry. They compile far faster than random ones."""
+    """Fixed numbers in (−1, 1) with no symmetry."""
     places = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32)
     mixed = places * places * jnp.uint32(2654435761) + places * jnp.uint32(2246822519)
     return (mixed / 2.0**31 - 1).astype(float).reshape(shape)
+
+
+def rows_of(x: Array, rows: Any) -> Array:
+    """`x[rows]`, as slices, which fuse with what follows where a gather would not."""
+    return jnp.stack([x[int(row)] for row in rows])
+
+
+def sum_by(index: Array, values: Array, count: int) -> Array:
+    """The last axis summed into `count` places, each entry at its `index`."""
+    sums = jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), index, count, mode="promise_in_bounds")
+    return jnp.moveaxis(sums, 0, -1)

@@ -81,8 +81,8 @@ def network(
     Args:
         result: Of any analysis on `Groups`.
         time: One of the result's times; by default, the last.
-        positions: A point for each node. By default networkx's spring layout, which takes a minute
-            for some thousands of nodes.
+        positions: A point for each node. By default networkx's spring layout, which is slow for
+            thousands of nodes.
         limits: The probabilities at the two ends of the colours; by default 0 and the largest.
         ax: The axes to draw on; by default, new ones.
     """

@@ -65,17 +65,18 @@ def _compare(
     # In a symmetric matrix strong components are the components, and need no transpose.
     _, labels = connected_components(matrix, connection="strong")
     every = np.arange(graph.size)
-    movable = np.flatnonzero(process.table.peak[class_of(graph, every)] > 0)
-    # A start by group may leave whole components without a seed.
-    seeded = process.chances(every)[(process.table.active > 0) & ~np.array(process.absorbing)]
-    live = np.isin(labels, labels[seeded.any(0)]) if sum(process.absorbing) == 1 else every >= 0
-    sizes = np.bincount(labels[movable[live[movable]]], minlength=1)
+    live = movable = np.flatnonzero(process.table.peak[class_of(graph, every)] > 0)
+    if process.initial.ndim > 1 and sum(process.absorbing) == 1:
+        # A start by group may leave whole components without a seed.
+        seeded = process.chances(every)[(process.table.active > 0) & ~np.array(process.absorbing)]
+        live = movable[np.isin(labels[movable], labels[seeded.any(0)])]
+    sizes = np.bincount(labels[live], minlength=1)
     # The components of a random graph differ in little but size.
     wanted = np.isin(labels, np.flatnonzero(sizes * _DOMINANT > sizes.max() * random))
     nodes = np.flatnonzero(wanted)[np.argsort(labels[wanted], kind="stable")]
     survivors, doubt = np.split(nodes, np.flatnonzero(np.diff(labels[nodes])) + 1), ""
     if len(survivors) > 1:
-        survivors, doubt = _race(process, _by_shape(graph, survivors), rng, effort)
+        survivors, doubt = _race(process, _by_shape(graph, matrix, survivors), rng, effort)
     return survivors, movable[~np.isin(movable, np.concatenate(survivors))], doubt
 
 
@@ -142,9 +143,11 @@ def _lasting_activity(rival: _Rival) -> float:
     return distance * rival.copies[0].size if settled else 0.0
 
 
-def _by_shape(whole: Graph, components: list[np.ndarray]) -> list[tuple[Graph, list[np.ndarray]]]:
+def _by_shape(
+    whole: Graph, matrix: sparse.csr_array, components: list[np.ndarray]
+) -> list[tuple[Graph, list[np.ndarray]]]:
     """Each distinct graph among the components, with the nodes of all its copies."""
-    order, matrix = np.concatenate(components), _matrix(whole)
+    order = np.concatenate(components)
     blocks, first = matrix[order][:, order].sorted_indices(), 0
     identical = defaultdict(list)
     for nodes in components:

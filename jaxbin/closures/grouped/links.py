@@ -14,6 +14,7 @@ from jaxbin.closures.cells import STATIC, arrange
 from jaxbin.closures.layout import Arrangement, Layout, cell_counts
 from jaxbin.core import checks
 from jaxbin.networks.groups import Groups
+from jaxbin.numerics.vectors import rows_of, sum_by
 
 _BLOCK = 4
 
@@ -73,15 +74,15 @@ class Links:
 
     def sum_by_tail(self, values: Float[Array, "*batch arcs"]) -> Float[Array, "*batch classes"]:
         """The sum over the arcs that leave each class."""
-        return _sum_by(self.tails, values, len(self.degrees))
+        return sum_by(self.tails, values, len(self.degrees))
 
     def sum_by_head(self, values: Float[Array, "*batch arcs"]) -> Float[Array, "*batch classes"]:
         """The sum over the arcs that reach each class."""
-        return _sum_by(self.heads, values, len(self.degrees))
+        return sum_by(self.heads, values, len(self.degrees))
 
     def sum_by_group(self, values: Float[Array, "*batch classes"]) -> Float[Array, "*batch groups"]:
         """The sum over the classes of each group."""
-        return _sum_by(self.group_of, values, self.groups)
+        return sum_by(self.group_of, values, self.groups)
 
     def by_kind(self, by_state: Array) -> Array:
         """The first axis summed over the states of each kind."""
@@ -90,12 +91,7 @@ class Links:
 
     def by_state(self, by_kind: Array) -> Array:
         """Each state's row of an array whose first axis follows the kinds."""
-        return jnp.stack([by_kind[kind] for kind in self.kinds])
-
-
-def _sum_by(index: Array, values: Array, count: int) -> Array:
-    sums = jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), index, count, mode="promise_in_bounds")
-    return jnp.moveaxis(sums, 0, -1)
+        return rows_of(by_kind, self.kinds)
 
 
 class GroupedArrangement(NamedTuple):

@@ -16,6 +16,7 @@ from jaxbin.closures.grouped.links import Links, OnArcs
 from jaxbin.closures.processes import Mode, Moves, Tables
 from jaxbin.core.checks import by_precision
 from jaxbin.numerics.averages import Average, ratio
+from jaxbin.numerics.vectors import rows_of
 
 
 class Process(NamedTuple):
@@ -54,14 +55,14 @@ def processes(
     """
     (phi, by_pair), kinds = links.split(x), links.kinds
     table, sources = links.on_arcs(by_pair), [source for source, _ in moves]
-    fluxes = rates.own * _rows(phi, sources)
+    fluxes = rates.own * rows_of(phi, sources)
     rows = jnp.concatenate([phi, fluxes])
     sums = cells.sum_by_class(jnp.stack([rows * ends for ends in cells.ends], 1))
     ends, flows = sums[: len(x)], sums[len(x) :]
     # Where a class has next to none of a kind of link, as in a component in which an epidemic has
     # died out, its means would be rounding errors. They turn into those of a lone such link.
     least = by_precision(1e-15, 1e-9) * jax.lax.stop_gradient(jnp.abs(ends).sum(-1))
-    floor, ends = _rows(least, sources)[..., None] / len(links.degrees), _rows(ends, sources)
+    floor, ends = rows_of(least, sources)[..., None] / len(links.degrees), rows_of(ends, sources)
     lone = jnp.asarray(rates.own).at[:, links.lone].get(mode="promise_in_bounds")
     # A long step can take such a component through zero. It must decay from that side too.
     flows, ends = jnp.where(ends < 0, -flows, flows) + floor * lone, _size(ends) + floor
@@ -84,17 +85,13 @@ def processes(
     sums = links.sum_by_head(
         jnp.concatenate([links.by_kind(weights), jnp.stack([*changes.values()])])
     )
-    means = average(sums[-len(changes) :], _rows(sums, [old for old, _ in changes]))
+    means = average(sums[-len(changes) :], rows_of(sums, [old for old, _ in changes]))
     return Processes(found, dict(zip(changes, means, strict=True)), phi, table)
 
 
 def _size(x: Array) -> Array:
     """|x|, with the derivative from above at 0. Only the error of a step makes x negative."""
     return jnp.where(x < 0, -x, x)
-
-
-def _rows(x: Array, rows: list[int]) -> Array:
-    return jnp.stack([x[row] for row in rows])
 
 
 def drift(found: Processes, cells: Cells, links: Links) -> Array:

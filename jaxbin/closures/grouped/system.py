@@ -19,7 +19,7 @@ from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
 from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.patterns import Blocks, Pattern
 from jaxbin.numerics.stacked import Stacked
-from jaxbin.numerics.vectors import scrambled
+from jaxbin.numerics.vectors import rows_of, scrambled
 
 _LARGE = 3000  # variables; about here linear solves begin to iterate
 
@@ -41,7 +41,7 @@ class Grouped(System):
         return processes.drift(self._processes(x, average), self._cells, self.links)
 
     def fluxes(self, x: Variables) -> Array:
-        return self.rates.own * jnp.stack([self.links.split(x)[0][old] for old, _ in self.moves])
+        return self.rates.own * rows_of(self.links.split(x)[0], [old for old, _ in self.moves])
 
     def noise(self, x: Variables) -> Noise:
         found = self._processes(x)
