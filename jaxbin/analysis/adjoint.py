@@ -1,105 +1,41 @@
 """Variances in time with no matrix.
 
 The gradient v of an observable at time t goes back to time 0 by dv/ds = Jᵀv, and its variance is
-v(0)·C(0)·v(0) + ∫ v·G·v ds. The mean path is stored from implicit steps, which are few however
-stiff it is, unless their linear solves are dear. A few times travel together, and share the work
-that depends on the path alone.
+v(0)·C(0)·v(0) + ∫ v·G·v ds, along the stored mean path. A few times travel together, and share
+the work that depends on the path alone.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxbin.analysis.start import Start
-from jaxbin.analysis.stepping import Limits, Times, follow_mean, local_solver, start_mean
+from jaxbin.analysis.path import Path
+from jaxbin.analysis.start import is_linear, with_value
+from jaxbin.analysis.stepping import Limits, Times, local_solver
+from jaxbin.analysis.switching import History
 from jaxbin.closures.noise import Noise
-from jaxbin.closures.system import System, Variables
+from jaxbin.closures.system import System
 from jaxbin.core.checks import numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host, scan
-from jaxbin.core.status import Status, first_failure
+from jaxbin.core.status import first_failure
 from jaxbin.numerics.imex import imex
 from jaxbin.numerics.loops import Loop
-from jaxbin.numerics.ode import Run, Step, empty_records, integrate, nonzero, start_run
-from jaxbin.numerics.rosenbrock import along, through
+from jaxbin.numerics.ode import Run, integrate, start_run
 from jaxbin.numerics.runge_kutta import sdirk, tsit5
 from jaxbin.numerics.vectors import each
 
 _TOGETHER = 4
-_SMALL_PATH = 10**6
-
-
-class Path(NamedTuple):
-    """When each step begins and ends, and its polynomial. `used` of the steps are real."""
-
-    spans: Float[Array, "steps 2"]
-    coefficients: Array
-    used: Array
-
-    def at(self, t: Array) -> Variables:
-        """The state at time t."""
-        index = ((self.spans[:, 1] < t) & (jnp.arange(len(self.spans)) < self.used - 1)).sum()
-        begins, ends = self.spans[index]
-        return along(self.coefficients[index], (t - begins) / nonzero(ends - begins))
-
-
-def stored_steps(max_steps: int) -> int:
-    """How many steps of the mean path there is room for."""
-    return max(800, int(max_steps) // 250)
-
-
-def mean_path(
-    system: System, start: Start, end: Any, limits: Limits, loop: Loop, implicit: bool
-) -> tuple[Path, Any]:
-    """The path up to the time `end`, and a status."""
-    most = stored_steps(limits.max_steps)
-    # Most paths are short, and room for a long one can take longer to clear than they do to solve.
-    thrifty = not loop.differentiable and system.work * most > _SMALL_PATH
-    for room in (most // 8, most)[not thrifty :]:
-        arguments = (system, start, end, limits._replace(max_steps=np.int32(room)))
-        run = _start_path(system, start, room=room, implicit=implicit)
-        run = in_slices(
-            "mean", 10 * system.work, _follow_path, run, *arguments, implicit=implicit, loop=loop
-        )
-        if thrifty and run.status != Status.MAX_STEPS:
-            break
-    spans, coefficients = run.records
-    return Path(spans, coefficients, run.saved), on_host(run.status)
-
-
-@compiled_quickly
-def _start_path(system: System, start: Start, *, room: int, implicit: bool) -> Run:
-    records = empty_records(room, lambda x: (jnp.zeros(2), jnp.stack([x] * 5)), start.x)
-    return start_mean(system, start, implicit, records)
-
-
-@compiled
-def _follow_path(
-    run: Run,
-    until: Any,
-    system: System,
-    start: Start,
-    end: Any,
-    limits: Limits,
-    *,
-    implicit: bool,
-    loop: Loop,
-) -> Run:
-    def save(run: Run, t: Array, step: Step) -> Any:
-        # A rejected step is written too, and then written over.
-        quartic = through(step.path) if step.coefficients is None else step.coefficients
-        values = (jnp.stack([run.t, jnp.maximum(t, run.t)]), quartic)
-        records = jax.tree.map(lambda v, r: r.at[run.saved].set(v), values, run.records)
-        return run.saved + (t >= 0), records
-
-    return follow_mean(run, system, start, end, limits, implicit, until=until, loop=loop, save=save)
+_FIRST_STEP = 0.05  # of the typical time between flips
 
 
 def variances(
     system: System,
     path: Path,
+    history: History | None,
     seeding: Any,
     times: Times,
     limits: Limits,
@@ -119,16 +55,22 @@ def variances(
     late = times.ts[:count][::-1]
     # Each time is carried to the one before it, and the earliest of those together on to 0.
     early = xp.where(slots == together - 1, 0.0, xp.pad(late[1:], (0, 1))).astype(late.dtype)
-    inputs, shape = (system, path, seeding, limits), path.coefficients.shape[2:]
+    inputs, shape = (system, path, history, seeding, limits), path.coefficients.shape[2:]
+    work, stuck = 2 * together * system.work * (5 if implicit else 1), history and history.stuck[0]
+
+    def back(run: Run, system: System, path: Path, late: Any, early: Any) -> Run:
+        arguments = (system, path, (late, late - early), limits)
+        return in_slices(
+            "variances", work, _carry_back, run, *arguments, implicit=implicit, loop=loop
+        )
 
     def interval(carry: Any, span: Any) -> Any:
         run = _start_back(carry, span, system, path, implicit=implicit)
-        arguments = (system, path, (span[1], span[1] - span[2]), limits)
-        work = 2 * together * system.work * (5 if implicit else 1)
-        run = in_slices(
-            "variances", work, _carry_back, run, *arguments, implicit=implicit, loop=loop
-        )
-        totals, status = _totals(system, run, seeding, carry[2])
+        if history is None:
+            run = back(run, system, path, *span[1:])
+        else:
+            run = _back_through_periods(back, run, system, path, history, *span[1:], inputs)
+        totals, status = _totals(system, run, seeding, stuck, carry[2])
         return (run.y, run.dt, status), totals if not between_times else None
 
     dtype = path.spans.dtype
@@ -138,11 +80,58 @@ def variances(
     (y, _, status), totals = scan(interval, carry, (slots, late, early), inputs)
     order = np.maximum(count - 1 - np.arange(size), 0)
     if between_times:
-        whole = on_host(_totals(system, start_run(y, 0, explicit=False), seeding, status)[0])
+        whole = on_host(_totals(system, start_run(y, 0, explicit=False), seeding, stuck, status)[0])
         between = whole[::2, ::2][order[:, None], order]
         return whole.diagonal().reshape(-1, 2)[order], between, status
     finished = np.minimum(order - order % together + together - 1, count - 1)
     return totals.reshape(count, together, 2)[finished, order % together], None, status
+
+
+def _back_through_periods(
+    back: Callable[..., Run],
+    run: Run,
+    system: System,
+    path: Path,
+    history: History,
+    late: Any,
+    early: Any,
+    inputs: Any,
+) -> Run:
+    """Go `back` through each period's part of the interval. A time at a switch comes before it."""
+    xp, inputs = numpy_for(run, history, late, early, inputs), (late, early, inputs)
+    met, started = (history.begins < late) & (history.ends >= early), on_host(run.running)
+
+    def period(run: Run, item: tuple[History, Any]) -> tuple[Run, None]:
+        (now, met), small = item, on_host(run._replace(y=None, slope=None))
+        before = run._replace(
+            t=xp.zeros_like(small.t),
+            dt=xp.minimum(small.dt, _FIRST_STEP / now.rate_scale),
+            steps=xp.zeros_like(small.steps),
+            running=started & met & (small.status == 0),
+        )
+        current = system.with_rates(now.rates).scaled_by(system.absorbing, now.rate_scale)
+        span = (
+            xp.where(now.ends < late, now.ends, late),
+            xp.where(now.begins < early, early, now.begins),
+        )
+        run = back(before, current, path._replace(first=now.saved), *span)
+        if xp is not np or now.stuck:
+            run = run._replace(y=_held(system, path, span[0], now.stuck & met, before.y, run.y))
+        return run, None
+
+    order = np.flatnonzero(met) if xp is np else np.arange(len(met))
+    items = jax.tree.map(lambda values: values[order[::-1]], (history, met))
+    return scan(period, run, items, inputs)[0] if len(order) else run
+
+
+@compiled_quickly
+def _held(system: System, path: Path, late: Array, stuck: Array, before: Any, after: Any) -> Any:
+    """While a run is stuck its path is that of a tiny seed, which adds derivatives and no noise."""
+    linear = is_linear(system.minority(path.at(late)))
+    covectors, sums = jax.tree.map(
+        lambda a, b: jnp.where(linear | ~stuck, a, b), after, (0.0, before[1])
+    )
+    return covectors, jnp.where(stuck, with_value(sums, before[1]), sums)
 
 
 @compiled_quickly
@@ -152,7 +141,7 @@ def _start_back(carry: Any, span: Any, system: System, path: Path, *, implicit: 
     covectors, sums = jax.tree.map(lambda values: jnp.where(slot == 0, 0.0, values), y)
     gradients = system.mask * jax.jacrev(system.observe)(path.at(late))
     covectors = jax.lax.dynamic_update_slice_in_dim(covectors, gradients, 2 * slot, 0)
-    first = jnp.where(dt > 0, jnp.minimum(dt, 0.05 / system.rate_scale), 0.05 / system.rate_scale)
+    first = jnp.minimum(jnp.where(dt > 0, dt, jnp.inf), _FIRST_STEP / system.rate_scale)
     return start_run(
         (covectors, sums), first, explicit=not (implicit and system.direct), skip=status != 0
     )
@@ -165,10 +154,11 @@ def _products(noise: Noise, covectors: Array, like: Array) -> Array:
 
 
 @compiled_quickly
-def _totals(system: System, run: Run, seeding: Any, status: Any) -> tuple[Array, Array]:
+def _totals(system: System, run: Run, seeding: Any, stuck: Any, status: Any) -> tuple[Array, Array]:
     covectors, sums = run.y
     if seeding is not None:
-        sums += _products(system.seeding_noise(*seeding), covectors, sums)
+        seeded = _products(system.seeding_noise(*seeding), covectors, sums)
+        sums += seeded if stuck is None else jnp.where(stuck, with_value(seeded, 0.0), seeded)
     return sums, first_failure(status, run.status)
 
 

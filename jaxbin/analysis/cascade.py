@@ -19,6 +19,7 @@ from jaxbin.core.result import Result
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._base import Model
 from jaxbin.models._contagion import Threshold
+from jaxbin.models._timetable import require_constant
 from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.loops import Loop, loop_for
 from jaxbin.numerics.runge_kutta import SMALL_STEPS, solve_small
@@ -41,6 +42,7 @@ def cascade(
 
     This covers Watts' model, bootstrap percolation and k-cores. `initial` is a probability.
     """
+    require_constant(model, "cascade's two equations hold for fixed thresholds only. Use solve")
     problem, ts = make_problem(model, network, "ame", initial, ts), checks.times(ts)
     if isinstance(initial, State):
         raise TypeError("cascade needs independent seeds: initial must be a probability.")

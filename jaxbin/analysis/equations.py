@@ -22,6 +22,7 @@ from jaxbin.models._base import Model
 from jaxbin.models._opinions import Voter
 from jaxbin.models._per_group import PerGroup
 from jaxbin.models._seeding import initial_shares
+from jaxbin.models._timetable import require_constant
 
 _BATCH_ENTRIES = 2**22
 
@@ -88,6 +89,7 @@ def _noise_matrix(system: System, x: Array) -> Array:
 def _problem_at(model: Model, network: Any, state: State) -> Problem:
     if not isinstance(state, State):
         raise TypeError(f"state must be a State, as from initial_state, not {state!r:.80}.")
+    require_constant(model, "a State does not say what time it is. Use solve to follow it")
     problem = make_problem(model, network, state._closure, state)
     as_origin(state, problem)
     return problem

@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxtyping import ArrayLike
 
-from jaxbin.analysis.adjoint import stored_steps
 from jaxbin.analysis.limit import MAX_STEPS
+from jaxbin.analysis.path import stored_steps
 from jaxbin.analysis.spread import Fluctuations
 from jaxbin.analysis.start import Initial, as_exact_count, as_origin
 from jaxbin.analysis.stationary import stationary
@@ -57,7 +57,8 @@ def fluctuations(
 
     The other arguments are those of `solve`; `tolerance` and `solver` apply in time only.
     """
-    problem = make_problem(model, network, closure, initial, ts)
+    ts = None if ts is None else checks.times(ts)
+    problem = make_problem(model, network, closure, initial, ts, end=None if ts is None else ts[-1])
     exact_count = as_exact_count(exact_count, initial)
     covariance = checks.flag("covariance", covariance)
     autocovariance = checks.flag("autocovariance", autocovariance)
@@ -91,14 +92,16 @@ def fluctuations(
             raise Status.NOT_CONVERGED.error(_BARELY_DAMPED)
         return problem.answer(found, throw)
 
-    ts, limits = checks.times(ts), as_limits(tolerance, max_steps)
+    limits = as_limits(tolerance, max_steps)
     if corrections or covariance:
         if solver == "implicit":
             raise ValueError("The dense covariance has no implicit solver: pass corrections=False.")
         matrices = 20 + 10 * compartments / size + len(ts) * covariance
         problem.require_matrices(matrices, "A dense covariance in time", _WITHOUT_MATRIX)
     else:
-        floats = 10 * size * stored_steps(limits.max_steps) + 50 * len(ts) * compartments
+        switches = len(problem.timetable.switches) if problem.timetable else 0
+        steps = stored_steps(limits.max_steps, switches)
+        floats = 10 * size * steps + 50 * len(ts) * compartments
         require_memory(8 * floats, "Following the variances", "Use fewer times or smaller degrees.")
     found = transient(
         problem,

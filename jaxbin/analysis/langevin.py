@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxbin.analysis.start import Initial, Start, as_exact_count, as_origin, begin, held_state
 from jaxbin.analysis.stepping import Times, padded_times, spectral_radius
 from jaxbin.closures.base import Closure
+from jaxbin.closures.periods import Periods
 from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
@@ -67,8 +68,11 @@ def langevin(
     Each run starts from its own draw of the seeding: independent nodes, or an `exact_count` of
     them. The default `dt` is a hundredth of the typical time between flips of a node, or half the
     limit of stability if that is less. `states=True` also returns every run's state at every time.
+    With a `Schedule` that `dt` is the least of any period, and a step across a switch takes the
+    mean of the rates over it.
     """
-    problem, ts = make_problem(model, network, closure, initial, ts, size, seed), checks.times(ts)
+    ts = checks.times(ts)
+    problem = make_problem(model, network, closure, initial, ts, size, seed, end=ts[-1])
     if problem.closure.signed:
         raise ValueError(
             f"langevin cannot use {problem.closure.name}: its lift can be negative, and a negative "
@@ -91,13 +95,13 @@ def langevin(
     problem = problem.laid_out(
         padded=problem.padded and runs * compartments <= _LARGEST_PADDED_BATCH
     )
-    system = problem.system()
+    system, periods = problem.in_time()
     start = begin(system, as_origin(initial, problem))
     seeding = None if isinstance(initial, State) else (start.seeds, exact)
-    run, *inputs, status = _start(
-        system, start, seeding, times, size, step, as_key(seed), runs=runs, states=states
+    run, start, *inputs, status = _start(
+        system, periods, start, seeding, times, size, step, as_key(seed), runs=runs, states=states
     )
-    arguments = (system, start, times, size, *inputs)
+    arguments = (system, periods, start, times, size, *inputs)
     loop = sde.CHECKPOINTED if checks.is_traced((run, arguments)) else Loop()
     run = in_slices(
         "langevin", runs * system.work, _follow, run, *arguments, states=states, loop=loop
@@ -127,12 +131,31 @@ def _warn_of_small_classes(nodes: float) -> None:
         )
 
 
-def _stiffness(system: System, start: Start) -> tuple[Array, Array]:
-    """The fastest relaxation at the start, and wherever noise may lead."""
+def _speeds(system: System, start: Start) -> Float[Array, " 3"]:
+    """The rate of flips, and the fastest relaxation: at the start, and wherever noise may lead."""
     pure = jnp.eye(len(start.shares))
     probes = jax.vmap(system.seeded)(jnp.vstack([pure.mean(0), 0.9 * pure + 0.1 * pure.mean(0)]))
     radii = jax.vmap(lambda x: spectral_radius(system, x))(jnp.vstack([start.x[None], probes]))
-    return radii[0], radii.max()
+    return jnp.stack([system.rate_scale, radii[0], radii.max()])
+
+
+def _over_periods(
+    system: System, periods: Periods, start: Start, end: Array
+) -> tuple[Float[Array, " 3"], Start, Array]:
+    """The highest `_speeds`, the start, and whether runs wait there until some switch."""
+
+    def of_period(rates: Any) -> tuple[Array, Array]:
+        current = system.with_rates(rates).with_scales()
+        return _speeds(current, start), current.absorbing[start.shares.argmax()]
+
+    speeds, absorbing = jax.lax.map(of_period, jax.lax.stop_gradient(periods.rates))
+    begins, ends = periods.spans(end)
+    met = (ends > begins) | (end == 0)
+    stuck = start.pure & (absorbing | ~met).all()
+    # Noise would start an epidemic from the tiny seed before its time.
+    waiting = start.stuck & ~stuck
+    start = start._replace(x=jnp.where(waiting, start.exact, start.x), stuck=stuck)
+    return (met[:, None] * speeds).max(0), start, waiting
 
 
 def _recorder(system: System, start: Start, states: bool) -> Any:
@@ -154,6 +177,7 @@ def _recorder(system: System, start: Start, states: bool) -> Any:
 @compiled_quickly
 def _start(
     system: System,
+    periods: Periods | None,
     start: Start,
     seeding: Any,
     times: Times,
@@ -163,10 +187,15 @@ def _start(
     *,
     runs: int,
     states: bool,
-) -> tuple[Run, Array, PRNGKeyArray, Array]:
-    """The runs at time 0, the step (chosen if `dt` is 0), a key for each run, and a status."""
-    at_start, anywhere = _stiffness(system, start)
-    dt = jnp.where(dt > 0, dt, jnp.minimum(_FLIPS_IN_A_STEP / system.rate_scale, 1 / anywhere))
+) -> tuple[Run, Start, Array, PRNGKeyArray, Array]:
+    """The runs at time 0, their start, the step (chosen if `dt` is 0), their keys, and a status."""
+    if periods is None:
+        (flips, at_start, anywhere), waiting = _speeds(system, start), np.False_
+    else:
+        (flips, at_start, anywhere), start, waiting = _over_periods(
+            system, periods, start, times.ts[-1]
+        )
+    dt = jnp.where(dt > 0, dt, jnp.minimum(_FLIPS_IN_A_STEP / flips, 1 / anywhere))
     status = first_failure(
         start.status,
         failure(dt * at_start > 2, Status.STEP_TOO_LARGE),
@@ -177,11 +206,12 @@ def _start(
         seeding_key, path_key = jax.random.split(jax.random.fold_in(key, index))
         if seeding is None:
             return start.x, path_key
-        return start.x + system.seeding_noise(*seeding).sample(seeding_key) / size**0.5, path_key
+        spread = system.seeding_noise(*seeding).sample(seeding_key) / size**0.5
+        return start.x + jnp.where(waiting, 0.0, spread), path_key
 
     xs, keys = jax.vmap(seeded)(jnp.arange(runs))
     run = sde.start_steps(xs, len(times.ts), _recorder(system, start, states), skip=status != 0)
-    return run, jax.lax.stop_gradient(dt), keys, status
+    return run, start, jax.lax.stop_gradient(dt), keys, status
 
 
 # Optimised at every size, since that rounds the draws differently and a seed must fix a run.
@@ -190,6 +220,7 @@ def _follow(
     run: Run,
     until: Any,
     system: System,
+    periods: Periods | None,
     start: Start,
     times: Times,
     size: Array,
@@ -201,16 +232,29 @@ def _follow(
 ) -> Run:
     balanced = system.balancer()
 
-    def step(x: Array, key: PRNGKeyArray, n: Array) -> Array:
+    def step(system: System, x: Array, key: PRNGKeyArray, n: Array) -> Array:
         # Only the fluxes see the clipped state: clipping x itself would break the totals.
         present = jnp.where(x < 0, 0.0, x)
         kick = system.noise(present).sample(jax.random.fold_in(key, n))
         # Once clipping has emptied one end of the mixed links, the processes lose their balance.
         return x + balanced(dt * system.drift(present) + jnp.sqrt(dt / size) * kick)
 
+    def step_all(xs: Array, n: Array) -> Array:
+        def at(rates: Any) -> Array:
+            return jax.vmap(step, (None, 0, 0, None))(system.with_rates(rates), xs, keys, n)
+
+        if periods is None:
+            return at(system.rates)
+        ahead = periods.switches / dt - n  # each switch, in steps from the beginning of this one
+        within, past = (ahead >= 0) & (ahead < 1), ahead < 0
+        weights = jnp.diff(jnp.where(within, ahead, 1.0 - past), prepend=0.0, append=1.0)
+        return jax.lax.cond(
+            within.any(), lambda: at(periods.mixed(weights)), lambda: at(periods.during(past.sum()))
+        )
+
     return sde.take_steps(
         run,
-        lambda xs, n: jax.vmap(step, (0, 0, None))(xs, keys, n),
+        step_all,
         times.ts / dt,
         _recorder(system, start, states),
         loop,

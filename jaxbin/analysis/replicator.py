@@ -12,6 +12,7 @@ from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._games import Game
 from jaxbin.models._parameters import in_domains
 from jaxbin.models._rates import as_model
+from jaxbin.models._timetable import require_constant
 from jaxbin.networks.degrees import as_degrees
 from jaxbin.numerics.loops import Loop, loop_for
 from jaxbin.numerics.runge_kutta import SMALL_STEPS, solve_small
@@ -43,6 +44,7 @@ def replicator(
     """
     if not isinstance(model, Game):
         raise TypeError(f"replicator needs a jaxbin.models.Game, not {model!r:.80}.")
+    require_constant(model, "replicator's equilibrium is that of one game. Use solve")
     degrees = as_degrees(network).degrees
     if len(degrees) > 1 or degrees[0] < 3:
         raise ValueError(

@@ -18,6 +18,7 @@ from jaxbin.analysis.stepping import (
     range_status,
     start_mean,
 )
+from jaxbin.analysis.switching import through_periods
 from jaxbin.closures.base import Closure
 from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
@@ -62,7 +63,7 @@ def solve(
     """The density and the active links of an infinite network at the times `ts`.
 
     Args:
-        model: The rates.
+        model: The rates. Any numeric parameter may be a `Schedule`.
         network: `Degrees`, `Groups`, or a graph, whose degree distribution is used.
         ts: Times in increasing order. Time starts at 0, whatever `ts[0]` is.
         initial: The probability that a node starts in state 1, or an earlier result's `state`.
@@ -81,18 +82,24 @@ def solve(
             `jvp` and `jacfwd`, and `diffrax.DirectAdjoint()` for `hessian`.
         throw: Raise on failure. If False, return NaN and a `status`.
     """
-    problem, ts = make_problem(model, network, closure, initial, ts), checks.times(ts)
+    ts = checks.times(ts)
+    problem = make_problem(model, network, closure, initial, ts, end=ts[-1])
     saved = 2 + problem.group_count + checks.flag("states", states) * problem.variable_count
     require_memory(16 * len(ts) * saved, "Keeping every state", "Use fewer times.")
     limits, implicit = as_limits(tolerance, max_steps), is_implicit(problem, solver)
     problem = problem.laid_out(packed=implicit)
-    system, times = problem.system(), padded_times(ts, problem, saved)
+    (system, periods), times = problem.in_time(), padded_times(ts, problem, saved)
     start = begin(system, as_origin(initial, problem))
-    loop = loop_for((system, start, ts, limits), limits.max_steps, adjoint)
-    run = _start(system, start, count=len(times.ts), implicit=implicit, states=states)
-    work, arguments = system.work * (10 if implicit else 1), (system, start, times, limits)
-    run = in_slices(
-        "solve", work, _follow, run, *arguments, implicit=implicit, states=states, loop=loop
+    loop = loop_for((system, start, periods, ts, limits), limits.max_steps, adjoint)
+    work, options = system.work * (10 if implicit else 1), {"implicit": implicit, "states": states}
+
+    def advance(run: Run, system: System, start: Start, span: Any, limits: Limits) -> Run:
+        arguments = (system, start, times.since(span[0]), span[1] - span[0], limits)
+        return in_slices("solve", work, _follow, run, *arguments, loop=loop, **options)
+
+    run = _start(system, start, count=len(times.ts), **options)
+    run, start, _ = through_periods(
+        advance, run, system, start, periods, ts[-1], limits, implicit=implicit, inputs=ts
     )
     records, status = on_host((run.records, run.status))
     observed, shares, by_group, path = jax.tree.map(lambda values: values[: len(ts)], records)
@@ -130,6 +137,7 @@ def _follow(
     system: System,
     start: Start,
     times: Times,
+    end: Array,
     limits: Limits,
     *,
     implicit: bool,
@@ -138,7 +146,7 @@ def _follow(
 ) -> Run:
     save = save_at(*times, _recorder(system, start, states), loop)
     options = {"until": until, "loop": loop, "save": save}
-    return follow_mean(run, system, start, times.ts[-1], limits, implicit, **options)
+    return follow_mean(run, system, start, end, limits, implicit, **options)
 
 
 @compiled_quickly

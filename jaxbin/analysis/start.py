@@ -35,19 +35,23 @@ class Origin(NamedTuple):
 class Start(NamedTuple):
     """The state at time 0.
 
-    Where every node is in one state the drift is not differentiable, and the right derivative is
-    the one-sided limit. So dynamics run from `x`, which has a tiny share of the other states; and
-    where `stuck` says that nothing ever happens from `exact`, only their derivatives are kept.
+    In a `pure` one every node is in one state. There the drift is not differentiable, and the right
+    derivative is the one-sided limit. So dynamics run from `x`, which has a tiny share of the other
+    states; and where `stuck` says that nothing happens from `exact`, only derivatives are kept.
+
+    Where one of two states may dwindle and then return, it is followed down to the share `floor`.
     """
 
     x: Variables
     exact: Variables
     seeds: Seeds
     shares: Shares
+    pure: Array
     stuck: Array
     symmetric: Array
     first_step: Array
     status: Array
+    floor: Array | None = None
 
 
 def as_origin(initial: Any, problem: Problem) -> Origin:
@@ -131,14 +135,19 @@ def begin(system: System, origin: Origin) -> Start:
         exact=jax.lax.stop_gradient(exact),
         seeds=seeds,
         shares=nudged,
+        pure=pure,
         stuck=pure & system.absorbing[shares.argmax()],
         symmetric=system.is_symmetric(x),
-        # So short that a tiny share of a state, if it is fed, does not outgrow its Jacobian.
-        first_step=jax.lax.stop_gradient(1e-2 * jnp.sqrt(minority_of(nudged)) / system.rate_scale),
+        first_step=first_step(system, nudged),
         status=first_failure(
             failure(~system.valid, Status.INVALID_MODEL), failure(~valid, Status.INVALID_INITIAL)
         ),
     )
+
+
+def first_step(system: System, shares: Shares) -> Array:
+    """So short that a tiny share of a state, if it is fed, does not outgrow its Jacobian."""
+    return jax.lax.stop_gradient(1e-2 * jnp.sqrt(minority_of(shares)) / system.rate_scale)
 
 
 def with_value(derivatives_of: Array, value: Array) -> Array:
@@ -152,9 +161,13 @@ def hold(start: Start, minority: Array, quantity: Array, exact: Any, now: Any = 
     Its derivatives hold while the `minority` of that state is still small. That covers any growth
     up to a factor of 1e48; beyond it they are dropped.
     """
-    linear = minority < checks.by_precision(1e-12, 1e-3)
-    held = with_value(jnp.where(linear | now, quantity, 0.0), exact)
+    held = with_value(jnp.where(is_linear(minority) | now, quantity, 0.0), exact)
     return jnp.where(start.stuck | now, held, quantity)
+
+
+def is_linear(minority: Array) -> Array:
+    """Whether a tiny seed is still so small that it has not changed the rest."""
+    return minority < checks.by_precision(1e-12, 1e-3)
 
 
 def held_state(system: System, start: Start, x: Variables, now: Any = False) -> Variables:

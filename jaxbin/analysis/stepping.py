@@ -38,6 +38,10 @@ class Times(NamedTuple):
     ts: Any
     count: Any
 
+    def since(self, begins: Any) -> "Times":
+        """The same times on a clock that starts at `begins`."""
+        return Times(self.ts - begins, self.count)
+
 
 def as_max_steps(max_steps: Any, default: int) -> Any:
     """A user's `max_steps`, checked."""
@@ -113,12 +117,18 @@ def mean_error(system: System, start: Start, tolerance: Array, implicit: bool) -
 
     def error(y0: Array, y1: Array, estimate: Array) -> Array:
         # A state that dies away is followed only down to `tolerance` times its share at the start.
-        scale = minority_of(jnp.maximum(system.shares(jnp.abs(y1)), start.shares))
+        least = start.shares if start.floor is None else start.floor
+        scale = minority_of(jnp.maximum(system.shares(jnp.abs(y1)), least))
         errors = weights * jnp.abs(estimate)
         by_state = error_by_state(system, errors, (y0, y1), start.shares, tolerance)
         return jnp.maximum(system.shares(errors).sum() / (tolerance * scale), by_state)
 
     return error
+
+
+def tidied(system: System, start: Start, x: Variables) -> Variables:
+    """x without the rounding that would break its symmetry, or outlive a state that dwindles."""
+    return system.symmetrised(x if start.floor is None else system.rebalanced(x), start.symmetric)
 
 
 def follow_mean(
@@ -138,9 +148,7 @@ def follow_mean(
 
     def tidy(y: Array) -> Array:
         # A long implicit step magnifies the rounding of the totals.
-        return system.symmetrised(
-            system.rescaled(y) if whole else system.completed(y), start.symmetric
-        )
+        return tidied(system, start, system.rescaled(y) if whole else system.completed(y))
 
     method = tsit5(lambda t, x: system.drift(x))
     if whole:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbin.analysis import adjoint
 from jaxbin.analysis.equations import matrix_of
+from jaxbin.analysis.path import Path, mean_path
 from jaxbin.analysis.spread import Fluctuations
 from jaxbin.analysis.start import Initial, Start, as_origin, begin, held_state, hold
 from jaxbin.analysis.stepping import (
@@ -19,7 +20,10 @@ from jaxbin.analysis.stepping import (
     padded_times,
     range_status,
     start_mean,
+    tidied,
 )
+from jaxbin.analysis.switching import through_periods
+from jaxbin.closures.periods import Periods
 from jaxbin.closures.problem import Problem
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
@@ -56,34 +60,45 @@ def transient(
     if autocovariance:  # every time would cost as much as a real one
         times = Times(ts, np.int32(len(ts)))
 
-    def set_up(packed: bool) -> tuple[Problem, System, Start, Any, Loop]:
+    def set_up(packed: bool) -> tuple[Problem, System, Periods | None, Start, Any, Loop]:
         chosen = problem.laid_out(packed=packed)
-        system = chosen.system()
+        system, periods = chosen.in_time()
         start = begin(system, as_origin(initial, chosen))
         seeding = None if isinstance(initial, State) else (start.seeds, np.bool_(exact_count))
-        loop = loop_for((system, start, ts, limits), limits.max_steps)
-        return chosen, system, start, seeding, loop
+        loop = loop_for((system, start, periods, ts, limits), limits.max_steps)
+        return chosen, system, periods, start, seeding, loop
 
     status: Any = np.int32(0)
     dense, between, cheap = corrections or covariance, None, not problem.solves_are_dear
     if autocovariance or not dense:
-        chosen, system, start, seeding, loop = set_up(packed=implicit or cheap)
-        path, status = adjoint.mean_path(system, start, ts[-1], limits, loop, implicit or cheap)
+        chosen, system, periods, start, seeding, loop = set_up(packed=implicit or cheap)
+        path, history, status = mean_path(
+            system, start, periods, ts[-1], limits, loop, implicit or cheap
+        )
         options: Any = {"implicit": implicit, "between_times": autocovariance, "loop": loop}
         status = first_failure(on_host(start.status), status)
         variances, between, status = adjoint.variances(
-            system, path, seeding, times, limits, status, **options
+            system, path, history, seeding, times, limits, status, **options
         )
         xs, found = _along(path, times.ts), _Expansion(variances, autocovariance=between)
     if dense:
-        chosen, system, start, seeding, loop = set_up(packed=False)
+        chosen, system, periods, start, seeding, loop = set_up(packed=False)
+
+        def advance(run: Run, system: System, start: Start, span: Any, limits: Limits) -> Run:
+            arguments = (system, start, times.since(span[0]), span[1] - span[0], limits)
+            work = system.work * start.x.size
+            return in_slices(
+                "covariance", work, _dense, run, *arguments, keep=covariance, loop=loop
+            )
+
         run = _start_dense(system, start, seeding, count=len(times.ts), keep=covariance)
-        arguments = (system, start, times, limits)
-        work = system.work * start.x.size
-        run = in_slices("covariance", work, _dense, run, *arguments, keep=covariance, loop=loop)
+        run, _, history = through_periods(
+            advance, run, system, start, periods, ts[-1], limits, implicit=False, inputs=ts
+        )
         xs, found = run.records[0], run.records[1]._replace(autocovariance=between)
         status = first_failure(*on_host((run.status, status)))
-    x, *series, status = on_host(_finish(system, start, times, xs, found, status))
+    stuck = None if history is None else times.ts <= history.stuck_until()
+    x, *series, status = on_host(_finish(system, start, stuck, times, xs, found, status))
     observed, shares, by_group, found = jax.tree.map(lambda values: values[: len(ts)], series)
     return Fluctuations(
         ts=ts,
@@ -103,17 +118,28 @@ def transient(
 
 
 @compiled_quickly
-def _along(path: adjoint.Path, ts: Array) -> Array:
+def _along(path: Path, ts: Array) -> Array:
     return jax.lax.map(path.at, ts)
 
 
 @compiled_quickly
 def _finish(
-    system: System, start: Start, times: Times, xs: Array, found: _Expansion, status: Array
+    system: System,
+    start: Start,
+    stuck: Array | None,
+    times: Times,
+    xs: Array,
+    found: _Expansion,
+    status: Array,
 ) -> tuple[Array, Array, Array, Array | None, _Expansion, Array]:
-    held = jax.vmap(lambda x, quantity: hold(start, system.minority(x), quantity, 0.0))
-    found = jax.tree.map(lambda quantity: held(xs, quantity), found)
-    xs = jax.vmap(lambda t, x: held_state(system, start, x, t == 0))(times.ts, xs)
+    """With a schedule, `stuck` says for each time what the start says for all."""
+
+    def held(stuck: Array | None, t: Array, x: Array, found: _Expansion) -> Any:
+        now = start if stuck is None else start._replace(stuck=stuck)
+        found = jax.tree.map(lambda quantity: hold(now, system.minority(x), quantity, 0.0), found)
+        return held_state(system, now, x, t == 0), found
+
+    xs, found = jax.vmap(held)(stuck, times.ts, xs, found)
     observed = jax.vmap(system.observe)(xs)
     status = first_failure(start.status, status, range_status(observed))
     shares, by_group = jax.vmap(system.shares)(xs), jax.vmap(system.by_group)(xs)
@@ -167,6 +193,7 @@ def _dense(
     system: System,
     start: Start,
     times: Times,
+    end: Array,
     limits: Limits,
     *,
     keep: bool,
@@ -189,10 +216,10 @@ def _dense(
         run,
         tsit5(drift),
         error,
-        times.ts[-1],
+        end,
         max_steps=limits.max_steps,
         until=until,
         loop=loop,
         save=save_at(*times, _recorder(system, keep), loop),
-        tidy=lambda y: (system.symmetrised(system.completed(y[0]), start.symmetric), *y[1:]),
+        tidy=lambda y: (tidied(system, start, system.completed(y[0])), *y[1:]),
     )

@@ -14,6 +14,7 @@ from jaxbin.closures.grouped.links import grouped_arrangement
 from jaxbin.closures.grouped.system import Grouped
 from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts, variable_count
 from jaxbin.closures.mean_field import MeanField
+from jaxbin.closures.periods import Periods
 from jaxbin.closures.processes import as_tables
 from jaxbin.closures.random_mixing import RandomMixing
 from jaxbin.closures.state import State
@@ -27,6 +28,7 @@ from jaxbin.models._base import Model, PairModel
 from jaxbin.models._cells import why_so_many
 from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._rates import as_model, checked_rates, couples_cells, tabulate
+from jaxbin.models._timetable import Timetable, in_period, require_constant, timetable
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.networks.groups import Groups, groups_of
 
@@ -39,7 +41,7 @@ class Problem:
     """A model, a network and a closure, for the length of one call.
 
     A `packed` problem is laid out for linear solves. A `padded` one shares its programs with others
-    of a similar size.
+    of a similar size. If the rates switch, there is a `timetable`, and `model` is that of time 0.
     """
 
     model: Model
@@ -48,6 +50,7 @@ class Problem:
     closure: Closure
     padded: bool
     packed: bool = False
+    timetable: Timetable | None = None
 
     def laid_out(self, **choices: bool) -> "Problem":
         """The same problem, with another choice of `padded` or `packed`."""
@@ -153,6 +156,27 @@ class Problem:
             return mean_field.traced_fluxes(*arguments), rates.valid
         return as_tables(rates, self._arrangement.k, getattr(model, "averaged", False)), rates.valid
 
+    def in_time(self) -> tuple[System, Periods | None]:
+        """The system at time 0, and the rates of all periods if they switch."""
+        system, table = self.system(), self.timetable
+        if table is None:
+            return system, None
+        size = sum(8 * np.size(leaf) for leaf in jax.tree.leaves(system.rates))
+        require_memory(
+            3 * size * len(table.places),
+            f"A table of rates for each of {len(table.places):,} periods",
+            "Use a Schedule with fewer times.",
+        )
+        if checks.is_traced(table) or isinstance(self.closure, MeanField):
+            each = jax.vmap(lambda places: self.rates(in_period(table.model, places)))
+            rates, valid = on_host(each(jax.numpy.asarray(table.places)))
+        else:
+            tables = list(map(self.rates, table.models()))
+            xp = checks.numpy_for(tables)
+            rates, valid = jax.tree.map(lambda *leaves: xp.stack(leaves), *tables)
+        system = dataclasses.replace(system, valid=valid.all() & table.valid)
+        return system, Periods(table.switches, rates)
+
     def _checked_cells(self) -> tuple[np.ndarray, np.ndarray, Any]:
         if isinstance(self.closure, MeanField):
             return *mean_field.checked_cells(self.scheme, self._degrees), 0
@@ -161,10 +185,11 @@ class Problem:
 
     def check_rates(self, model: Model | None = None) -> None:
         """Raise an error that names the first bad rate of a concrete model."""
-        model = self.model if model is None else model
-        if not checks.is_traced(model):
+        table = self.timetable or timetable(self.model if model is None else model)
+        if not checks.is_traced(table):
             with jax.ensure_compile_time_eval():
-                checked_rates(model, self.scheme, *self._checked_cells())
+                for period, each in enumerate(table.models()):
+                    checked_rates(each, self.scheme, *self._checked_cells(), table.when(period))
 
     def system(self) -> System:
         """The problem as arrays."""
@@ -201,7 +226,9 @@ class Problem:
 
     def result_fields(self, shares: Any, by_group: Any) -> dict[str, Any]:
         """What a `ResultByState` needs."""
-        return self.scheme.result_fields(shares) | {"_by_group": by_group, "_groups": self.groups}
+        switches = self.timetable and self.timetable.switches
+        fields = {"_by_group": by_group, "_groups": self.groups, "_switches": switches}
+        return self.scheme.result_fields(shares) | fields
 
     def matrix(self, matrix: Any) -> Any:
         """Matrices over the flattened variables, as ones over `state.values.ravel()`."""
@@ -231,11 +258,11 @@ def on_device(tree: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def make_problem(model: Any, network: Any, closure: Any, *others: Any) -> Problem:
+def make_problem(model: Any, network: Any, closure: Any, *others: Any, end: Any = None) -> Problem:
     """Check and convert the arguments that every analysis takes.
 
     If these or the `others` are under `jit` or `vmap`, the user compiles a program of their own,
-    and padding would only slow it.
+    and padding would only slow it. An analysis that follows schedules says to what time: `end`.
     """
     model = as_model(model, network)
     network = network if isinstance(network, Groups) else as_degrees(network)
@@ -243,7 +270,12 @@ def make_problem(model: Any, network: Any, closure: Any, *others: Any) -> Proble
     closure = as_closure(closure)
     if isinstance(network, Groups):
         _require_supported(model, network, closure)
-    problem = Problem(model, scheme_under(closure, scheme_of(model)), network, closure, padded)
+    if end is None:
+        require_constant(model)
+    table = timetable(model, end)
+    model, switching = table.first(), table if len(table.switches) else None
+    scheme = scheme_under(closure, scheme_of(model))
+    problem = Problem(model, scheme, network, closure, padded, timetable=switching)
     require_memory(
         _BYTES_FOR_A_COMPARTMENT * problem.compartment_count,
         f"A theory with {problem.compartment_count:,} compartments",

@@ -120,6 +120,9 @@ class RandomMixing(System):
     def completed(self, x: Variables) -> Variables:
         return self._cells.completed(x, self._cells.chances(jax.lax.stop_gradient(x)))
 
+    def rebalanced(self, x: Variables) -> Variables:
+        return conservation.balanced(self._cells, self._tilts(jax.lax.stop_gradient(x)), x)
+
     @property
     def direct(self) -> bool:
         return True

@@ -56,7 +56,10 @@ class System(abc.ABC):
 
     def with_scales(self) -> "System":
         """The system with `absorbing` and `rate_scale` found from its rates."""
-        absorbing, rate_scale = _scales(self)
+        return self.scaled_by(*_scales(self))
+
+    def scaled_by(self, absorbing: Any, rate_scale: Any) -> "System":
+        """The system with an `absorbing` and a `rate_scale` that are known already."""
         return dataclasses.replace(self, absorbing=absorbing, rate_scale=rate_scale)
 
     # The dynamics
@@ -199,6 +202,10 @@ class System(abc.ABC):
     @abc.abstractmethod
     def completed(self, x: Variables) -> Variables:
         """x with as many links as its nodes have, lest rounding outlive a state that dwindles."""
+
+    @abc.abstractmethod
+    def rebalanced(self, x: Variables) -> Variables:
+        """x with as many mixed links at either end, to the precision of its rarest state."""
 
     @abc.abstractmethod
     def _mirrored(self, x: Variables) -> Variables:

@@ -140,12 +140,20 @@ def repeat(going: Callable[[T], Any], body: Callable[[T], T], carry: T, inputs: 
     return carry
 
 
-def scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any, inputs: Any) -> tuple[T, Any]:
-    """`lax.scan`, which runs on the host unless the `inputs` of its body are traced."""
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any, inputs: Any, name: str = ""
+) -> tuple[T, Any]:
+    """`lax.scan`, which runs on the host unless the `inputs` of its body are traced.
+
+    There, a scan with a `name` shows its progress.
+    """
     if is_traced((carry, xs, inputs)):
         return jax.lax.scan(jax.checkpoint(body), carry, jax.tree.map(jnp.asarray, xs))
-    outputs = []
-    for index in range(len(jax.tree.leaves(xs)[0])):
-        carry, output = body(carry, jax.tree.map(lambda x, index=index: x[index], xs))
-        outputs.append(output)
+    outputs, count = [], len(jax.tree.leaves(xs)[0])
+    with progress_bar(count, name) if name else contextlib.nullcontext() as bar:
+        for index in range(count):
+            carry, output = body(carry, jax.tree.map(lambda x, index=index: x[index], xs))
+            outputs.append(output)
+            if bar is not None:
+                bar.update()
     return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)

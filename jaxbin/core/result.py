@@ -75,6 +75,7 @@ class ResultByState(Result):
     _observed: int = eqx.field(default=1, static=True, kw_only=True, repr=False, metadata=ADDED)
     _by_group: Any = eqx.field(default=None, kw_only=True, metadata=ADDED)
     _groups: Any = eqx.field(default=None, static=True, kw_only=True, repr=False, metadata=ADDED)
+    _switches: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
 
     @property
     def by_group(self) -> Any:

@@ -68,7 +68,7 @@ _MESSAGES = {
     Status.FAILED: "The computation failed.",
     Status.INVALID_MODEL: (
         "The model has a parameter outside its domain, or a rate that is negative, infinite, NaN "
-        "or not elementwise."
+        "or not elementwise, or a Schedule whose times are negative or not sorted."
     ),
     Status.INVALID_ARGUMENT: "An argument is outside its allowed range.",
     Status.MAX_STEPS: (

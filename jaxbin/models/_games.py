@@ -8,6 +8,11 @@ from jaxtyping import Array
 
 from jaxbin.core import checks
 from jaxbin.models._base import PairModel, RatePair, parameter, sigmoid
+from jaxbin.models._schedule import is_schedule
+
+
+def _as_payoff(payoff: Any) -> Any:
+    return payoff if is_schedule(payoff) else checks.floats("payoff", payoff)
 
 
 class Game(PairModel):
@@ -17,7 +22,7 @@ class Game(PairModel):
     neighbour, and copies it with probability 1/(1 + exp(−selection·(their payoff − its own))).
     """
 
-    payoff: Any = eqx.field(converter=lambda payoff: checks.floats("payoff", payoff))
+    payoff: Any = eqx.field(converter=_as_payoff)
     selection: float = parameter(0)
 
     def __check_init__(self) -> None:

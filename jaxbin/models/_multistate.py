@@ -12,6 +12,7 @@ from jaxbin.core import checks
 from jaxbin.core.limits import MAX_STATES
 from jaxbin.models._base import Model, call_rates, require_shape
 from jaxbin.models._per_group import in_group
+from jaxbin.models._timetable import in_period
 
 Moves = Mapping[tuple[str, str], ArrayLike]
 
@@ -118,7 +119,7 @@ def scheme_of(model: Model) -> Scheme:
         return Scheme()
     states, one = tuple(model.states), np.ones(1)
     counts = _Counts(model, lambda _: one)
-    moves = tuple(sorted(_by_move(in_group(model, 0), len(states) * one, counts)))
+    moves = tuple(sorted(_by_move(in_group(in_period(model), 0), len(states) * one, counts)))
     counted = sorted(counts.read) or [1]
     labels = [state if state in counted else None for state in range(len(states))]
     kinds = tuple(map(list(dict.fromkeys(labels)).index, labels))
@@ -140,6 +141,11 @@ def rates_of_moves(model: MultiStateModel, scheme: Scheme, k: Any, q: Any) -> li
             "call. Use jnp.where in place of if, and a rate of 0 for a move that is switched off."
         )
     return [rates.get(move, 0.0) for move in scheme.moves]
+
+
+def rates_at_counts(model: MultiStateModel, k: Any, counts: Sequence[Any]) -> dict[Any, Any]:
+    """The rates by move, for a count of each state. They need not add up to the degree."""
+    return _by_move(model, k, _Counts(model, counts.__getitem__))
 
 
 def _by_move(model: MultiStateModel, k: Any, q: _Counts) -> dict[tuple[int, int], Any]:

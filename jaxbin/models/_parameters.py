@@ -2,9 +2,11 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -15,6 +17,8 @@ from jaxtyping import Array, Bool
 from jaxbin.core import checks
 from jaxbin.core.result import summarise
 from jaxbin.models._per_group import PerGroup
+from jaxbin.models._schedule import Schedule, is_schedule
+from jaxbin.models._timetable import in_period, timetable
 
 
 class Domain(NamedTuple):
@@ -23,6 +27,22 @@ class Domain(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     strict: bool = False
+
+
+def _in_each_period(check: Callable[[Any], None]) -> Callable[[Any], None]:
+    """A model's own check of its parameters, which then meets numbers and never a `Schedule`."""
+
+    @functools.wraps(check)
+    def checked(model: Any) -> None:
+        if not any(map(is_schedule, jax.tree.leaves(model, is_leaf=is_schedule))):
+            return check(model)
+        for constant in (
+            [in_period(model)] if checks.is_traced(model) else timetable(model).models()
+        ):
+            check(constant)
+
+    checked.__dict__["as_written"] = check
+    return checked
 
 
 class Parametrised(eqx.Module):
@@ -35,11 +55,16 @@ class Parametrised(eqx.Module):
                 checks.refuse_unknown(cls.__name__, kwargs, list(signature)[1:])
         return super().__new__(cls)
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if check := vars(cls).get("__check_init__"):
+            cls.__check_init__ = _in_each_period(check)  # type: ignore[method-assign]
+
     def __post_init__(self) -> None:
         for name, value in parameters(self).items():
             if isinstance(value, numbers.Real):
                 object.__setattr__(self, name, float(value))
-            elif not (eqx.is_inexact_array(value) or isinstance(value, PerGroup)):
+            elif not (eqx.is_inexact_array(value) or isinstance(value, PerGroup | Schedule)):
                 object.__setattr__(self, name, checks.floats(name, value))
 
     def __check_init__(self) -> None:
@@ -71,7 +96,7 @@ class Parametrised(eqx.Module):
 
 
 def parameters(model: Parametrised) -> dict[str, Any]:
-    """The differentiable parameters by name: numbers, arrays or `PerGroup`."""
+    """The differentiable parameters by name: numbers, arrays, `PerGroup` or `Schedule`."""
     return {
         field.name: value
         for field in dataclasses.fields(model)
@@ -92,7 +117,8 @@ def scalar_parameter(model: Parametrised, name: Any) -> str:
 
 def scalar_parameters(model: Parametrised) -> list[str]:
     """The names of the parameters that hold one number."""
-    return [name for name, value in parameters(model).items() if np.ndim(value) == 0]
+    found = parameters(model).items()
+    return [name for name, value in found if not is_schedule(value) and np.ndim(value) == 0]
 
 
 def domain(model: Parametrised, name: str) -> Domain:
@@ -110,7 +136,14 @@ def check_domains(model: Parametrised) -> None:
 
 
 def check_range(name: str, value: Any, low: float, high: float, strict: bool = False) -> None:
-    """Refuse a concrete value unless it is one number in this range, or one for each group."""
+    """Refuse a concrete value unless it is one number in this range, or one for each group.
+
+    Each value of a `Schedule` is checked so.
+    """
+    if isinstance(value, Schedule):
+        for place, each in enumerate(value.values):
+            check_range(f"{name}.values[{place}]", each, low, high, strict)
+        return
     if not isinstance(value, PerGroup):
         checks.number(name, value, low, high, strict=strict)
         return
@@ -149,4 +182,4 @@ def with_array_leaves(model: P) -> P:
 def _is_numeric(value: Any) -> bool:
     if isinstance(value, np.ndarray | jax.Array):
         return value.dtype.kind == "f" or (value.dtype.kind in "iu" and value.ndim == 0)
-    return isinstance(value, numbers.Real | PerGroup) and not isinstance(value, bool)
+    return isinstance(value, numbers.Real | PerGroup | Schedule) and not isinstance(value, bool)

@@ -41,6 +41,11 @@ class PerGroup(eqx.Module):
             given = [value for _, value in given.items()]
         elif default is not None:
             raise ValueError("default applies to a dict. An array has a value for every group.")
+        if any(type(part).__name__ == "Schedule" for part in _parts(given, default)):
+            raise TypeError(
+                "A PerGroup cannot hold a Schedule, but a Schedule can hold a PerGroup for each "
+                'period: Schedule(times=[10], values=[0.8, PerGroup({"north": 0.2}, default=0.8)]).'
+            )
         self.values = checks.floats("PerGroup's values", given)
         self.default = None if default is None else checks.number("PerGroup's default", default)
         if self.values.ndim != 1 or not self.values.size:
@@ -82,6 +87,10 @@ class PerGroup(eqx.Module):
             text = "{" + ", ".join(f"{label!r}: {summarise(value)}" for label, value in pairs) + "}"
         rest = "" if self.default is None else f", default={summarise(self.default)}"
         return f"PerGroup({text}{rest})"
+
+
+def _parts(values: Any, default: Any) -> list[Any]:
+    return [*values, default] if isinstance(values, list | tuple) else [values, default]
 
 
 def is_per_group(value: Any) -> bool:

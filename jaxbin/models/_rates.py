@@ -105,7 +105,7 @@ def _is_elementwise(model: Model, scheme: Scheme, at: tuple[Any, Any, Any], tabl
 
 
 def checked_rates(
-    model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray, group: Any = 0
+    model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray, group: Any = 0, when: str = ""
 ) -> Rates:
     """The rates of a concrete model as NumPy arrays, or an error that names the first bad one."""
     check_domains(model)
@@ -123,8 +123,8 @@ def checked_rates(
                 place += f", in the group labels[{group[i]}]"
             isolated = k[i] == 0 and np.isnan(table[i, j])
             raise ValueError(
-                f"{name}'s {label} of {scheme.describe(move)} is {table[i, j]:g} at {place}. "
-                "Rates must be finite, and neither negative nor NaN."
+                f"{name}'s {label} of {scheme.describe(move)} is {table[i, j]:g} at {place}."
+                f"{when} Rates must be finite, and neither negative nor NaN."
                 + (" For q/k with isolated nodes, use jaxbin.models.share(q, k)." * bool(isolated))
             )
     if not rates.valid:

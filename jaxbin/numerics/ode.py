@@ -160,3 +160,8 @@ def save_at(ts: Array, count: Any, observe: Callable[[Array, PyTree], PyTree], l
 def nonzero(dt: Array) -> Array:
     """dt. Finished members of a batch take empty steps, which must not divide by zero."""
     return jnp.where(dt > 0, dt, 1e-30 if dt.dtype == "float64" else 1e-9)
+
+
+def lengthened(dt: Array) -> Array:
+    """`nonzero` for a step that keeps its derivative in dt, as between two switches at one time."""
+    return dt + jax.lax.stop_gradient(nonzero(dt) - dt)

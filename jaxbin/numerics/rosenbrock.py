@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.ode import Method, Step, nonzero
+from jaxbin.numerics.ode import Method, Step, lengthened
 from jaxbin.numerics.vectors import put, weighted
 
 
@@ -69,7 +69,7 @@ def rosenbrock(
     """
 
     def step(t: Array, y: Array, _: None, dt: Array) -> Step:
-        start, dt = linearise(y), nonzero(dt)
+        start, dt = linearise(y), lengthened(dt)
         shift = 1 / (_GAMMA * dt)
         solver = start.factoriser(anchored)[0](jax.lax.stop_gradient(shift))
         if differentiable:

@@ -20,7 +20,7 @@ from jaxbin.numerics.ode import (
     Step,
     empty_records,
     integrate,
-    nonzero,
+    lengthened,
     save_at,
     start_run,
 )
@@ -91,7 +91,7 @@ def sdirk(slope: Callable[[Array, PyTree, Array], PyTree]) -> Method:
     """
 
     def step(t: Array, y: PyTree, _: None, dt: Array) -> Step:
-        dt = nonzero(dt)
+        dt = lengthened(dt)
         slopes, y1 = _stages(
             lambda c, y: slope(t + (c + _GAMMA) * dt, y, _GAMMA * dt), _SDIRK_ROWS, y, y, dt
         )

@@ -8,10 +8,10 @@ import numpy as np
 from jaxbin.networks.groups import Groups
 from jaxbin.simulation.census import new_census
 from jaxbin.simulation.graphs import Graph
-from jaxbin.simulation.process import Record, run_events
+from jaxbin.simulation.process import Log, Record, run_events
 from jaxbin.simulation.runs import share_runs
 from jaxbin.simulation.states import draw_states, pack, random_start, unpack
-from jaxbin.simulation.table import Table
+from jaxbin.simulation.table import Table, in_turn
 
 LONGEST = 1e300
 # After this many doublings, a stretch lies well within the first quarter of the run.
@@ -145,17 +145,18 @@ class Chains:
         pieces = math.gcd(1 << (renewals // 2).bit_length(), count)
         ts = np.linspace(0, self.leg / pieces, count + 1)[1:]
         self.restarts[:] = 0
-        groups = self.process.groups
+        groups, tables = self.process.groups, in_turn([self.process.table])
         censuses = [new_census(groups, self.process.observed) for _ in self._rngs]
 
         def work(first: int, last: int, signal: np.ndarray) -> None:
             for run in range(first, last):
                 shares = np.empty((count, self.shares.shape[2]))
-                record = Record(ts, shares, np.empty(count), self._past[run], censuses[run])
+                past, log = self._past[run], Log(np.zeros(1, np.int64))
+                record = Record(ts, shares, np.empty(count), past, censuses[run], log)
                 graph, rng = self._graphs[run], self._rngs[run].copy()
                 for kept in np.arange(sample, sample + count).reshape(pieces, -1):
                     spent, restarts, self.frozen[run] = run_events(
-                        self.process.table, graph, self.words[run], record, rng, signal
+                        tables, graph, self.words[run], record, rng, signal
                     )
                     self.shares[run, kept] = record.shares[pieces - 1 :: pieces]
                     self.active_links[run, kept] = record.active_links[pieces - 1 :: pieces]

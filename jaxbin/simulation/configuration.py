@@ -28,9 +28,9 @@ class Configuration(NamedTuple):
 
 
 @kernel
-def configure(table: Table, graph: Graph, words: np.ndarray) -> Configuration:
-    """The configuration with these states. It updates `words` in place."""
-    size, groups = graph.indptr.size - 1, table.bounds.size
+def configure(table: Table, graph: Graph, words: np.ndarray, groups: int) -> Configuration:
+    """The configuration with these states, and room for `groups`. It updates `words` in place."""
+    size = graph.indptr.size - 1
     codes, tally = np.empty(size, np.uint32), np.zeros(STATES + table.kinds.size, np.int64)
     states = np.empty(size, np.uint8)
     for node in range(size):

@@ -18,6 +18,7 @@ from jaxbin.models._base import Model
 from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._per_group import PerGroup, varies_by_group
 from jaxbin.models._rates import as_model
+from jaxbin.models._timetable import require_constant
 from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.simulation import structure
 from jaxbin.simulation.chains import LONGEST, Chains, Process, stored_states
@@ -117,6 +118,7 @@ def measure(
     """
     require_concrete(model, network, initial, effort)
     model, runs = as_model(model, network), checks.integer("runs", runs, 4)
+    require_constant(model)
     effort = float(checks.number("effort", effort, 0, strict=True))
     graphs, _ = as_graphs(network, size, varies_by_group(model))
     size, classes, groups = graphs.ensemble.size, classes_of(graphs, network), groups_of(network)

@@ -5,7 +5,10 @@ are two ways to choose the node. *Thinning* takes any node, against one bound fo
 lists, and is the faster while a fair share of attempts succeed. *Composition–rejection* first
 takes a group of nodes with like rates, so that half or more succeed. The loop works in epochs, and
 picks the way for each from the share that thinning did or would achieve in the last one. Both are
-exact, so the switch changes the speed only.
+exact, so the choice changes the speed only.
+
+Waiting times have no memory. So where a schedule switches, the attempt that was due after that time
+is dropped, and the loop goes on from the switch with the next table of rates.
 """
 
 import math
@@ -31,7 +34,7 @@ from jaxbin.simulation.graphs import Graph, class_of
 from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.rng import below, exponential, uniform
 from jaxbin.simulation.runs import interrupted, report
-from jaxbin.simulation.table import Table
+from jaxbin.simulation.table import Table, Tables, during
 
 # Work is counted in attempts of thinning and visits to neighbours, which cost about the same.
 _GROUPED_ATTEMPT = 8
@@ -39,6 +42,15 @@ _SHORTEST_EPOCH = 2048
 _EPOCH_PER_NODE = 4
 # A longer past has less bias from its finite size, but is slower to forget the start.
 _TURNOVERS = 2
+
+
+class Log(NamedTuple):
+    """The time, node and new state of each move, if there is room. `count[0]` counts the moves."""
+
+    count: np.ndarray
+    times: np.ndarray = np.empty(0)
+    nodes: np.ndarray = np.empty(0, np.uint32)
+    new: np.ndarray = np.empty(0, np.int8)
 
 
 class Record(NamedTuple):
@@ -53,11 +65,12 @@ class Record(NamedTuple):
     active_links: np.ndarray
     past: np.ndarray
     census: Census
+    log: Log
 
 
 @kernel
 def run_events(
-    table: Table,
+    tables: Tables,
     graph: Graph,
     words: np.ndarray,
     record: Record,
@@ -68,19 +81,23 @@ def run_events(
 
     Returns the work, the restarts, and whether the run froze. No decision depends on `record.ts`.
     """
-    nodes = configure(table, graph, words)
+    period, table = 0, during(tables, 0)
+    nodes = configure(table, graph, words, tables.group_counts.max())
     size, tally = nodes.codes.size, nodes.tally
     bound = _largest_rate(table, graph)
     time, sample, done = 0.0, 0, 0.0
     grouped, listed = bound == 0 or _may_be_over(nodes), False
     while sample < record.ts.size and not interrupted(signal):
-        began, flips = time, tally[FLIPS]
+        began, flips, stop = time, tally[FLIPS], tables.ends[period]
         if grouped:
             if not listed:
                 regroup(table, nodes)
-            time, sample = _grouped_epoch(table, graph, nodes, record, rng, time, sample)
+            time, sample = _grouped_epoch(table, graph, nodes, record, rng, time, stop, sample)
         else:
-            time, sample = _thinned_epoch(table, graph, nodes, record, rng, time, sample, bound)
+            time, sample = _thinned_epoch(
+                table, graph, nodes, record, rng, time, stop, sample, bound
+            )
+        record.log.count[0] = tally[FLIPS]
         if time == math.inf:
             break
         if sample < record.ts.size:
@@ -89,6 +106,11 @@ def run_events(
         attempts_per_flip = (time - began) * size * bound / max(tally[FLIPS] - flips, 1)
         # Only the groups show at once that a state is absorbing.
         grouped, listed = attempts_per_flip > _break_even(graph) or _may_be_over(nodes), grouped
+        if time == stop:
+            period += 1
+            table = during(tables, period)
+            bound = _largest_rate(table, graph)
+            grouped, listed = grouped or bound == 0, False
     _write(table, graph, nodes, record, sample, math.inf)
     report(signal, 1 - done)
     return tally[WORK], tally[RESTARTS], time == math.inf
@@ -102,10 +124,11 @@ def _thinned_epoch(
     record: Record,
     rng: np.ndarray,
     time: float,
+    stop: float,
     sample: int,
     bound: float,
 ) -> tuple[float, int]:
-    size, end, due = nodes.codes.size, _end_of_epoch(nodes), record.ts[sample]
+    size, end, due = nodes.codes.size, _end_of_epoch(nodes), min(record.ts[sample], stop)
     wait = 1 / (size * bound)
     # Nodes are drawn two attempts ahead, so that their links are in the cache when they are due.
     second, third = np.uint32(below(rng, size)), np.uint32(below(rng, size))
@@ -113,17 +136,18 @@ def _thinned_epoch(
         nodes.tally[WORK] += 1
         time += wait * exponential(rng)
         if time >= due:
+            time = min(time, stop)
             sample = _write(table, graph, nodes, record, sample, time)
-            if sample == record.ts.size:
+            if sample == record.ts.size or time == stop:
                 break
-            due = record.ts[sample]
+            due = min(record.ts[sample], stop)
         node, second, third = second, third, np.uint32(below(rng, size))
         prefetch(nodes.codes, third)
         prefetch(graph.indptr, third)
         prefetch(graph.indices, graph.indptr[second])
         level = bound * uniform(rng)
         if _succeeds(table, graph, nodes, node, level, rng):
-            flip(table, graph, nodes, node, _target(table, nodes, node, level), False)
+            _move(table, graph, nodes, record.log, node, level, time, False)
             if len(record.past) and _may_be_over(nodes):
                 break
     return time, sample
@@ -137,6 +161,7 @@ def _grouped_epoch(
     record: Record,
     rng: np.ndarray,
     time: float,
+    stop: float,
     sample: int,
 ) -> tuple[float, int]:
     end = _end_of_epoch(nodes)
@@ -147,8 +172,10 @@ def _grouped_epoch(
             _restore(table, graph, nodes, record.past[below(rng, len(record.past))])
             total = _total_rate(table, nodes)
         if total == 0:
-            return math.inf, sample
+            return stop, sample
         time += exponential(rng) / total
+        if time >= stop:
+            return stop, sample
         if time >= record.ts[sample]:
             sample = _write(table, graph, nodes, record, sample, time)
             if sample == record.ts.size:
@@ -160,7 +187,7 @@ def _grouped_epoch(
         prefetch(graph.indices, graph.indptr[node])
         level = table.bounds[group] * uniform(rng)
         if _succeeds(table, graph, nodes, node, level, rng):
-            flip(table, graph, nodes, node, _target(table, nodes, node, level), True)
+            _move(table, graph, nodes, record.log, node, level, time, True)
     return time, sample
 
 
@@ -184,6 +211,23 @@ def _succeeds(
     pair = table.down if code & 1 else table.up
     pair_rate = pair[code >> 1 if len(pair) > 1 else 0, other >> 1]
     return level < table.own[code] + table.opposite[code] * pair_rate
+
+
+@inlined
+def _move(
+    table: Table,
+    graph: Graph,
+    nodes: Configuration,
+    log: Log,
+    node: int,
+    level: float,
+    time: float,
+    grouped: bool,
+) -> None:
+    new, row = _target(table, nodes, node, level), nodes.tally[FLIPS]
+    if row < log.times.size:
+        log.times[row], log.nodes[row], log.new[row] = time, node, new
+    flip(table, graph, nodes, node, new, grouped)
 
 
 @inlined

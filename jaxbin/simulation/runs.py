@@ -40,12 +40,14 @@ def share_runs(
     threads: int | None = None,
     progress: bool | None = None,
     description: str = "runs",
+    watch: Callable[[], None] = lambda: None,
 ) -> None:
     """Call `work(first, last, signal)` on batches of runs that together cover `range(runs)`.
 
     `work` writes the results of runs `first` to `last − 1` into arrays of its own, in a kernel.
     The kernel calls `report` and `interrupted` with the signal, after each run and within long
-    ones. An exception in one batch stops the others, and is raised here.
+    ones. An exception in one batch stops the others, and is raised here. So is one from `watch`,
+    which is called ten times a second, and at the end.
     """
     threads = min(thread_count(threads), runs)
     batches = min(runs, threads * _BATCHES_PER_THREAD)
@@ -67,6 +69,7 @@ def share_runs(
                 finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
                 for future in finished:
                     future.result()
+                watch()
                 bar.n = round(float(signals[:, _DONE].sum()), 2)
                 bar.update(0)
         finally:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -13,23 +13,40 @@ from jaxbin.core.limits import require_memory
 from jaxbin.core.result import ADDED, ResultByState
 from jaxbin.core.seeds import Seed
 from jaxbin.models._base import Model
+from jaxbin.models._counted import counted_states
 from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._per_group import PerGroup, varies_by_group
 from jaxbin.models._rates import as_model
+from jaxbin.models._timetable import timetable
 from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.simulation import states
 from jaxbin.simulation.census import Batches, Census, batch_count
+from jaxbin.simulation.events import (
+    Causes,
+    Logs,
+    empty_logs,
+    event_table,
+    log_of,
+    require_room,
+    with_room,
+)
 from jaxbin.simulation.graphs import Graphs, as_graphs, classes_of, draw_graph
 from jaxbin.simulation.jit import kernel, require_concrete
 from jaxbin.simulation.process import Record, run_events
 from jaxbin.simulation.rng import generators
 from jaxbin.simulation.runs import interrupted, share_runs
 from jaxbin.simulation.states import InitialStates, NodeStates, draw_states
-from jaxbin.simulation.table import Table, tabulate
+from jaxbin.simulation.table import Tables, in_turn, tabulate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Simulation(ResultByState):
-    """Runs of the exact process on `size` nodes. `state` is there if it was asked for."""
+    """Runs of the exact process on `size` nodes. `state` is there if it was asked for.
+
+    With `events=True` it also has `events` and `initial_state`.
+    """
 
     ts: Float[np.ndarray, " times"]
     density: Float[np.ndarray, "runs times"]
@@ -37,6 +54,27 @@ class Simulation(ResultByState):
     size: int
     state: NodeStates | None = None
     _by_batch: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
+    _events: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
+    _initial_state: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
+
+    @property
+    def events(self) -> "pd.DataFrame":
+        """A row for each move, with its `run`, `time`, `node`, `old`, `new` and `neighbour`.
+
+        `neighbour` is drawn uniformly from the neighbours in a state that the move's rate counts,
+        and is empty if there is none. It is exactly the cause of the move if the rate is
+        proportional to their number, as for an infection with no spontaneous part.
+        """
+        if self._events is None:
+            raise AttributeError("For the history of every node, pass events=True to simulate.")
+        return self._events
+
+    @property
+    def initial_state(self) -> NodeStates:
+        """The state of each node at time 0, from which the `events` of each run lead on."""
+        if self._initial_state is None:
+            raise AttributeError("For each node's initial state, pass events=True to simulate.")
+        return self._initial_state
 
 
 @checks.check_keywords
@@ -52,13 +90,14 @@ def simulate(
     seed: Seed,
     exact_count: bool = False,
     final_states: bool = False,
+    events: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Simulation:
     """Run the exact continuous-time process from time 0, and record it at the times `ts`.
 
     Args:
-        model: any `Model`, `PairModel` or `MultiStateModel`.
+        model: any `Model`, `PairModel` or `MultiStateModel`. A parameter may be a `Schedule`.
         network: a graph or `Groups` to run on, or `Degrees`, for a fresh random simple graph in
             each run.
         ts: the times to record, in order.
@@ -73,38 +112,68 @@ def simulate(
         exact_count: start with exactly the shares `initial`, rounded to whole nodes: in each group,
             for a `PerGroup`.
         final_states: on a graph, also return each node's state at the last time, as `state`.
+        events: on a graph, also return every move up to the last time, as the DataFrame `events`,
+            and each node's state at time 0, as `initial_state`. The runs stay the same.
         threads: how many threads share the runs. By default, one for each core.
         progress: show a progress bar. By default, where someone is watching.
     """
     require_concrete(model, network, ts, initial)
     model, ts = as_model(model, network), np.array(checks.times(ts))
-    scheme, runs = scheme_of(model), checks.integer("runs", runs, 1)
-    graphs, labels = as_graphs(network, size, varies_by_group(model))
+    periods, runs = timetable(model, ts[-1]), checks.integer("runs", runs, 1)
+    scheme = scheme_of(periods.first())
+    graphs, labels = as_graphs(network, size, any(map(varies_by_group, periods.models())))
     size, groups = graphs.ensemble.size, groups_of(network)
-    if checks.flag("final_states", final_states) and labels is None:
-        raise ValueError(_needs_graph("final_states"))
+    for name, wanted in (("final_states", final_states), ("events", events)):
+        if checks.flag(name, wanted) and labels is None:
+            raise ValueError(_needs_graph(name))
     require_memory(
-        runs * (8 * (len(scheme.states) + 2) * ts.size + 32 + 3 * size * final_states)
+        runs
+        * (8 * (len(scheme.states) + 2) * ts.size + 40 + 3 * size * (final_states + 1 * events))
         + 32 * batch_count(runs, ts.size, groups) * ts.size * len(groups._labels if groups else ()),
         f"The result of {runs:,} runs",
         "Ask for fewer runs or times.",
     )
     start = _start(scheme, initial, initial_nodes, exact_count, labels, groups, size, runs)
-    table, legs = tabulate(model, scheme, *classes_of(graphs, network)), states.legs_behind(initial)
-
+    classes, legs = classes_of(graphs, network), states.legs_behind(initial)
+    tables = in_turn(
+        (
+            tabulate(each, scheme, *classes, periods.when(p))
+            for p, each in enumerate(periods.models())
+        ),
+        periods.switches,
+    )
+    bits, rngs = tables.stacked.bits, generators(seed, runs, legs)
     shares, active_links = np.empty((runs, ts.size, len(scheme.states))), np.empty((runs, ts.size))
-    final = np.empty((runs, states.word_count(size, table.bits) * final_states), np.int64)
-    rngs = generators(seed, runs, legs)
-    work = functools.partial(_run, table, graphs, start, rngs, ts, shares, active_links, final)
-    batches = Batches(groups, scheme.observed, runs, ts.size)
-    work = functools.partial(batches.record, work)
-    share_runs(work, runs, threads=threads, progress=progress, description="simulate")
+    final = np.empty((runs, states.word_count(size, bits) * final_states), np.int64)
+
+    def run_all(logs: Logs, description: str) -> Batches:
+        arguments = (tables, graphs, start, rngs, ts, shares, active_links, final, logs)
+        batches = Batches(groups, scheme.observed, runs, ts.size)
+        work = functools.partial(batches.record, functools.partial(_run, *arguments))
+        watch = functools.partial(require_room, logs) if events else lambda: None
+        share_runs(
+            work, runs, threads=threads, progress=progress, description=description, watch=watch
+        )
+        return batches
+
+    logs = empty_logs(runs)
+    fields = run_all(logs, "simulate").result_fields() | scheme.result_fields(shares)
+    if labels is not None and events:
+        # The same runs again, now that it is known that their events fit, and where each begins.
+        run_all(logs := with_room(logs, states.word_count(size, bits)), "simulate: events")
+        first = states.unpack(logs.initial, size, bits)
+        fields["_initial_state"] = NodeStates(labels, first, legs, scheme.states)
+        causes = Causes(
+            counted_states(periods, scheme, *classes), tables.ends, generators(seed, runs, legs, 1)
+        )
+        fields["_events"] = event_table(
+            logs, fields["_initial_state"], graphs.graph, causes, threads
+        )
     state = None
     if labels is not None and final_states:
-        state = NodeStates(labels, states.unpack(final, size, table.bits), legs + 1, scheme.states)
-    density = shares[..., scheme.observed].copy()
-    fields = scheme.result_fields(shares) | batches.result_fields()
-    return Simulation(ts, density, active_links, size, state, **fields)
+        state = NodeStates(labels, states.unpack(final, size, bits), legs + 1, scheme.states)
+    fields["_switches"] = periods.switches if len(periods.switches) else None
+    return Simulation(ts, shares[..., scheme.observed].copy(), active_links, size, state, **fields)
 
 
 def _start(
@@ -141,7 +210,7 @@ def _needs_graph(argument: str) -> str:
 
 @kernel
 def _run(
-    table: Table,
+    tables: Tables,
     graphs: Graphs,
     start: InitialStates,
     rngs: np.ndarray,
@@ -149,6 +218,7 @@ def _run(
     shares: np.ndarray,
     active_links: np.ndarray,
     final: np.ndarray,
+    logs: Logs,
     census: Census,
     first: int,
     last: int,
@@ -160,8 +230,10 @@ def _run(
             return
         rng = rngs[run].copy()
         graph = draw_graph(graphs, rng, signal)
-        words = draw_states(start, run, graphs.ensemble.size, table.bits, rng)
-        record = Record(ts, shares[run], active_links[run], no_past, census)
-        run_events(table, graph, words, record, rng, signal)
+        words = draw_states(start, run, graphs.ensemble.size, tables.stacked.bits, rng)
+        for word in range(logs.initial.shape[1]):
+            logs.initial[run, word] = words[word]
+        record = Record(ts, shares[run], active_links[run], no_past, census, log_of(logs, run))
+        run_events(tables, graph, words, record, rng, signal)
         for word in range(final.shape[1]):
             final[run, word] = words[word]

@@ -1,5 +1,6 @@
 """A model's rates, laid out for the event loop."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxbin.models._base import Model
 from jaxbin.models._cells import cell_count, destinations, list_cells, why_so_many
 from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import checked_rates
+from jaxbin.simulation.jit import kernel
 
 _MOST_GROUPS = 40
 _BYTES_PER_ENTRY = 40
@@ -49,12 +51,77 @@ class Table(NamedTuple):
     down: np.ndarray
 
 
+class Tables(NamedTuple):
+    """A table for each period of a schedule. The period p lasts until `ends[p]`.
+
+    The fields of `stacked` that hold rates have a first axis for the periods. Of its bounds, a
+    period uses the first `group_counts[p]`.
+    """
+
+    stacked: Table
+    group_counts: np.ndarray
+    ends: np.ndarray
+
+
+_BY_PERIOD = ("peak", "rate", "own", "partial", "group", "bounds", "up", "down")
+
+
+def in_turn(tables: Iterable[Table], switches: Any = ()) -> Tables:
+    """The tables of the periods between these `switches`, as one."""
+    stacked, counts = None, []
+    for period, table in enumerate(tables):
+        counts.append(table.bounds.size)
+        table = table._replace(bounds=np.pad(table.bounds, (0, _MOST_GROUPS + 1 - counts[-1])))
+        stacked = stacked or _room_for(table, len(switches) + 1)
+        for name in _BY_PERIOD if period else ():
+            getattr(stacked, name)[period] = getattr(table, name)
+    assert stacked is not None
+    return Tables(stacked, np.array(counts), np.append(np.asarray(switches, float), np.inf))
+
+
+def _room_for(first: Table, periods: int) -> Table:
+    arrays = {name: getattr(first, name)[None] for name in _BY_PERIOD}
+    if periods > 1:
+        require_memory(
+            periods * sum(array.nbytes for array in arrays.values()),
+            f"A table of rates for each of {periods:,} periods",
+            "Use a Schedule with fewer times.",
+        )
+        arrays = {name: np.repeat(array, periods, 0) for name, array in arrays.items()}
+    return first._replace(**arrays)
+
+
+@kernel
+def during(tables: Tables, period: int) -> Table:
+    """The table of one period."""
+    each = tables.stacked
+    return Table(
+        each.bits,
+        each.kinds,
+        each.active,
+        each.first,
+        each.destinations,
+        each.peak[period],
+        each.rate[period],
+        each.own[period],
+        each.targets,
+        each.partial[period],
+        each.opposite,
+        each.group[period],
+        each.bounds[period][: tables.group_counts[period]],
+        each.up[period],
+        each.down[period],
+    )
+
+
 def bits_for(states: int) -> int:
     """How many bits hold a state."""
     return (states - 1).bit_length()
 
 
-def tabulate(model: Model, scheme: Scheme, degrees: np.ndarray, groups: Any = None) -> Table:
+def tabulate(
+    model: Model, scheme: Scheme, degrees: np.ndarray, groups: Any = None, when: str = ""
+) -> Table:
     """The table of a concrete model, for classes of these degrees and, if it matters, `groups`."""
     states, kinds, bits = len(scheme.states), scheme.kind_count, bits_for(len(scheme.states))
     cells = cell_count(degrees, kinds).sum()
@@ -65,7 +132,7 @@ def tabulate(model: Model, scheme: Scheme, degrees: np.ndarray, groups: Any = No
     )
     group, counts = list_cells(degrees, kinds)
     k, q = degrees[group].astype(float), counts[1:].astype(float)
-    rates = checked_rates(model, scheme, k, q, 0 if groups is None else groups[group])
+    rates = checked_rates(model, scheme, k, q, 0 if groups is None else groups[group], when)
 
     leaving = [[m for m, (old, _) in enumerate(scheme.moves) if old == s] for s in range(states)]
     targets = np.zeros((states, max(map(len, leaving))), np.int64)

@@ -13,11 +13,13 @@ from jaxbin.core.result import Result
 from jaxbin.models._base import parameter
 from jaxbin.models._parameters import Parametrised, in_domains, with_array_leaves
 from jaxbin.models._per_group import varies_by_group
+from jaxbin.models._timetable import require_constant
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.sir._roots import positive_root
 
 # From the process itself to its coarsest diffusion.
 LEVELS = ("exact", "full", "partial", "reduced", "semi-deterministic")
+_CONSTANT = "the theory of jaxbin.sir is for constant rates. Use jaxbin.models.SIR"
 
 
 class SIR(Parametrised):
@@ -76,6 +78,7 @@ def as_sir(model: Any) -> SIR:
     """The model with array leaves, so that new values need no new compilation."""
     if not isinstance(model, SIR):
         raise TypeError(f"model must be a jaxbin.sir.SIR, such as SIR(0.3), not {model!r:.80}.")
+    require_constant(model, _CONSTANT)
     return with_array_leaves(model)
 
 

@@ -76,7 +76,7 @@ class _Reader:
 def class_members(cls: type) -> dict[str, Any]:
     """A class's own methods and constants, without the records that Python keeps of it."""
     return {
-        name: member
+        name: vars(member).get("as_written", member) if inspect.isfunction(member) else member
         for name, member in sorted(vars(cls).items())
         if inspect.isfunction(member) or not name.startswith(("__", "_abc_"))
     }

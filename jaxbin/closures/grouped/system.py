@@ -120,6 +120,9 @@ class Grouped(System):
     def completed(self, x: Variables) -> Variables:
         return x  # the drift itself makes the cells and the links agree
 
+    def rebalanced(self, x: Variables) -> Variables:
+        return x  # both ends read one table of links
+
     @property
     def direct(self) -> bool:
         return False

@@ -1,0 +1,146 @@
+"""A parameter that changes in time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbin.core import checks
+from jaxbin.core.result import summarise
+from jaxbin.models._per_group import PerGroup, is_per_group
+
+_MOST_SHOWN = 8
+
+
+class Schedule(eqx.Module):
+    """A value that is constant between given times. It can stand for any numeric parameter.
+
+    `values[0]` holds from time 0, and `values[i + 1]` from `times[i]` on. Both are differentiable.
+
+    Args:
+        times: When the value switches, from early to late. Time starts at 0.
+        values: One more than there are times. Each is a number; or an array, for a parameter such
+            as a game's payoff; or, on `Groups`, a `PerGroup`.
+    """
+
+    times: Float[Array, " switches"]
+    values: Any
+
+    def __init__(self, times: ArrayLike | Sequence[float], values: ArrayLike | Sequence) -> None:
+        self.times = _checked_times(times)
+        if isinstance(values, list | tuple) and any(map(is_per_group, values)):
+            self.values = tuple(
+                value if is_per_group(value) else checks.number(f"Schedule's values[{i}]", value)
+                for i, value in enumerate(values)
+            )
+        elif is_per_group(values):
+            raise TypeError("Schedule's values must be a list, in which each may be a PerGroup.")
+        else:
+            self.values = checks.floats("Schedule's values", values)
+        switches = len(self.times)
+        count = 1 if getattr(self.values, "ndim", 1) == 0 else len(self.values)
+        if count != switches + 1 or getattr(self.values, "ndim", 1) == 0:
+            raise ValueError(
+                f"Schedule needs a list of one more value than times: one from time 0, and one "
+                f"from each switch. It has {switches:,} in times, so it needs {switches + 1:,} "
+                f"values, not {count:,}."
+            )
+        for leaf in jax.tree.leaves(self.values):
+            if not checks.is_traced(leaf) and not np.isfinite(leaf).all():
+                raise ValueError(f"Schedule's values must be finite, not {summarise(leaf)}.")
+
+    def at(self, t: ArrayLike) -> Any:
+        """The value at the time `t`, or at each of an array of times. At a switch it is the new."""
+        t = checks.floats("t", t)
+        xp = checks.numpy_for(self, t)
+        index = xp.searchsorted(self.times, t, side="right")
+        if not isinstance(self.values, tuple):
+            return xp.asarray(self.values)[index]
+        if t.ndim:
+            raise ValueError("With a PerGroup among the values, t must be one time.")
+        return self.values[index]
+
+    def __repr__(self) -> str:
+        return f"Schedule(times={_listed(self.times)}, values={_listed(self.values)})"
+
+
+def is_schedule(value: Any) -> bool:
+    return isinstance(value, Schedule)
+
+
+def _checked_times(given: Any) -> Any:
+    times = checks.floats("Schedule's times", given)
+    if times.ndim != 1:
+        raise ValueError(
+            f"Schedule's times must be a list, such as [10, 30], not of shape {times.shape}."
+        )
+    if checks.is_traced(times):  # analyses check these as they run
+        return times
+    for wrong in times[~checks.in_range(times, 0, np.inf)]:
+        raise ValueError(
+            f"Schedule's times must be finite and not negative, not {wrong:g}: time starts at 0."
+        )
+    for place in np.flatnonzero(np.diff(times) < 0):
+        raise ValueError(
+            f"Schedule's times must be sorted from early to late, but {times[place + 1]:g} comes "
+            f"after {times[place]:g}."
+        )
+    return times
+
+
+def _listed(values: Any) -> str:
+    if isinstance(values, tuple) and len(values) > _MOST_SHOWN:
+        return f"{len(values)} values"
+    if isinstance(values, tuple) or (0 < np.ndim(values) <= 3 and len(values) <= _MOST_SHOWN):
+        return (
+            summarise(values)
+            if checks.is_traced(values)
+            else f"[{', '.join(map(_listed, values))}]"
+        )
+    return summarise(values)
+
+
+class Entry(NamedTuple):
+    """One number in a parameter: the one at `index` in its array number `leaf`."""
+
+    leaf: int = 0
+    index: tuple[int, ...] = ()
+
+    def of(self, parameter: Any) -> Any:
+        """That number."""
+        return np.asarray(jax.tree.leaves(parameter)[self.leaf])[self.index]
+
+    def set(self, parameter: Any, value: Any) -> Any:
+        """A copy of the parameter with `value` in that place. Nothing is checked."""
+        leaves, structure = jax.tree.flatten(parameter)
+        chosen = np.zeros(np.shape(leaves[self.leaf]), bool)
+        chosen[self.index] = True
+        xp = checks.numpy_for(leaves[self.leaf], value)
+        leaves[self.leaf] = xp.where(chosen, value, leaves[self.leaf]) if self.index else value
+        return jax.tree.unflatten(structure, leaves)
+
+
+def entries(name: str, schedule: Schedule) -> dict[str, Entry]:
+    """Each number in a schedule, by a name such as "infection.times[0]"."""
+
+    def suffixes(value: Any) -> Iterator[list[str]]:
+        if isinstance(value, PerGroup):
+            yield [f"[{label}]" for label in value.labels or range(len(value.values))]
+            yield from [[".default"]] * (value.default is not None)
+        else:
+            yield ["".join(f"[{i}]" for i in index) for index in np.ndindex(np.shape(value))]
+
+    parts: dict[str, Any] = {"times": schedule.times, "values": schedule.values}
+    if isinstance(schedule.values, tuple):
+        parts |= {f"values[{i}]": value for i, value in enumerate(parts.pop("values"))}
+    names = [
+        [f"{name}.{part}{s}" for s in leaf] for part in parts for leaf in suffixes(parts[part])
+    ]
+    return {
+        text: Entry(leaf, index)
+        for leaf, array in enumerate(jax.tree.leaves(schedule))
+        for text, index in zip(names[leaf], np.ndindex(np.shape(array)), strict=True)
+    }

@@ -1,0 +1,164 @@
+"""The history of every node, as a table.
+
+Runs are first made without it, which counts their moves. So a history that is too large is refused
+before it takes any memory. The neighbours are drawn afterwards, from random numbers of their own.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxbin.core.limits import fits_in_memory, machine_memory
+from jaxbin.simulation.graphs import Graph
+from jaxbin.simulation.jit import inlined, kernel
+from jaxbin.simulation.process import Log
+from jaxbin.simulation.rng import below
+from jaxbin.simulation.runs import interrupted, share_runs
+from jaxbin.simulation.states import NodeStates
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Twice what the table takes while it is made, since whoever reads it will copy parts of it.
+_BYTES_FOR_AN_EVENT = 160
+
+
+class Logs(NamedTuple):
+    """The `Log` of run r is in the rows from `starts[r]` on, and its packed start in `initial`."""
+
+    counts: np.ndarray
+    starts: np.ndarray
+    initial: np.ndarray
+    times: np.ndarray
+    nodes: np.ndarray
+    new: np.ndarray
+
+
+class Causes(NamedTuple):
+    """The states `counted` by each move, in the periods with these `ends`; and a run's `rngs`."""
+
+    counted: np.ndarray
+    ends: np.ndarray
+    rngs: np.ndarray
+
+
+def empty_logs(runs: int) -> Logs:
+    """Logs that only count."""
+    return _logs(np.zeros(runs, np.int64), 0)
+
+
+def with_room(counted: Logs, words: int) -> Logs:
+    """Logs with room for the moves that were counted, and for initial states of so many words."""
+    return _logs(counted.counts, words)
+
+
+def _logs(counts: np.ndarray, words: int) -> Logs:
+    starts, initial = np.append(0, counts.cumsum()), np.empty((len(counts), words), np.int64)
+    columns = (np.empty(starts[-1], dtype) for dtype in (np.float64, np.uint32, np.int8))
+    return Logs(counts.copy(), starts, initial, *columns)
+
+
+def require_room(logs: Logs) -> None:
+    """Refuse the table if the moves that have been counted so far would not fit."""
+    if not fits_in_memory(_BYTES_FOR_AN_EVENT * (count := int(logs.counts.sum()))):
+        raise ValueError(
+            f"These runs have at least {count:,} events, which is too many for this machine's "
+            f"{machine_memory() / 2**30:,.0f} GB of memory. Ask for fewer runs or an earlier last "
+            "time, or leave out events=True."
+        )
+
+
+@kernel
+def log_of(logs: Logs, run: int) -> Log:
+    """The part of the logs that belongs to one run."""
+    first, last = logs.starts[run], logs.starts[run + 1]
+    count = logs.counts[run : run + 1]
+    return Log(count, logs.times[first:last], logs.nodes[first:last], logs.new[first:last])
+
+
+def event_table(
+    logs: Logs, initial: NodeStates, graph: Graph, causes: Causes, threads: int | None
+) -> "pd.DataFrame":
+    """The events with the user's labels and names of states, by run and then by time."""
+    import pandas as pd
+
+    old, neighbours = np.empty_like(logs.new), np.empty(len(logs.new), np.int32)
+
+    def work(first: int, last: int, signal: np.ndarray) -> None:
+        _replay(logs, initial.array, graph, causes, old, neighbours, first, last, signal)
+
+    def named(states: np.ndarray) -> Any:
+        if isinstance(initial.states[0], str):
+            return pd.Categorical.from_codes(states, initial.states)  # type: ignore[arg-type]
+        return states.astype(np.int64)
+
+    share_runs(work, len(logs.counts), threads=threads, progress=False)
+    labels = _as_array(initial.labels)
+    if labels.dtype == object:
+        neighbour: Any = np.append(labels, [None])[neighbours]
+    else:
+        neighbour = pd.arrays.IntegerArray(labels[neighbours], neighbours < 0)
+    columns = {
+        "run": np.repeat(np.arange(len(logs.counts)), logs.counts),
+        "time": logs.times,
+        "node": pd.Series(labels[logs.nodes], dtype=labels.dtype, copy=False),
+        "old": named(old),
+        "new": named(logs.new),
+        "neighbour": pd.Series(neighbour, dtype=neighbour.dtype, copy=False),
+    }
+    return pd.DataFrame(columns, copy=False)
+
+
+def _as_array(labels: Sequence[Hashable]) -> np.ndarray:
+    """Whole numbers as such, and any other labels as the objects that they are."""
+    whole = all(
+        type(n) is not bool and isinstance(n, int | np.integer) and abs(int(n)) < 2**63
+        for n in labels
+    )
+    return np.fromiter(labels, np.int64 if whole else object, len(labels))
+
+
+@kernel
+def _replay(
+    logs: Logs,
+    initial: np.ndarray,
+    graph: Graph,
+    causes: Causes,
+    old: np.ndarray,
+    neighbours: np.ndarray,
+    first: int,
+    last: int,
+    signal: np.ndarray,
+) -> None:
+    """Find the old state of each move, and draw its neighbour."""
+    for run in range(first, last):
+        states, rng, period = initial[run].copy(), causes.rngs[run].copy(), 0
+        for row in range(logs.starts[run], logs.starts[run + 1]):
+            if interrupted(signal):
+                return
+            while logs.times[row] >= causes.ends[period]:
+                period += 1
+            node = logs.nodes[row]
+            counted = causes.counted[period, states[node], logs.new[row]]
+            neighbours[row] = _draw(graph, states, node, counted, rng) if counted else -1
+            old[row], states[node] = states[node], logs.new[row]
+
+
+@inlined
+def _draw(graph: Graph, states: np.ndarray, node: int, counted: Any, rng: np.ndarray) -> int:
+    """One of a node's neighbours whose state has its bit in `counted`, or −1."""
+    slots, found = range(graph.indptr[node], graph.indptr[node + 1]), 0
+    for slot in slots:
+        found += _has(counted, states[graph.indices[slot]])
+    place = below(rng, found)
+    for slot in slots:
+        place -= _has(counted, states[graph.indices[slot]])
+        if place < 0:
+            return np.int64(graph.indices[slot])  # type: ignore[return-value]
+    return -1
+
+
+@inlined
+def _has(word: Any, bit: int) -> int:
+    return np.int64(word >> np.uint64(bit) & np.uint64(1))  # type: ignore[return-value]
