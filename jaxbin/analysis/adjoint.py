@@ -69,7 +69,7 @@ def variances(
         if history is None:
             run = back(run, system, path, *span[1:])
         else:
-            run = _back_through_periods(back, run, system, path, history, *span[1:], inputs)
+            run = _back_through_periods(back, run, system, path, history, span[1], span[2], inputs)
         totals, status = _totals(system, run, seeding, stuck, carry[2])
         return (run.y, run.dt, status), totals if not between_times else None
 

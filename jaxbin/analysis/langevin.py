@@ -189,6 +189,7 @@ def _start(
     states: bool,
 ) -> tuple[Run, Start, Array, PRNGKeyArray, Array]:
     """The runs at time 0, their start, the step (chosen if `dt` is 0), their keys, and a status."""
+    waiting: Any
     if periods is None:
         (flips, at_start, anywhere), waiting = _speeds(system, start), np.False_
     else:

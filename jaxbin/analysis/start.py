@@ -51,7 +51,7 @@ class Start(NamedTuple):
     symmetric: Array
     first_step: Array
     status: Array
-    floor: Array | None = None
+    floor: Any = None
 
 
 def as_origin(initial: Any, problem: Problem) -> Origin:
@@ -150,7 +150,7 @@ def first_step(system: System, shares: Shares) -> Array:
     return jax.lax.stop_gradient(1e-2 * jnp.sqrt(minority_of(shares)) / system.rate_scale)
 
 
-def with_value(derivatives_of: Array, value: Array) -> Array:
+def with_value(derivatives_of: Array, value: Any) -> Array:
     """`value`, with the derivatives of another array."""
     return jax.lax.stop_gradient(value) + (derivatives_of - jax.lax.stop_gradient(derivatives_of))
 

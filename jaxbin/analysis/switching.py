@@ -74,9 +74,9 @@ def through_periods(
         left = left - on_host(run.steps)
         return (run, entered, left), (current.rate_scale, entered.stuck, saved)
 
-    # Before any period has begun, nothing has yet moved the start or broken its symmetry.
+    # Before any period has begun, nothing has yet moved a pure start.
     floor = np.zeros((), float_dtype()) if system.states == 2 else None
-    before = start._replace(stuck=start.pure, symmetric=np.True_, floor=floor)
+    before = start._replace(stuck=start.pure, floor=floor)
     xs = (*periods.spans(end), periods.rates)
     carry, inputs = (run, before, limits.max_steps), (system, start, limits, inputs)
     (run, last, _), seen = scan(period, carry, xs, inputs, "periods")
@@ -110,7 +110,7 @@ def _enter(
         x=x,
         shares=shares,
         stuck=stuck,
-        symmetric=before.symmetric & (empty | system.is_symmetric(x)),
+        symmetric=system.is_symmetric(x),
         first_step=first_step(system, shares),
     )
     if before.floor is not None:

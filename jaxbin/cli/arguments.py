@@ -16,6 +16,7 @@ from jaxbin.core import checks
 DEFAULT_DEGREES = "power_law:2.5,2,10"
 
 _FAMILIES = {"regular": "K", "poisson": "MEAN[,K_MAX]", "power_law": "EXPONENT,K_MIN,K_MAX"}
+_SCHEDULE = "infection=0.8,0.2@10,0.5@30"
 _MOST_VALUES = 10_000_000
 
 
@@ -42,7 +43,11 @@ class Parser(argparse.ArgumentParser):
     def add_problem(self) -> None:
         """The model's parameters and the network."""
         self.add_argument(
-            "parameters", nargs="*", default=[], metavar="name=value", help="the model's"
+            "parameters",
+            nargs="*",
+            default=[],
+            metavar="name=value",
+            help=f"the model's; or a schedule such as {_SCHEDULE}, which is 0.2 from time 10 on",
         )
         network = self.add_mutually_exclusive_group()
         network.add_argument("--network", metavar="FILE", help="a network file")
@@ -103,6 +108,22 @@ def initial_of(text: str) -> float | dict[str, Any]:
         ) from None
 
 
+def schedule_of(text: str) -> jb.Schedule:
+    """A first value, and then VALUE@TIME for each switch."""
+    # A value may be a table in brackets, whose own commas do not count.
+    parts = re.findall(r"(?:\[\[.*?\]\]|[^,])+", text)
+    first, *later = [part.split("@") for part in parts]
+    try:
+        (value,), times = first, [float(time) for _, time in later]
+        values = [ast.literal_eval(value) for value in (value, *(value for value, _ in later))]
+    except (ValueError, SyntaxError):
+        raise ValueError(
+            f"A schedule is a first value and then VALUE@TIME for each switch, as in {_SCHEDULE}, "
+            f"not {text!r}."
+        ) from None
+    return jb.Schedule(times, values)
+
+
 def model_of(name: str, words: Iterable[str], varied: dict[str, Any] | None = None) -> Any:
     """The model. Parameters that will be `varied` need no value of their own."""
     classes = model_classes()
@@ -110,7 +131,10 @@ def model_of(name: str, words: Iterable[str], varied: dict[str, Any] | None = No
     kind = jb.sir.SIR if name == "sir.SIR" else classes[checks.choice("model", bare, classes)]
     fields = dataclasses.fields(kind)
     values = {f.name: (varied or {})[f.name] for f in fields if f.name in (varied or {})}
+    words = list(words)
     values |= assignments(words)
+    for key, _, text in (word.partition("=") for word in words if "@" in word):
+        values[key] = schedule_of(text)
     if isinstance(values.get("observed"), int):  # Potts's colours are named by numbers
         values["observed"] = str(values["observed"])
     for key in values:

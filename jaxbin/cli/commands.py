@@ -110,6 +110,11 @@ def sweep(parser: Parser, argv: list[str]) -> None:
     )
     given = parser.read(argv)
     analysis = getattr(jb, checks.choice("analysis", given.analysis, _ANALYSES))
+    if any("@" in word for word in given.over):
+        raise ValueError(
+            "--over takes numbers. Give the model the schedule, and sweep a number in it: "
+            "infection=0.8,0.2@10 --over 'infection.times[0]=5,10,20'."
+        )
     over = {
         name: list(values) if isinstance(values, list | tuple | np.ndarray) else [values]
         for name, values in arguments.assignments(given.over).items()
@@ -178,6 +183,8 @@ def _check_use(given: Any, use: str, needed: tuple[str, ...], unused: tuple[str,
 
 def _print(result: Result, as_json: bool) -> None:
     def plain(value: Any) -> Any:
+        if isinstance(value, jb.Schedule):
+            return {"times": value.times, "values": value.values}
         return value.tolist() if hasattr(value, "tolist") else repr(value)
 
     print(json.dumps(result._shown(), default=plain) if as_json else result)

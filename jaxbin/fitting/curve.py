@@ -2,13 +2,9 @@
 
 import dataclasses
 import functools
-import re
-from collections import Counter
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,27 +13,13 @@ from jaxtyping import Array, Float
 from jaxbin import sir
 from jaxbin.analysis.solve import solve
 from jaxbin.analysis.steady import steady_state
-from jaxbin.core import checks
 from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status
 from jaxbin.core.tracing import TracedFunction, trace
-from jaxbin.fitting.by_group import positions
-from jaxbin.models._parameters import Parametrised, parameters, with_array_leaves
-from jaxbin.models._per_group import PerGroup, is_per_group
+from jaxbin.fitting.unknowns import Unknown
+from jaxbin.models._parameters import parameters, with_array_leaves
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.groups import Groups
-
-_ENTRY = re.compile(r"(\w+)\[(\d+(?:(?:, ?|\]\[)\d+)*)\]")
-
-
-class Unknown(NamedTuple):
-    """One number to fit: "initial", a parameter, or the entry of one at `entry`."""
-
-    name: str
-    entry: tuple[int, ...] = ()
-
-    def __str__(self) -> str:
-        return self.name + "".join(f"[{i}]" for i in self.entry)
 
 
 class Linearisation(NamedTuple):
@@ -68,34 +50,18 @@ class Curve:
     @property
     def names(self) -> list[str]:
         """What to call each unknown."""
-        given = self._given()
-        return [
-            f"{u.name}[{given[u.name].labels[u.entry[0]]}]"
-            if is_per_group(given[u.name])
-            else str(u)
-            for u in self.unknowns
-        ]
+        return [unknown.label for unknown in self.unknowns]
 
     def start(self) -> np.ndarray:
         """The values that the unknowns have in the model."""
         given = self._given()
-        return np.array([np.asarray(given[name])[index] for name, index in self.unknowns], float)
+        return np.array([unknown.entry.of(given[unknown.name]) for unknown in self.unknowns], float)
 
     def by_name(self, values: Any, rest: dict[str, Any] | None = None) -> dict[str, Any]:
         """The parameters that hold the unknowns, with `values` in their places."""
-        named = {name: (rest or self._given())[name] for name, _ in self.unknowns}
-        for (name, index), value in zip(self.unknowns, values, strict=True):
-            if not index:
-                named[name] = value
-            elif isinstance(old := named[name], PerGroup):
-                xp = checks.numpy_for(value, old)
-                new = xp.where(np.arange(old.shape[0]) == index[0], value, old.values)
-                named[name] = eqx.tree_at(lambda per_group: per_group.values, old, new)
-            elif checks.is_traced(value):
-                named[name] = jnp.asarray(named[name]).at[index].set(value)
-            else:
-                named[name] = np.array(named[name], float)
-                named[name][index] = value
+        named = {u.name: (rest or self._given())[u.name] for u in self.unknowns}
+        for unknown, value in zip(self.unknowns, values, strict=True):
+            named[unknown.name] = unknown.entry.set(named[unknown.name], value)
         return named
 
     def at(self, values: Any) -> tuple[Any, Any]:
@@ -166,47 +132,3 @@ def _linearise(predict: TracedFunction, x: Array, *, count: int) -> tuple[Array,
 
     jacobian, rest = jax.jacfwd(predicted, has_aux=True)(x[:count])
     return jacobian, *rest
-
-
-def as_unknowns(
-    free: Any, model: Parametrised, initial: Any, groups: Groups | None
-) -> tuple[Unknown, ...]:
-    """The numbers that a user's `free` names."""
-    names = [free] if isinstance(free, str) else free
-    if isinstance(names, dict) or not isinstance(names, Iterable):
-        raise TypeError(
-            f"free must list the names of the parameters to fit, not {free!r:.80}. The fit starts "
-            "from their values in the model."
-        )
-    given = {"initial": initial if is_per_group(initial) else 0.0} | parameters(model)
-    shapes = {name: np.shape(value) for name, value in given.items()}
-    unknowns = [
-        unknown
-        for name in names
-        for unknown in _in_group(name, given, groups) or _named(name, shapes)
-    ]
-    if not unknowns:
-        raise ValueError(f"free must name at least one of {', '.join(map(repr, shapes))}.")
-    if repeated := [unknown for unknown, count in Counter(unknowns).items() if count > 1]:
-        raise ValueError(f"free names {repeated[0]} twice.")
-    return tuple(unknowns)
-
-
-def _in_group(text: Any, given: dict[str, Any], groups: Groups | None) -> list[Unknown]:
-    """The one value of a `PerGroup` that a text such as "infection[north]" names, if it does."""
-    entry = re.fullmatch(r"(\w+)\[(['\"]?)(.+)\2\]", text) if isinstance(text, str) else None
-    if not (groups and entry and is_per_group(given.get(entry[1]))):
-        return []
-    return [Unknown(entry[1], (int(positions([entry[3]], groups)[0]),))]
-
-
-def _named(text: Any, shapes: dict[str, tuple[int, ...]]) -> list[Unknown]:
-    entry = _ENTRY.fullmatch(text) if isinstance(text, str) else None
-    name = checks.choice("name in free", entry[1] if entry else text, shapes)
-    unknowns = [Unknown(name, index) for index in np.ndindex(shapes[name])]
-    if not entry:
-        return unknowns
-    unknown = Unknown(name, tuple(map(int, re.findall(r"\d+", entry[2]))))
-    if unknown not in unknowns:
-        raise ValueError(f"free names {text}, but {name} has shape {shapes[name]}.")
-    return [unknown]

@@ -20,20 +20,23 @@ from jaxbin.core.limits import require_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import Result
-from jaxbin.fitting.curve import Curve, as_unknowns
+from jaxbin.fitting.curve import Curve
 from jaxbin.fitting.data import Data, as_data
 from jaxbin.fitting.errors import Uncertainty, uncertainty
+from jaxbin.fitting.kinks import search_with_kinks
 from jaxbin.fitting.least_squares import Search, Trial, Vector, follow_optimizer, trust_region
 from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
 from jaxbin.fitting.space import space_of
+from jaxbin.fitting.unknowns import as_unknowns
 from jaxbin.models._base import Model
-from jaxbin.models._parameters import parameters, with_array_leaves
+from jaxbin.models._parameters import parameters
 from jaxbin.models._per_group import is_per_group, labelled
 from jaxbin.models._rates import as_model
+from jaxbin.models._timetable import require_constant
 from jaxbin.networks.degrees import as_degrees
 from jaxbin.networks.groups import Groups, groups_of
-from jaxbin.sir._model import annealed_degrees
+from jaxbin.sir._model import annealed_degrees, as_sir
 
 _QUANTITIES = ("density", "active_links", "magnetization", "by_group")
 _SIR_QUANTITIES = ("infected", "recovered", "susceptible")
@@ -48,7 +51,8 @@ class Fit(Result):
     parameters apart. `p_value` is the chance of a misfit this large if the model is right, and
     None if the scatter of the data is unknown. `covariance` follows the order of `free`, and
     `prediction` that of the data: densities by group go one group after another. The values and
-    the errors of a `PerGroup` are each a `PerGroup`, by label.
+    the errors of a `PerGroup` are each a `PerGroup`, by label. Those of a `Schedule` each have
+    `times` and `values`, and what was not free has the error 0.
     """
 
     model: Any
@@ -89,6 +93,8 @@ def fit(
             parameter, as a sweep of `measure`; or a table of either, as a path or a DataFrame.
         free: the parameters to fit. It may name "initial", or one entry such as "payoff[0][1]".
             A `PerGroup` frees a value for each group, or one as "infection[north]".
+            A `Schedule` frees its values; name "infection.times" for its times, or one number as
+            "infection.times[0]" or "infection.values[1]".
         initial: as in `solve`. For stationary values it picks the branch.
         closure: as in `solve`; by default "ame". `sir.SIR` has none.
         quantity: what was measured: "density" (default), "active_links" or "magnetization"; for
@@ -145,7 +151,7 @@ def _theory(model: Any, groups: Groups | None, closure: Any, quantity: Any) -> t
     if closure is not None:
         raise ValueError("SIR lives on an annealed network and has no closure. Omit closure.")
     quantity = checks.choice("quantity", quantity or _SIR_QUANTITIES[0], _SIR_QUANTITIES)
-    return with_array_leaves(model), None, quantity
+    return as_sir(model), None, quantity
 
 
 def _curve(
@@ -164,6 +170,8 @@ def _curve(
         initial = checks.number("initial", initial, 0, 1)
     if data.ts is None and isinstance(model, sir.SIR):
         raise ValueError("SIR has no stationary values to fit. data must be a time series.")
+    if data.ts is None:
+        require_constant(model)
     if data.ts is None and "initial" in names:
         raise ValueError("Stationary values do not depend on initial, so it cannot be free.")
     if varied := [name for name in names if name in data.settings]:
@@ -173,7 +181,7 @@ def _curve(
     if isinstance(model, sir.SIR):
         network = annealed_degrees(network)
     elif isinstance(network, Groups):
-        problem = make_problem(model, network, closure)
+        problem = make_problem(model, network, closure, end=np.inf)
         as_origin(initial, problem)  # whose checks and warning need values, not tracers
         require_memory(
             len(unknowns) * (_BYTES_FOR_A_SLOPE * problem.variable_count + 40 * data.mean.size),
@@ -206,11 +214,10 @@ def _minimise(objective: Objective, optimizer: Any, max_steps: int, progress: An
             return objective.evaluate(coordinates)
 
         search = Search(evaluate, objective.first_trial(), objective.distance, 1e-3, max_steps)
-        if optimizer is None:
-            trust_region(search)
-        else:
-            follow_optimizer(search, optimizer)
-    return search
+        method = (
+            functools.partial(follow_optimizer, optimizer=optimizer) if optimizer else trust_region
+        )
+        return search_with_kinks(search, method, objective)
 
 
 def _warnings(

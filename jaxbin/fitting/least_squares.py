@@ -47,6 +47,8 @@ class Search:
         distance: how far a trial is from the minimum, in units of what does not matter.
         aim: the distance at which to stop. Once steps no longer help, 1 will do.
         max_steps: the most steps to take.
+
+    It also ends where steps no longer help and `is_stalled` says that none will.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class Search:
             max_steps,
         )
         self.best, self._distance, self.steps, self._idle = start, distance(start), 0, 0
+        self.is_stalled: Callable[[Trial], bool] = lambda trial: False
 
     @property
     def converged(self) -> bool:
@@ -72,7 +75,17 @@ class Search:
     @property
     def finished(self) -> bool:
         near = self._distance <= (self._aim if self._idle < _PATIENCE else 1)
-        return near or self.steps >= self._max_steps
+        return near or self.exhausted or (self._idle >= _PATIENCE and self.is_stalled(self.best))
+
+    def resumed(self, evaluate: Callable[[Vector], Trial | None], start: Trial) -> "Search":
+        """A search from another start, with the steps that this one has left."""
+        search = Search(evaluate, start, self._measure, self._aim, self._max_steps)
+        search.steps = self.steps
+        return search
+
+    @property
+    def exhausted(self) -> bool:
+        return self.steps >= self._max_steps
 
     def record(self, trial: Trial | None) -> None:
         """Count a step, and keep where it led if that is better."""

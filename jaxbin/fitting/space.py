@@ -32,6 +32,11 @@ class Space(NamedTuple):
         """The unknowns at these coordinates."""
         return np.clip(self._map(coordinates)[0], self.low, self.high)
 
+    def coordinate(self, i: int, value: float) -> float:
+        """The coordinate at which an unknown with two bounds has this value."""
+        shares = (np.array([value, self.origin[i]]) - self.low[i]) / (self.high[i] - self.low[i])
+        return float(np.subtract(*special.logit(shares)))
+
     def slopes(self, coordinates: Vector) -> Vector:
         """The derivative of each unknown in its own coordinate."""
         return self._map(coordinates)[1]
@@ -69,6 +74,8 @@ def _bounds(curve: Curve, start: np.ndarray, i: int) -> tuple[float, float]:
     Any other edge of the valid region is met by shortening the steps that cross it.
     """
     name = curve.unknowns[i].name
+    if curve.unknowns[i].is_time and curve.ts is not None:
+        return 0.0, float(curve.ts[-1])
     declared = Domain(0, 1) if name == "initial" else domain(curve.model, name)
     if declared != Domain():
         return float(declared.low), float(declared.high)

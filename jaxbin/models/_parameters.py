@@ -58,7 +58,7 @@ class Parametrised(eqx.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if check := vars(cls).get("__check_init__"):
-            cls.__check_init__ = _in_each_period(check)  # type: ignore[method-assign]
+            cls.__check_init__ = _in_each_period(check)  # type: ignore[method-assign, assignment]
 
     def __post_init__(self) -> None:
         for name, value in parameters(self).items():

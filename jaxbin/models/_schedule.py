@@ -104,22 +104,22 @@ def _listed(values: Any) -> str:
 
 
 class Entry(NamedTuple):
-    """One number in a parameter: the one at `index` in its array number `leaf`."""
+    """One number in a parameter: the one at `place` in its array number `leaf`."""
 
     leaf: int = 0
-    index: tuple[int, ...] = ()
+    place: tuple[int, ...] = ()
 
     def of(self, parameter: Any) -> Any:
         """That number."""
-        return np.asarray(jax.tree.leaves(parameter)[self.leaf])[self.index]
+        return np.asarray(jax.tree.leaves(parameter)[self.leaf])[self.place]
 
     def set(self, parameter: Any, value: Any) -> Any:
         """A copy of the parameter with `value` in that place. Nothing is checked."""
         leaves, structure = jax.tree.flatten(parameter)
         chosen = np.zeros(np.shape(leaves[self.leaf]), bool)
-        chosen[self.index] = True
+        chosen[self.place] = True
         xp = checks.numpy_for(leaves[self.leaf], value)
-        leaves[self.leaf] = xp.where(chosen, value, leaves[self.leaf]) if self.index else value
+        leaves[self.leaf] = xp.where(chosen, value, leaves[self.leaf]) if self.place else value
         return jax.tree.unflatten(structure, leaves)
 
 
@@ -144,3 +144,13 @@ def entries(name: str, schedule: Schedule) -> dict[str, Entry]:
         for leaf, array in enumerate(jax.tree.leaves(schedule))
         for text, index in zip(names[leaf], np.ndindex(np.shape(array)), strict=True)
     }
+
+
+def choose_entry(what: str, text: Any, known: dict[str, Entry]) -> None:
+    """Refuse a `text` that names none of these numbers. They may be too many to list."""
+    if text not in known:
+        names = list(known) if len(known) <= _MOST_SHOWN else [*known][:2] + [*known][-1:]
+        raise ValueError(
+            f"Unknown {what} {text!r}.{checks.suggestion(text, known)} The numbers in that "
+            f"Schedule have names such as {', '.join(map(repr, names))}."
+        )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxbin.core import checks
 from jaxbin.core.compilation import frozen
@@ -27,9 +27,9 @@ class Timetable(NamedTuple):
     """
 
     model: Any
-    switches: Float[Array, " periods-1"]
-    places: Int[Array, "periods schedules"]
-    valid: Bool[Array, ""]
+    switches: Float[Array | np.ndarray, " periods-1"]
+    places: Int[Array | np.ndarray, "periods schedules"]
+    valid: Any
 
     def models(self) -> Iterator[Any]:
         """The model with the constant parameters of each period."""
@@ -78,6 +78,8 @@ def _value(values: Any, place: Any) -> Any:
         return values[place]
     # In the network's order a number is made a PerGroup too, so that all periods look alike.
     rows = [value.values if is_per_group(value) else value for value in values]
+    if not checks.is_traced(place):
+        return PerGroup(xp.broadcast_to(rows[place], max(map(np.shape, rows))))
     return PerGroup(xp.stack(xp.broadcast_arrays(*rows))[place])
 
 

@@ -98,7 +98,7 @@ def integrate(
         # An explicit run finds its first slope in an empty step, so that the drift compiles once.
         empty = explicit & (run.steps == 0)
         dt = jnp.where(empty, 0.0, run.dt)
-        last = run.t + dt >= end
+        last = ~empty & (run.t + dt >= end)
         dt = jnp.where(last, end - run.t, dt)
         step = method(run.t, run.y, run.slope, dt)
         size = stop(error(run.y, step.y, step.error))

@@ -13,6 +13,7 @@ from jaxbin.plot._style import (
     closure_style,
     label_of,
     line_style,
+    mark_switches,
     plain,
     sample_style,
 )
@@ -56,10 +57,23 @@ def curves(
             _draw(
                 ax, data.isel(dict(zip(others, place, strict=True))), quantity, size, others, index
             )
+    if along == "ts":
+        mark_switches(ax, [time for data in sweeps for time in _shared_switches(data)])
     ax.set(xlabel=label_of(str(along)), ylabel=label_of(quantity))
     if ax.get_legend_handles_labels()[1]:
         ax.legend()
     return ax
+
+
+def _shared_switches(data: Any) -> list[float]:
+    """The times of the schedules in a sweep's record, less those that it sweeps."""
+    return [
+        time
+        for name, value in json.loads(data.attrs.get("parameters", "{}")).items()
+        if isinstance(value, dict) and isinstance(value.get("times"), list)
+        for place, time in enumerate(value["times"])
+        if f"{name}.times[{place}]" not in data.coords and 0 < time < data["ts"].max()
+    ]
 
 
 def _closure(curve: Any) -> str | None:

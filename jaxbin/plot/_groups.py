@@ -8,7 +8,7 @@ import numpy as np
 from jaxbin.core import checks
 from jaxbin.networks.groups import Groups
 from jaxbin.plot._shares import colour_key, draw_series, looks
-from jaxbin.plot._style import COLOURS, axes, label_of, plain
+from jaxbin.plot._style import COLOURS, axes, label_of, mark_switches, plain, switches_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +47,7 @@ def groups(
             for group, colour in zip(chosen, colours.values(), strict=True):
                 values = np.asarray(result.by_group)[:, group]
                 draw_series(ax, result.ts, values, style | {"color": colour})
+        mark_switches(ax, switches_of(results))
         ax.set(xlabel=label_of("time"), ylabel="density in the group")
         return ax
     numeric = all(isinstance(name, int | float) for name in names)

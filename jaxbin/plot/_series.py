@@ -12,9 +12,11 @@ from jaxbin.plot._style import (
     closure_style,
     label_of,
     line_style,
+    mark_switches,
     plain,
     sample_style,
     source_of,
+    switches_of,
     variance_of,
 )
 
@@ -58,6 +60,7 @@ def series(
             _draw_runs(ax, result, quantity, size, label)
         else:
             _draw_theory(ax, result, quantity, size, corrected, label)
+    mark_switches(ax, switches_of(results))
     ax.set(xlabel=label_of("time"), ylabel=label_of(quantity))
     ax.legend()
     return ax
@@ -76,6 +79,7 @@ def paths(
     style = closure_style(result.closure) if hasattr(result, "closure") else {"color": "black"}
     shown = np.asarray(getattr(result, quantity))[: checks.integer("runs", runs, 1)]
     ax.plot(result.ts, shown.T, linewidth=0.7, alpha=0.6, **style)[0].set_label(source_of(result))
+    mark_switches(ax, switches_of([result]))
     ax.set(xlabel=label_of("time"), ylabel=label_of(quantity))
     ax.legend()
     return ax

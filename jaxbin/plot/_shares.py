@@ -13,9 +13,11 @@ from jaxbin.plot._style import (
     closure_label,
     label_of,
     line_style,
+    mark_switches,
     marker_style,
     plain,
     source_of,
+    switches_of,
 )
 
 if TYPE_CHECKING:
@@ -49,6 +51,7 @@ def shares(
             if str(state) in colours:
                 look = style | {"color": colours[str(state)]}
                 draw_series(ax, result.ts, np.asarray(values), look)
+    mark_switches(ax, switches_of(results))
     ax.set(xlabel=label_of("time"), ylabel="share of the nodes")
     return ax
 

@@ -1,6 +1,9 @@
 """What all pictures share: axes, labels, and one look for each closure."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -11,6 +14,7 @@ DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 1)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 MOST_MARKERS = 30
 
+_MOST_SWITCH_LINES = 20
 _CLOSURES = ("ame", "pa", "hmf", "mf")
 _QUANTITIES = {
     "density": "density $m$",
@@ -89,3 +93,26 @@ def sample_style(index: int, closure: str | None = None) -> dict[str, Any]:
 def variance_of(quantity: str) -> str:
     """The name of N times the variance of a quantity."""
     return "susceptibility" if quantity == "density" else f"{quantity}_variance"
+
+
+def switches_of(results: Iterable[Any]) -> list[float]:
+    """The times at which the schedules behind these results switch, while they last."""
+    return [
+        float(time)
+        for result in results
+        if (switches := getattr(result, "_switches", None)) is not None
+        for time in switches
+        if 0 < time < result.ts[-1]
+    ]
+
+
+def mark_switches(ax: "Axes", times: Iterable[float]) -> None:
+    """A dotted line at each time that has none yet. Many get a tick at the top edge instead."""
+    marked = {
+        float(np.ravel(line.get_xdata())[0]) for line in ax.lines if line.get_gid() == "switch"
+    }
+    distinct = set(times)
+    look: Any = {"color": "0.5", "linewidth": 0.8, "zorder": 1, "gid": "switch"}
+    look |= {"linestyle": ":"} if len(distinct) <= _MOST_SWITCH_LINES else {"ymin": 0.98}
+    for time in sorted(distinct - marked):
+        ax.axvline(time, **look)

@@ -45,9 +45,9 @@ _TURNOVERS = 2
 
 
 class Log(NamedTuple):
-    """The time, node and new state of each move, if there is room. `count[0]` counts the moves."""
+    """The time, node and new state of each move, if there is room. `moves[0]` counts them."""
 
-    count: np.ndarray
+    moves: np.ndarray
     times: np.ndarray = np.empty(0)
     nodes: np.ndarray = np.empty(0, np.uint32)
     new: np.ndarray = np.empty(0, np.int8)
@@ -97,7 +97,7 @@ def run_events(
             time, sample = _thinned_epoch(
                 table, graph, nodes, record, rng, time, stop, sample, bound
             )
-        record.log.count[0] = tally[FLIPS]
+        record.log.moves[0] = tally[FLIPS]
         if time == math.inf:
             break
         if sample < record.ts.size:

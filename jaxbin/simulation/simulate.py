@@ -121,7 +121,7 @@ def simulate(
     model, ts = as_model(model, network), np.array(checks.times(ts))
     periods, runs = timetable(model, ts[-1]), checks.integer("runs", runs, 1)
     scheme = scheme_of(periods.first())
-    graphs, labels = as_graphs(network, size, any(map(varies_by_group, periods.models())))
+    graphs, labels = as_graphs(network, size, varies_by_group(model))
     size, groups = graphs.ensemble.size, groups_of(network)
     for name, wanted in (("final_states", final_states), ("events", events)):
         if checks.flag(name, wanted) and labels is None:

@@ -9,6 +9,7 @@ import xarray as xr
 import jaxbin
 from jaxbin.core.status import Status
 from jaxbin.models._per_group import PerGroup
+from jaxbin.models._schedule import Schedule
 from jaxbin.networks.groups import groups_of
 from jaxbin.sweeps.grid import as_labels
 from jaxbin.sweeps.job import Job
@@ -91,6 +92,8 @@ def _plain(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST:
         return [_plain(item) for item in value]
+    if isinstance(value, Schedule):
+        return {"times": _plain(value.times), "values": _plain(value.values)}
     if isinstance(value, PerGroup) and value.labels is None:
         return _plain(value.values)
     if isinstance(value, PerGroup) and value.default is None and value.shape[0] <= _LONGEST_LIST:

@@ -17,6 +17,7 @@ from jaxbin.core.limits import require_memory
 from jaxbin.core.seeds import seed_sequence, seed_words
 from jaxbin.core.status import SolverError, Status
 from jaxbin.models._parameters import Parametrised, parameters
+from jaxbin.models._schedule import Entry, choose_entry, entries, is_schedule
 from jaxbin.sweeps.grid import Axis, Grid, as_grid, is_key
 from jaxbin.sweeps.outcomes import Outcomes, named_values, raised, succeeded
 from jaxbin.sweeps.text import function_name
@@ -56,7 +57,11 @@ class Job:
     @functools.cached_property
     def fields(self) -> list[str]:
         """The keys of the grid that belong to the model."""
-        return [name for name in self.grid.names if name in _fields(self.model)]
+        return [name for name in self.grid.names if name in [*_fields(self.model), *self._entries]]
+
+    @functools.cached_property
+    def _entries(self) -> dict[str, tuple[str, Entry]]:
+        return _entries(self.model)
 
     @property
     def fixed_fields(self) -> dict[str, Any]:
@@ -103,6 +108,10 @@ class Job:
 
     def model_at(self, values: Mapping[str, Any]) -> Parametrised:
         changes = {name: values[name] for name in self.fields}
+        for key in [key for key in changes if key in self._entries]:
+            name, entry = self._entries[key]
+            value = checks.floats(key, changes.pop(key))
+            changes[name] = entry.set(changes.get(name, getattr(self.model, name)), value)
         return self.model.replace(**changes) if changes else self.model
 
     def call(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -151,7 +160,7 @@ class Job:
         if not axis.numeric:
             return False
         if axis.name in self.fields:
-            return axis.name in parameters(self.model)
+            return axis.name in parameters(self.model) or axis.name in self._entries
         # Whole numbers, even as floats, are counts such as size=1e4, and may set shapes.
         return axis.name == "initial" or not all(float(v).is_integer() for v in axis.values)
 
@@ -173,8 +182,9 @@ def as_job(analysis: Any, model: Any, network: Any, over: Any, options: dict[str
             raise TypeError(f"sweep does not take {name}=: {_RESERVED[name]}.")
         if not takes_any:
             checks.choice(f"option of {function_name(analysis)}", name, keywords)
-    for name in grid.names:
-        _check_key(name, model, options, keywords, takes_any)
+    for axis in grid.axes:
+        if not _is_entry(axis, model, grid):
+            _check_key(axis.name, model, options, keywords, takes_any)
     if "network" in grid.names and network is not None:
         raise ValueError("over has the networks, so pass None as the network.")
     _check_complete(analysis, keywords, [*options, *grid.names])
@@ -187,6 +197,29 @@ def as_job(analysis: Any, model: Any, network: Any, over: Any, options: dict[str
 
 def _fields(model: Parametrised) -> list[str]:
     return [field.name for field in dataclasses.fields(model)]
+
+
+def _entries(model: Parametrised) -> dict[str, tuple[str, Entry]]:
+    """Each number in the model's schedules, with the field that it is in."""
+    return {
+        key: (name, entry)
+        for name, value in parameters(model).items()
+        if is_schedule(value)
+        for key, entry in entries(name, value).items()
+    }
+
+
+def _is_entry(axis: Axis, model: Parametrised, grid: Grid) -> bool:
+    """Whether the axis is one number in a schedule, such as "infection.times[0]"."""
+    name, dot, _ = str(axis.name).partition(".")
+    if not (dot and is_schedule(getattr(model, name, None))):
+        return False
+    choose_entry("key of over", axis.name, entries(name, getattr(model, name)))
+    if name in grid.names:
+        raise ValueError(f"over has both {name} and a number in it, {axis.name}. Keep one.")
+    if not axis.numeric:
+        raise TypeError(f"over[{axis.name!r}] must be a list of numbers.")
+    return True
 
 
 def _keywords(analysis: Callable[..., Any]) -> tuple[dict[str, Any], bool]:

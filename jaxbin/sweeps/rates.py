@@ -12,6 +12,7 @@ from jaxbin.models._cells import cell_count, list_cells
 from jaxbin.models._multistate import MultiStateModel, Scheme, rates_of_moves, scheme_of
 from jaxbin.models._per_group import in_group
 from jaxbin.models._rates import as_model, tabulate
+from jaxbin.models._timetable import timetable
 from jaxbin.networks.degrees import as_degrees
 from jaxbin.networks.groups import groups_of
 from jaxbin.sweeps.fingerprint import fingerprint
@@ -36,9 +37,10 @@ def rates_digest(job: Job) -> str | None:
                 scheme = scheme_of(model := as_model(given, values["network"]))
                 if (key := (id(values["network"]), scheme.kind_count)) not in cells:
                     cells[key] = _cells(values["network"], key[1], _uses_mean_field(job))
-                tables = _tables(model, scheme, *cells[key])
-                count += sum(table.size for table in tables)
-                digest.update(fingerprint(tables).encode())
+                for constant in timetable(model).models():
+                    tables = _tables(constant, scheme, *cells[key])
+                    count += sum(table.size for table in tables)
+                    digest.update(fingerprint(tables).encode())
             if count / (point + 1) * grid.size > _MOST_RATES:
                 return None
     except Exception:

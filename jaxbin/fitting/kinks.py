@@ -1,0 +1,77 @@
+"""Minima at which the time of a switch equals a time of the data.
+
+A point feels a switch only if that comes before it. So the misfit has a kink at each time of the
+data, and a minimum there has no slope of 0 by which a search could know it.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxbin.fitting.least_squares import Search, Trial, Vector
+from jaxbin.fitting.objective import Objective
+
+_NEAR = 1e-3  # of the shortest interval in the data
+
+
+def search_with_kinks(
+    search: Search, method: Callable[[Search], None], objective: Objective
+) -> Search:
+    """Run a search by this `method`, and go on where it stalls at kinks.
+
+    Those times are pinned while the rest is fitted. If the misfit then rises on both sides of each,
+    that is the minimum. Otherwise the search goes on from the side where it falls.
+    """
+    evaluate, pins = search.evaluate, dict[int, list[float]]()
+
+    def has_new_kink(trial: Trial) -> bool:
+        return not _kinks(objective, trial).keys() <= pins.keys()
+
+    while True:
+        search.is_stalled = has_new_kink
+        method(search)
+        here = search.best
+        if search.exhausted:
+            break
+        if search.converged:
+            sides = [_with(here.coordinates, {i: side}) for i in pins for side in pins[i][::2]]
+            start = min(filter(None, map(evaluate, sides)), key=lambda t: t.loss, default=None)
+            if start is None or start.loss >= here.loss:
+                break
+            pins, search = {}, search.resumed(evaluate, start)
+        else:
+            found = _kinks(objective, here)
+            pinned = functools.partial(_pinned, evaluate, {i: at[1] for i, at in found.items()})
+            if not has_new_kink(here) or not (start := pinned(here.coordinates)):
+                break
+            pins, search = found, search.resumed(pinned, start)
+        search.steps += 1
+    if pins:  # the errors need the slopes in those times too
+        search.best = evaluate(here.coordinates) or here
+    return search
+
+
+def _kinks(objective: Objective, trial: Trial) -> dict[int, list[float]]:
+    """For each time at a kink, its coordinates just before, at and just after that."""
+    timed = [i for i, unknown in enumerate(objective.curve.unknowns) if unknown.is_time]
+    if not timed or len(ts := np.unique(np.append(0, objective.curve.ts))) < 3:  # type: ignore[arg-type]
+        return {}
+    near, values = _NEAR * np.diff(ts).min(), objective.space.values(trial.coordinates)
+    return {
+        i: [objective.space.coordinate(i, t + side * near) for side in (-2, 0, 2)]
+        for i in timed
+        for t in ts[1:-1][np.abs(ts[1:-1] - values[i]) < near]
+    }
+
+
+def _with(coordinates: Vector, changes: dict[int, float]) -> Vector:
+    return np.array([changes.get(i, coordinate) for i, coordinate in enumerate(coordinates)])
+
+
+def _pinned(
+    evaluate: Callable[[Vector], Trial | None], pins: dict[int, float], coordinates: Vector
+) -> Trial | None:
+    trial = evaluate(_with(coordinates, pins))
+    free = ~np.isin(np.arange(coordinates.size), list(pins))
+    return trial and trial._replace(jacobian=trial.jacobian * free)
