@@ -51,12 +51,13 @@ _WARM_CALLS = {
 
 
 @contextlib.contextmanager
-def _release() -> Iterator[Path]:
+def source_at(commit: str) -> Iterator[Path]:
+    """A folder with the package as it was at a commit."""
     with tempfile.TemporaryDirectory() as folder:
         try:
-            archive = subprocess.check_output(["git", "archive", RELEASE, "jaxbin"], cwd=ROOT)
+            archive = subprocess.check_output(["git", "archive", commit, "jaxbin"], cwd=ROOT)
         except (OSError, subprocess.CalledProcessError) as error:
-            raise Skipped("git's history does not hold the first release") from error
+            raise Skipped(f"git's history does not hold {commit}") from error
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
 
@@ -64,7 +65,7 @@ def _release() -> Iterator[Path]:
 def warm_calls() -> list[Row]:
     rows = []
     with (
-        _release() as source,
+        source_at(RELEASE) as source,
         python_process(_SETUP) as ours,
         python_process(_SETUP, source) as theirs,
     ):
@@ -93,7 +94,7 @@ def real_networks() -> list[Row]:
     if not all((NETWORKS / name).exists() for name in _FILES.values()):
         raise Skipped(f"JAXBIN_NETWORKS names no folder with {', '.join(_FILES.values())}")
     rows = []
-    with _release() as source, tempfile.TemporaryDirectory() as scratch:
+    with source_at(RELEASE) as source, tempfile.TemporaryDirectory() as scratch:
         for checkout in (source, ROOT):  # so that numba's kernels are on disk for both
             with python_process(_SETUP, checkout) as run:
                 run("jb.simulate(sis, quartic, ts, initial=0.05, size=100, seed=0)")

@@ -34,6 +34,7 @@ from jaxbin.networks.groups import Groups, groups_of
 
 _BYTES_FOR_A_COMPARTMENT = 1000
 _BYTES_FOR_AN_ENTRY = 150
+_PERIODS_PROBED = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,9 +149,9 @@ class Problem:
         weights = weights + (weights == 0) * checks.by_precision(1e-30, 1e-8)
         return (weights / weights.sum()).astype(checks.float_dtype())
 
-    def rates(self, model: Model) -> tuple[Any, Any]:
+    def rates(self, model: Model, probe: bool = True) -> tuple[Any, Any]:
         """A model's rates as a `System` holds them, evaluated afresh, and their validity."""
-        rates = tabulate(model, self.scheme, *self._checked_cells())
+        rates = tabulate(model, self.scheme, *self._checked_cells(), probe)
         if isinstance(self.closure, MeanField):
             arguments = (model, self.scheme, self._degrees, self._weights(), self.padded)
             return mean_field.traced_fluxes(*arguments), rates.valid
@@ -171,7 +172,8 @@ class Problem:
             each = jax.vmap(lambda places: self.rates(in_period(table.model, places)))
             rates, valid = on_host(each(jax.numpy.asarray(table.places)))
         else:
-            tables = list(map(self.rates, table.models()))
+            stride = 1 + len(table.places) // _PERIODS_PROBED
+            tables = [self.rates(each, p % stride == 0) for p, each in enumerate(table.models())]
             xp = checks.numpy_for(tables)
             rates, valid = jax.tree.map(lambda *leaves: xp.stack(leaves), *tables)
         system = dataclasses.replace(system, valid=valid.all() & table.valid)

@@ -65,13 +65,18 @@ def evaluate(
     return table, jax.tree.map(lambda rate: xp.atleast_2d(xp.asarray(rate, dtype)), pair)
 
 
-def tabulate(model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray, group: Any = 0) -> Rates:
-    """Evaluate the model on cells given by float arrays. It may be traced."""
+def tabulate(
+    model: Model, scheme: Scheme, k: np.ndarray, q: np.ndarray, group: Any = 0, probe: bool = True
+) -> Rates:
+    """Evaluate the model on cells given by float arrays. It may be traced.
+
+    To `probe` whether a user's rates are elementwise takes two more evaluations.
+    """
     own, pair = evaluate(model, scheme, k, q, group)
     valid = in_domains(model)
     for rate in jax.tree.leaves((own, pair)):
         valid &= checks.in_range(rate, 0, np.inf).all()
-    if not is_built_in(model):
+    if probe and not is_built_in(model):
         valid &= _is_elementwise(
             model, scheme, (k, q, np.broadcast_to(group, k.shape)), (own, pair)
         )
