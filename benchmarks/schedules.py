@@ -45,8 +45,8 @@ def compilation() -> None:
             seconds[steps].append((first - warm, warm))
         few, many = ([*map(statistics.median, zip(*s, strict=True))] for s in seconds.values())
         print(
-            f"{name}: compiles in {few[0]:.1f} s and {many[0]:.1f} s, ratio {many[0] / few[0]:.2f}; "
-            f"then runs in {few[1]:.3f} s and {many[1]:.3f} s",
+            f"{name}: compiles in {few[0]:.1f} s and {many[0]:.1f} s, "
+            f"ratio {many[0] / few[0]:.2f}; then runs in {few[1]:.3f} s and {many[1]:.3f} s",
             flush=True,
         )
 
