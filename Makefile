@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test campaign lint notebooks bench
+.PHONY: demo test test-lowest campaign lint notebooks bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxbin compare
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal $(TEST_FLAGS)
+
+test-lowest: .venv-lowest/.installed
+	.venv-lowest/bin/pytest -n 2 --dist worksteal $(TEST_FLAGS)
 
 campaign: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.campaign $(CAMPAIGN_FLAGS)
@@ -34,4 +37,11 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Each lower bound in pyproject.toml becomes an exact version.
+.venv-lowest/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	sed -nE 's/^(    |dask = \[)"([A-Za-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+)".*/\2==\4/p' $< > .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/lowest.txt --editable ".[dev]"
 	touch $@

@@ -47,6 +47,7 @@ from . import sir as sir
 from . import plot as plot
 
 # Failure
+from .core.notices import AmbiguousFileWarning as AmbiguousFileWarning
 from .core.status import SolverError as SolverError
 from .core.status import Status as Status
 

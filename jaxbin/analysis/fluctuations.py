@@ -14,7 +14,7 @@ from jaxbin.analysis.transient import transient
 from jaxbin.closures.base import Closure
 from jaxbin.closures.problem import make_problem
 from jaxbin.core import checks
-from jaxbin.core.limits import require_memory
+from jaxbin.core.limits import require_device_memory
 from jaxbin.core.status import Status
 from jaxbin.models._base import Model
 
@@ -102,7 +102,9 @@ def fluctuations(
         switches = len(problem.timetable.switches) if problem.timetable else 0
         steps = stored_steps(limits.max_steps, switches)
         floats = 10 * size * steps + 50 * len(ts) * compartments
-        require_memory(8 * floats, "Following the variances", "Use fewer times or smaller degrees.")
+        require_device_memory(
+            8 * floats, "Following the variances", "Use fewer times or smaller degrees."
+        )
     found = transient(
         problem,
         ts,

@@ -18,7 +18,7 @@ from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
-from jaxbin.core.limits import require_memory
+from jaxbin.core.limits import require_device_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.result import ResultByState
 from jaxbin.core.seeds import Seed, as_key
@@ -81,7 +81,7 @@ def langevin(
     runs = checks.integer("runs", runs, 1)
     compartments = problem.compartment_count
     saved = 3 + len(problem.scheme.states) + checks.flag("states", states) * problem.variable_count
-    require_memory(
+    require_device_memory(
         runs * (200 * compartments + 16 * saved * len(ts)),
         f"A batch of {runs:,} runs",
         "Use fewer.",

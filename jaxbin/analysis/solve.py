@@ -25,7 +25,7 @@ from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
-from jaxbin.core.limits import require_memory
+from jaxbin.core.limits import require_device_memory
 from jaxbin.core.result import ResultByState
 from jaxbin.core.status import first_failure
 from jaxbin.models._base import Model
@@ -85,7 +85,7 @@ def solve(
     ts = checks.times(ts)
     problem = make_problem(model, network, closure, initial, ts, end=ts[-1])
     saved = 2 + problem.group_count + checks.flag("states", states) * problem.variable_count
-    require_memory(16 * len(ts) * saved, "Keeping every state", "Use fewer times.")
+    require_device_memory(16 * len(ts) * saved, "Keeping every state", "Use fewer times.")
     limits, implicit = as_limits(tolerance, max_steps), is_implicit(problem, solver)
     problem = problem.laid_out(packed=implicit)
     (system, periods), times = problem.in_time(), padded_times(ts, problem, saved)

@@ -1,6 +1,7 @@
 """The entry point: pick a command, and turn what goes wrong into one line."""
 
 import contextlib
+import io
 import os
 import sys
 import warnings
@@ -33,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     if argv is None:  # a caller in Python keeps its own settings
         _keep_programs()
+        if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack a user's letters
+            sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

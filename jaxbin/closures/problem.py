@@ -21,7 +21,7 @@ from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import frozen, on_host
-from jaxbin.core.limits import require_memory
+from jaxbin.core.limits import require_device_memory
 from jaxbin.core.result import R, blank_failed, raise_on_failure
 from jaxbin.core.status import Status
 from jaxbin.models._base import Model, PairModel
@@ -95,7 +95,7 @@ class Problem:
         plain = self._dense or isinstance(self.closure, MeanField)
         if self.packed and self.solves_are_dear:
             sizes = len(self._kinds) * cell_counts(self._classes, self._kinds)
-            require_memory(
+            require_device_memory(
                 _BYTES_FOR_AN_ENTRY * sizes.max() * sizes.sum(),
                 f"A linear solve with {sizes.max():,.0f} compartments of one degree",
                 f"{why_so_many(self.scheme, self.largest_degree)}Or use closure='pa', or solve "
@@ -103,7 +103,7 @@ class Problem:
             )
         if self.groups and self.packed:
             states, pairs = len(self._kinds), len(self.groups._pairs[0])
-            require_memory(
+            require_device_memory(
                 _BYTES_FOR_AN_ENTRY * states**4 * pairs,
                 f"A linear solve with {states} states and {pairs:,} linked pairs of classes",
                 "Use fewer groups, or solve with solver='explicit'.",
@@ -163,7 +163,7 @@ class Problem:
         if table is None:
             return system, None
         size = sum(8 * np.size(leaf) for leaf in jax.tree.leaves(system.rates))
-        require_memory(
+        require_device_memory(
             3 * size * len(table.places),
             f"A table of rates for each of {len(table.places):,} periods",
             "Use a Schedule with fewer times.",
@@ -241,7 +241,7 @@ class Problem:
     def require_matrices(self, count: float, what: str, instead: str) -> None:
         """Refuse `count` dense matrices over the variables, if they cannot fit."""
         size = self.variable_count
-        require_memory(8 * count * size**2, f"{what} of {size:,} variables", instead)
+        require_device_memory(8 * count * size**2, f"{what} of {size:,} variables", instead)
 
     def answer(self, result: R, throw: bool) -> R:
         """Hand over a result in JAX's arrays. If the model was at fault, say which rate was."""
@@ -278,7 +278,7 @@ def make_problem(model: Any, network: Any, closure: Any, *others: Any, end: Any 
     model, switching = table.first(), table if len(table.switches) else None
     scheme = scheme_under(closure, scheme_of(model))
     problem = Problem(model, scheme, network, closure, padded, timetable=switching)
-    require_memory(
+    require_device_memory(
         _BYTES_FOR_A_COMPARTMENT * problem.compartment_count,
         f"A theory with {problem.compartment_count:,} compartments",
         why_so_many(problem.scheme, problem.largest_degree)

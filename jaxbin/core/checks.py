@@ -1,5 +1,6 @@
 """Checks of users' arguments: at once for concrete values, at run time for traced ones."""
 
+import contextlib
 import difflib
 import functools
 import inspect
@@ -64,14 +65,22 @@ def refuse_unknown(owner: str, given: Iterable[str], allowed: Iterable[str]) -> 
         raise TypeError(str(error)) from None
 
 
+def full_precision() -> contextlib.AbstractContextManager:
+    """In 32 bits a GPU would round the factors of dot products to TF32's three digits."""
+    if float_dtype() == np.float64:
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
+
+
 def check_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """A public function that checks the spelling of its keywords."""
+    """A public function that checks the spelling of its keywords, and has `full_precision`."""
     allowed = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         refuse_unknown(function.__name__, kwargs, allowed)
-        return function(*args, **kwargs)
+        with full_precision():
+            return function(*args, **kwargs)
 
     return checked
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbin.core.checks import is_traced
+from jaxbin.core.checks import full_precision, is_traced
 from jaxbin.core.progress import progress_bar
 
 T = TypeVar("T")
@@ -77,11 +77,12 @@ def compiled(function: Callable[..., T], optimised_from: int = _SMALL_LOOP) -> C
     def call(*args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return nested(*args, **kwargs)
+            with full_precision():
+                return nested(*args, **kwargs)
         work = max(getattr(argument, "work", 0) for argument in args)
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
         options = (work > optimised_from, work >= _PARALLEL_SIZE)
-        with jax.core.eval_context():
+        with jax.core.eval_context(), full_precision():
             return _program(function, structure, shapes, options, **kwargs)(*leaves)
 
     return call

@@ -1,8 +1,12 @@
 """Sizes past which a request is refused, before it takes memory. docs/limits.md lists them."""
 
 import contextlib
-import os
-from pathlib import Path
+import math
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import jax
+import psutil
 
 MAX_DEGREE = 10_000_000
 MAX_NODES = 200_000_000
@@ -17,28 +21,61 @@ MAX_PACKING = 3
 MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 64 * 2**20
 
-_ASSUMED_MEMORY = 16 * 2**30
+_ALWAYS_FITS = 2**28
 
 
 def machine_memory() -> int:
-    """Bytes of memory: the machine's, or its container's if that is less."""
-    sizes = []
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):
-        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(sizes, default=_ASSUMED_MEMORY)
+    """Bytes of memory: the machine's, or what a container or a batch job allows if that is less."""
+    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The limits of this process's control group and of those around it, as SLURM nests them."""
+    lines = ["0::/"]
+    with contextlib.suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    for line in lines:
+        _, controllers, place = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = PurePosixPath(place.lstrip("/"))
+        for level in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((root / "sys/fs/cgroup" / folder / level / name).read_text())
+
+
+def device_memory() -> float:
+    """Bytes that JAX may use on its accelerator. Without one there is no such limit."""
+    device = jax.config.values["jax_default_device"]
+    device = device if hasattr(device, "memory_stats") else jax.local_devices(backend=device)[0]
+    return (device.memory_stats() or {}).get("bytes_limit") or math.inf
 
 
 def fits_in_memory(size: float) -> bool:
     """Whether `size` bytes could be allocated here."""
-    return size < 2**28 or size <= machine_memory()
+    return size < _ALWAYS_FITS or size <= machine_memory()
 
 
 def require_memory(size: float, what: str, instead: str) -> None:
     """Refuse `what`, which needs `size` bytes, if it cannot fit. `instead` is the cheaper route."""
     if not fits_in_memory(size):
-        raise ValueError(
-            f"{what} needs about {size / 2**30:,.0f} GB of memory, which is too large for this "
-            f"machine's {machine_memory() / 2**30:,.0f} GB. {instead}"
-        )
+        raise _too_large(size, what, "this machine's", machine_memory(), instead)
+
+
+def require_device_memory(size: float, what: str, instead: str) -> None:
+    """`require_memory` for arrays that JAX computes with, which must fit on its device too."""
+    require_memory(size, what, instead)
+    if size >= _ALWAYS_FITS and size > device_memory():
+        on_cpu = "Or compute on the CPU, with the environment variable JAX_PLATFORMS=cpu."
+        raise _too_large(size, what, "the accelerator's", device_memory(), f"{instead} {on_cpu}")
+
+
+def _too_large(size: float, what: str, whose: str, room: float, instead: str) -> ValueError:
+    def gigabytes(count: float) -> str:
+        return f"{count / 2**30:,.{int(count < 2**33)}f} GB"
+
+    return ValueError(
+        f"{what} needs about {gigabytes(size)} of memory, which is too large for {whose} "
+        f"{gigabytes(room)}. {instead}"
+    )

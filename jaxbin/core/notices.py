@@ -1,7 +1,32 @@
 """The wording and the place of warnings."""
 
 import inspect
+import sys
 import warnings
+
+_PLAIN = {"⟨k⟩": "mean k", "⟨k²⟩": "mean k^2", "…": "...", "×": "x", "±": "+-"}
+
+
+class AmbiguousFileWarning(UserWarning):
+    """A file has more than one plausible reading. The message names the option that picks one."""
+
+
+def showable(text: str) -> str:
+    """The text, with plain spellings for those of our symbols that the output cannot take.
+
+    On Windows, output that goes to a file or a pipe has an old code page.
+    """
+    for symbol, plain in _PLAIN.items():
+        try:
+            symbol.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
+        except UnicodeError:
+            text = text.replace(symbol, plain)
+    return text
+
+
+def with_symbols(degrees: str) -> str:
+    """The `showable` description of a `Degrees`, as it is on every other machine."""
+    return degrees.replace(", mean k =", ", ⟨k⟩ =").replace(", mean k^2 =", ", ⟨k²⟩ =")
 
 
 def counted(number: int, noun: str) -> str:
@@ -14,7 +39,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called into jaxbin, however many frames lie in between."""
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
@@ -22,4 +47,4 @@ def warn(message: str) -> None:
         if package == "jaxbin" or (package == "equinox" and outermost == level - 1):
             outermost = level
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=outermost + 1)
+    warnings.warn(message, category, stacklevel=outermost + 1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbin.core.checks import flag, is_traced
+from jaxbin.core.notices import showable
 from jaxbin.core.status import Status
 
 # For a field that a released class has gained. At its default, saved sweeps do not notice it.
@@ -61,7 +62,7 @@ class Result(eqx.Module):
                 rows[name] = summarise(value)
         width = max(map(len, rows), default=0)
         lines = (f"  {name:<{width}}  {text}" for name, text in rows.items())
-        return "\n".join([type(self).__name__, *lines])
+        return showable("\n".join([type(self).__name__, *lines]))
 
 
 class ResultByState(Result):

@@ -11,14 +11,11 @@ from jaxbin.core import checks
 from jaxbin.core.result import Result, ResultByState
 from jaxbin.fitting import by_group
 from jaxbin.fitting.observations import Observations, shares, standard_errors
-from jaxbin.fitting.sources import ERROR_SPELLINGS, REPEATS, opened, report_failures
+from jaxbin.fitting.sources import REPEATS, opened, report_failures
+from jaxbin.fitting.tables import TableOptions, observations_in
 from jaxbin.models._multistate import MultiStateModel, scheme_of
 from jaxbin.models._parameters import Parametrised, scalar_parameters
 from jaxbin.networks.groups import Groups
-from jaxbin.networks.reading import read_table
-
-_TIME = ("t", "time", "times", "day", "days")
-_SPELLINGS = {"density": ("rho", "prevalence", "infected"), "infected": ("prevalence", "density")}
 
 
 class Data(NamedTuple):
@@ -40,15 +37,23 @@ class Data(NamedTuple):
 
 
 def as_data(
-    data: Any, model: Parametrised, quantity: str, size: Any, groups: Groups | None = None
+    data: Any,
+    model: Parametrised,
+    quantity: str,
+    size: Any,
+    groups: Groups | None = None,
+    options: TableOptions = TableOptions(),  # noqa: B008
 ) -> Data:
     """The measurements of `quantity` in a user's `data`: by these `groups`, if it has them."""
-    data = opened(data)
-    found = _read_by_group(data, model, groups) if groups else None
+    data, size = opened(data), None if size is None else checks.integer("size", size, 1)
+    if isinstance(data, str | os.PathLike | pd.DataFrame):
+        data = observations_in(data, quantity, scalar_parameters(model), options, size, groups)
+    elif given := [name for name, value in options._asdict().items() if value is not None]:
+        raise ValueError(f"{given[0]}= applies only where data is a table: a file or a DataFrame.")
+    found = _read_by_group(data, model, quantity, groups) if groups else None
     found = found or _read(data, model, quantity)
     if size is None:
         return found
-    size = checks.integer("size", size, 1)
     if found.ts is None:
         raise ValueError("size sets the scatter of a trajectory, but data is stationary. Omit it.")
     if found.size not in (None, size):
@@ -67,7 +72,7 @@ def _read(data: Any, model: Parametrised, quantity: str) -> Data:
         return _series(observations)._replace(size=getattr(data, "size", None))
     if isinstance(data, xr.Dataset):
         return _from_sweep(data, model, quantity)
-    if isinstance(data, str | os.PathLike | pd.DataFrame):
+    if isinstance(data, pd.DataFrame):
         return _from_table(data, model, quantity)
     raise TypeError(
         "data must be a result of simulate, Observations(ts, density), a sweep of measure, or a "
@@ -75,7 +80,7 @@ def _read(data: Any, model: Parametrised, quantity: str) -> Data:
     )
 
 
-def _read_by_group(data: Any, model: Any, groups: Groups) -> Data | None:
+def _read_by_group(data: Any, model: Any, quantity: str, groups: Groups) -> Data | None:
     ts, settings, observed = getattr(data, "ts", None), {}, scheme_of(model).observed
     if isinstance(data, Observations) and data.by_group is not None:
         points = by_group.from_observations(data, groups)
@@ -92,11 +97,9 @@ def _read_by_group(data: Any, model: Any, groups: Groups) -> Data | None:
         points = by_group.from_arrays(
             whole.values, whole.error, by_group.positions(data["group"].values, groups)
         )
-    elif isinstance(data, str | os.PathLike | pd.DataFrame):
-        if "group" not in (table := _table(data, model, "density")):
-            return None
-        along = [name for name in ("ts", *scalar_parameters(model)) if name in table]
-        settings, points = by_group.from_table(table, "density", along, groups)
+    elif isinstance(data, pd.DataFrame) and "group" in data:
+        along = [name for name in ("ts", *scalar_parameters(model)) if name in data]
+        settings, points = by_group.from_table(data, quantity, along, groups)
         ts = checks.times(settings.pop("ts")) if "ts" in settings else None
     else:
         return None
@@ -153,27 +156,8 @@ def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
     return _stationary(model, quantity, column(quantity)[usable], error, settings)
 
 
-def _table(source: Any, model: Parametrised, quantity: str) -> pd.DataFrame:
-    """A table with either times or parameters."""
+def _from_table(table: pd.DataFrame, model: Parametrised, quantity: str) -> Data:
     scalars = scalar_parameters(model)
-    optional = {"ts": _TIME, f"{quantity}_error": ERROR_SPELLINGS, **dict.fromkeys(scalars, ())}
-    required = {quantity: _SPELLINGS.get(quantity, ())}
-    table = read_table(source, required, optional, unnamed=["ts", quantity, f"{quantity}_error"])
-    if "ts" not in table and not any(name in table for name in scalars):
-        raise ValueError(
-            f"The table needs a column of times (ts, {', '.join(_TIME)}), or of the parameter "
-            f"that was varied ({', '.join(scalars)}). Its columns are {list(table)!r:.300}."
-        )
-    if "ts" in table and (varied := [name for name in scalars if name in table]):
-        raise ValueError(
-            f"The table has both times and the parameter {varied[0]}. A time series "
-            "is for one model: keep its rows, and drop that column."
-        )
-    return table
-
-
-def _from_table(source: Any, model: Parametrised, quantity: str) -> Data:
-    table, scalars = _table(source, model, quantity), scalar_parameters(model)
     values = table[quantity].to_numpy()
     error = table[f"{quantity}_error"].to_numpy() if f"{quantity}_error" in table else None
     settings = {name: table[name].to_numpy() for name in scalars if name in table}

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from jaxbin.analysis.start import as_origin
 from jaxbin.closures.catalogue import as_closure
 from jaxbin.closures.problem import make_problem
 from jaxbin.core import checks
-from jaxbin.core.limits import require_memory
+from jaxbin.core.limits import require_device_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import Result
@@ -28,6 +28,7 @@ from jaxbin.fitting.least_squares import Search, Trial, Vector, follow_optimizer
 from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
 from jaxbin.fitting.space import space_of
+from jaxbin.fitting.tables import TableOptions
 from jaxbin.fitting.unknowns import as_unknowns
 from jaxbin.models._base import Model
 from jaxbin.models._parameters import parameters
@@ -79,6 +80,10 @@ def fit(
     closure: Any = None,
     quantity: str | None = None,
     size: int | None = None,
+    columns: Mapping[str, str] | Sequence[str] | None = None,
+    unit: str | None = None,
+    dayfirst: bool | None = None,
+    sheet: str | None = None,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 1000,
     progress: bool | None = None,
@@ -101,7 +106,14 @@ def fit(
             `sir.SIR` "infected" (default), "recovered" or "susceptible". On `Groups` the default is
             "by_group", if the data have the densities of those groups.
         size: the number of nodes behind a trajectory, so that the errors can use the model's own
-            fluctuations. A simulation knows its size.
+            fluctuations. A simulation knows its size. Counts in a table are divided by it.
+        columns: a table's own names for (time, value) or (time, value, error); or a dict with some
+            of the keys "time", "value", "error", "run", "group" and the parameters.
+        unit: of a table's values: "share", "percent" or "count". By default its heading says, or
+            they are shares; or counts, if they are whole numbers and there is a `size`.
+        dayfirst: whether 02/03/2021 is in March, if no other date in the table shows it. Dates
+            count in days from the first.
+        sheet: the name of the sheet, in a workbook that has several.
         optimizer: any optax optimiser. By default, SciPy's trust-region least squares.
         max_steps: the most steps that the optimiser may take.
         progress: whether to show a bar; by default, if someone is watching.
@@ -112,7 +124,8 @@ def fit(
     model, closure, quantity = _theory(model, groups, closure, quantity)
     initial, wanted = labelled(initial, groups, "initial"), by_default or quantity == "by_group"
     plain = "density" if quantity == "by_group" else quantity
-    data = as_data(data, model, plain, size, groups if wanted and closure is not None else None)
+    grouping = groups if wanted and closure is not None else None
+    data = as_data(data, model, plain, size, grouping, TableOptions(columns, unit, dayfirst, sheet))
     if quantity == "by_group" and data.picks is None:
         raise ValueError("quantity='by_group' needs Groups, and data by those same groups.")
     quantity = quantity if data.picks is None else "by_group"
@@ -183,7 +196,7 @@ def _curve(
     elif isinstance(network, Groups):
         problem = make_problem(model, network, closure, end=np.inf)
         as_origin(initial, problem)  # whose checks and warning need values, not tracers
-        require_memory(
+        require_device_memory(
             len(unknowns) * (_BYTES_FOR_A_SLOPE * problem.variable_count + 40 * data.mean.size),
             f"A fit of {len(unknowns):,} unknowns on this network",
             "Free fewer, or minimise a loss of your own with jax.grad of solve.",

@@ -15,6 +15,7 @@ from scipy import sparse
 from jaxbin.core.limits import MAX_NODES, require_memory
 from jaxbin.core.notices import counted, warn
 from jaxbin.core.progress import progress_bar
+from jaxbin.networks.foreign import as_networkx
 from jaxbin.networks.groups import Groups
 
 # What networkx's dictionaries take, labels included.
@@ -44,7 +45,7 @@ class Edges(NamedTuple):
 
 
 def as_adjacency(graph: Any) -> Adjacency:
-    """The simple undirected graph behind a networkx graph or a sparse adjacency matrix.
+    """The simple undirected graph behind any graph, table of edges or sparse adjacency matrix.
 
     One warning says what was simplified. Nodes are in the order of their labels wherever those
     can be sorted, so the result does not depend on the order in which a graph was built.
@@ -53,8 +54,8 @@ def as_adjacency(graph: Any) -> Adjacency:
         return graph
     if isinstance(graph, Groups):
         return graph._adjacency
-    if isinstance(graph, nx.Graph):
-        edges = _graph_edges(graph)
+    if isinstance(graph := as_networkx(graph), nx.Graph):
+        edges = graph_edges(graph)
     elif sparse.issparse(graph) and _is_simple(graph):
         indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
         return Adjacency(indptr, indices, range(graph.shape[0]))
@@ -62,8 +63,9 @@ def as_adjacency(graph: Any) -> Adjacency:
         edges = matrix_edges(graph)
     else:
         raise TypeError(
-            "network must be Degrees, Groups, a networkx graph or a scipy sparse adjacency matrix, "
-            f"not {type(graph).__name__}.{_advice(graph)}"
+            "network must be Degrees, Groups, a graph of networkx, igraph or graph-tool, a "
+            "DataFrame of edges or a scipy sparse adjacency matrix, not "
+            f"{type(graph).__name__}.{_advice(graph)}"
         )
     if not edges.labels:
         raise ValueError("network has no nodes.")
@@ -179,7 +181,7 @@ def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_arr
     return sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=(size, size))
 
 
-def _graph_edges(graph: nx.Graph) -> Edges:
+def graph_edges(graph: nx.Graph) -> Edges:
     # Every pass over the edges runs inside C iterators: this is on the way to each simulation.
     labels = in_order(graph)
     rows = list(map(dict(graph.adjacency()).__getitem__, labels))

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbin.core import checks
 from jaxbin.core.limits import MAX_DEGREE
+from jaxbin.core.notices import showable
 from jaxbin.networks.groups import Groups
 
 _POISSON_TAIL = 1e-12
@@ -125,7 +126,7 @@ class Degrees(eqx.Module):
         if not checks.is_traced(self) and np.ndim(self.probabilities) == 1:
             weights = np.asarray(self.probabilities)
             text += f", ⟨k⟩ = {weights @ ks:.4g}, ⟨k²⟩ = {weights @ ks**2.0:.4g}"
-        return f"Degrees({text})"
+        return showable(f"Degrees({text})")
 
 
 def as_degrees(network: Any) -> Degrees:

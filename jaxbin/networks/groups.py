@@ -30,7 +30,7 @@ class Groups:
     parameter may be a `PerGroup`.
 
     Args:
-        graph: A networkx graph or a sparse adjacency matrix.
+        graph: A graph of networkx, igraph or graph-tool, a DataFrame of edges, or a sparse matrix.
         by: "degree", "node", the name of a node attribute, a dict from each node to its group, or
             a list of sets of nodes, such as networkx's communities.
     """
@@ -41,13 +41,14 @@ class Groups:
         # Both import this module, and the first loads networkx, which other theories do without.
         from jaxbin.networks.adjacency import as_adjacency, in_order
         from jaxbin.networks.degrees import Degrees
+        from jaxbin.networks.foreign import as_networkx
 
         if isinstance(graph, Groups | Degrees):
             raise TypeError(
                 "Groups needs a networkx graph or a sparse adjacency matrix, which says who links "
                 f"to whom, not {type(graph).__name__}."
             )
-        self._adjacency = as_adjacency(graph)
+        self._adjacency = as_adjacency(graph := as_networkx(graph))
         self._by = by if isinstance(by, str) else None
         nodes = self._adjacency.labels
         if self._by == "node":

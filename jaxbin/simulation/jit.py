@@ -11,6 +11,7 @@ from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
 from jaxbin.core.checks import is_traced
+from jaxbin.core.notices import warn
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -19,10 +20,29 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function on its first call. As in NumPy, division by zero does not raise."""
     function.__qualname__ += f"_{_digest_of_package()}"
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        compiled = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
         # Neither the package nor the user's cache folder is writable: compile in each process.
         return numba.njit(function, **_OPTIONS)
+    if cache := getattr(compiled, "_cache", None):  # there is none under NUMBA_DISABLE_JIT
+        cache.save_overload = functools.partial(_save, cache.save_overload)
+    return compiled
+
+
+def _save(save: Callable[..., None], *arguments: Any) -> None:
+    """numba lets a full disk or quota end the call, though the code is compiled by then."""
+    try:
+        save(*arguments)
+    except OSError as error:
+        _warn_of_cache(error.strerror)
+
+
+@functools.cache
+def _warn_of_cache(reason: str) -> None:
+    warn(
+        f"The compiled simulator cannot be saved ({reason}), so each process will compile it "
+        "again. Set NUMBA_CACHE_DIR to a folder that has room."
+    )
 
 
 def inlined(function: Callable[..., Any]) -> Any:

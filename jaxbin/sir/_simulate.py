@@ -13,6 +13,7 @@ from jaxbin.core.limits import require_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.core.seeds import Seed
+from jaxbin.core.versions import enable_x64
 from jaxbin.simulation.runs import thread_count
 from jaxbin.sir._diffusions import DIFFUSIONS
 from jaxbin.sir._epidemic import Epidemic
@@ -92,7 +93,7 @@ def simulate(
         dt: a diffusion's longest step, by default 0.01/`recovery`.
         threads: the most to start; by default one for each core. A diffusion needs only one.
     """
-    with jax.enable_x64(True):
+    with enable_x64(True):
         model = _concrete(model, network, ts, seed)
         population = as_population(network, size, cases, fixed)
         ts, runs = np.asarray(checks.times(ts)), checks.integer("runs", runs, 1)
@@ -148,7 +149,7 @@ def final_sizes(
 
     The exact sampler follows generations, not events, so its cost hardly grows with `size`.
     """
-    with jax.enable_x64(True):
+    with enable_x64(True):
         model = _concrete(model, network, seed)
         population = as_population(network, size, cases, fixed)
         runs = checks.integer("runs", runs, 1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbin.core import checks
-from jaxbin.core.limits import require_memory
+from jaxbin.core.limits import require_device_memory
 from jaxbin.core.result import Result, blank_failed, raise_on_failure
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._parameters import in_domains
@@ -63,7 +63,9 @@ def solve(
     ts = checks.times(ts)
     if checks.flag("by_degree", by_degree):
         size = 16 * epidemic.k.size * len(ts)
-        require_memory(size, "The path of every degree", "Use fewer times, or by_degree=False.")
+        require_device_memory(
+            size, "The path of every degree", "Use fewer times, or by_degree=False."
+        )
     tolerance = checks.by_precision(1e-9, 1e-5) if tolerance is None else tolerance
     tolerance = checks.number("tolerance", tolerance, 0, 1, strict=True)
     max_steps = checks.integer("max_steps", max_steps, 1)

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiler_options
+from jaxbin.core.versions import jaxprs_in_params
 from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.outcomes import Outcomes, merge, succeeded
 
@@ -152,5 +153,5 @@ def _array_sizes(jaxpr: core.Jaxpr, seen: set[int]) -> Iterator[int]:
     for equation in jaxpr.eqns:
         for variable in equation.outvars:
             yield 8 * math.prod(getattr(variable.aval, "shape", ()))
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in jaxprs_in_params(equation.params):
             yield from _array_sizes(inner, seen)

@@ -9,8 +9,10 @@ from typing import Any
 import jax
 
 from jaxbin.core import checks
+from jaxbin.core.notices import with_symbols
 from jaxbin.models._base import Model
 from jaxbin.sweeps.fingerprint import Digester, fingerprint
+from jaxbin.sweeps.grid import Axis
 from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.rates import rates_are_sampled, rates_digest
 from jaxbin.sweeps.text import function_name
@@ -37,7 +39,7 @@ class Identity:
             "model": [type(job.model), _without_defaults(job.fixed_fields, defaults)],
             "network": job.network,
             "options": _without_defaults(job.recorded_options, job.keywords),
-            "grid": [(axis.name, axis.values, axis.labels.tolist()) for axis in job.grid.axes],
+            "grid": [(axis.name, axis.values, _portable(axis)) for axis in job.grid.axes],
             "seed": job.whole_seed,
             "precision": checks.float_dtype().name,
         }
@@ -111,6 +113,14 @@ class Identity:
         digester = Digester(self._owners)
         digester.digest(value)
         return digester.met_code
+
+
+def _portable(axis: Axis) -> list[Any]:
+    """The labels of an axis, whatever symbols this machine's output can take."""
+    return [
+        with_symbols(label) if str(label).startswith("Degrees(") else label
+        for label in axis.labels.tolist()
+    ]
 
 
 def _in_words(name: str) -> str:

@@ -4,12 +4,13 @@ Every file appears by rename, once its bytes are on the disk. So a file that exi
 """
 
 import contextlib
+import functools
 import io
 import json
 import os
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxbin.sweeps.identity import Identity
 from jaxbin.sweeps.outcomes import Outcomes, merge
 
 _RECORD, _GROUP = "sweep.json", "jaxbin_evidence"
+_SPARE_BYTES = 2**16
 _FORCE = "force_resume=True (--force-resume)"
 _PARTS, _UNFINISHED = "points-*.npz", "*.unfinished"
 
@@ -108,8 +110,10 @@ class Store:
         """Replace the parts by the dataset."""
         evidence = xr.Dataset(attrs={"digests": json.dumps(self._evidence)})
         tree = xr.DataTree.from_dict({"/": dataset, _GROUP: evidence})
-        # Built in memory, because HDF5 does not survive a full disk.
-        self._write(self._path, tree.to_netcdf(engine="netcdf4"))
+        # HDF5 does not survive a full disk, so an image from memory first proves there is room.
+        # That image cannot stay: netCDF can never add to a file that it made in memory.
+        rewrite = functools.partial(tree.to_netcdf, engine="netcdf4")
+        self._write(self._path, rewrite(), rewrite)
         self._remove_folder()
 
     def _check(self, place: Path, saved: dict[str, Any], force: bool) -> None:
@@ -142,13 +146,18 @@ class Store:
             self._write(self._folder / _RECORD, json.dumps(record).encode())
             self._saved = record
 
-    def _write(self, target: Path, content: Any) -> None:
+    def _write(self, target: Path, content: Any, rewrite: Callable | None = None) -> None:
         unfinished = self._folder / _UNFINISHED.replace("*", uuid.uuid4().hex)
         try:
             with unfinished.open("xb") as file:
                 file.write(content)
+                file.write(bytes(_SPARE_BYTES if rewrite else 0))
                 file.flush()
                 os.fsync(file.fileno())
+            if rewrite:
+                rewrite(unfinished)
+                with unfinished.open("r+b") as written:
+                    os.fsync(written.fileno())
             os.replace(unfinished, target)
         except OSError as error:
             with contextlib.suppress(OSError):

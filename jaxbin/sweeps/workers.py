@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import os
 import queue
 import threading
 import uuid
@@ -15,6 +16,7 @@ import cloudpickle
 import jax
 import numpy as np
 
+from jaxbin.core.versions import enable_x64
 from jaxbin.simulation.runs import interruption, thread_count
 from jaxbin.sweeps import pickling
 from jaxbin.sweeps.batches import Runner
@@ -22,6 +24,9 @@ from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.outcomes import Outcomes
 
 Keep = Callable[[Outcomes], None]
+
+# By default JAX reserves three quarters of a GPU at its first use, so a second worker would fail.
+_RESERVING = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 def check_executor(executor: Any) -> None:
@@ -81,6 +86,10 @@ def run_on_executor(job: Job, pending: np.ndarray, keep: Keep, executor: Any) ->
     rows = _tasks(runner, pending, fewest=job.points_per_part)
     tasks = ((row, points) for row, groups in rows for points in groups)
     with contextlib.ExitStack() as stack:
+        if _RESERVING not in os.environ and isinstance(executor, futures.ProcessPoolExecutor):
+            # A pool starts its workers now, and they import the user's script before any task.
+            os.environ[_RESERVING] = "false"
+            stack.callback(os.environ.pop, _RESERVING, None)
         if _is_dask(executor):
             # As a task's result it travels once to each worker, and outlives any of them.
             shipped = executor.submit(lambda same: same, shipped, pure=False)
@@ -135,8 +144,12 @@ class _ShippedRunner:
             self._pickled = pickling.dumps(self._runner.job)
         return vars(self) | {"_runner": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        os.environ.setdefault(_RESERVING, "false")
+        vars(self).update(state)
+
     def run(self, row: int, points: np.ndarray) -> Outcomes:
-        with jax.enable_x64(self._x64):
+        with enable_x64(self._x64):
             return (self._runner or _unpickled(self._token, self._pickled)).run(row, points)
 
 

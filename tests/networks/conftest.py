@@ -17,13 +17,13 @@ def write(tmp_path):
 
 @pytest.fixture
 def read(write):
-    """The graph in some contents, and the text of its one warning, if any."""
+    """The graph in some contents, and the text of its warnings, of which one at most is routine."""
 
     def read(content, name="net.txt", **options):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             graph = jb.read_network(write(content, name), **options)
-        assert len(caught) <= 1
+        assert sum(warning.category is not jb.AmbiguousFileWarning for warning in caught) <= 1
         return graph, "".join(str(warning.message) for warning in caught)
 
     return read

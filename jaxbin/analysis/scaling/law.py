@@ -13,7 +13,7 @@ from jaxbin.analysis.scaling.evolution import evolve
 from jaxbin.analysis.scaling.normal_form import NormalForm, Universal, units
 from jaxbin.analysis.scaling.stationary import Law, Nodes, stationary_law
 from jaxbin.core import checks
-from jaxbin.core.limits import require_memory
+from jaxbin.core.limits import require_device_memory
 from jaxbin.core.result import Result
 
 # Half a dozen arrays on the finest grid.
@@ -136,7 +136,9 @@ def _checked_array(name: str, value: Any, low: float) -> Any:
 
 
 def _require_room(laws: int) -> None:
-    require_memory(laws * _BYTES_PER_LAW, f"A batch of {laws:,} laws", "Ask for fewer at a time.")
+    require_device_memory(
+        laws * _BYTES_PER_LAW, f"A batch of {laws:,} laws", "Ask for fewer at a time."
+    )
 
 
 def _before_fold(form: Universal, point: Coefficients, value: Any) -> Any:

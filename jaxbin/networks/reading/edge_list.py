@@ -1,50 +1,70 @@
 """Edge lists: CSV, TSV, and the text files of SNAP, KONECT and Network Repository."""
 
 import re
+import sys
 from array import array
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from itertools import count
+from typing import Any
 
 import numpy as np
 
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading.header_counts import apply_counts, read_counts
-from jaxbin.networks.reading.labels import INTEGER, is_weight, split_ends, tidy, typed
+from jaxbin.networks.reading.header_counts import HeaderCounts, apply_counts, read_counts
+from jaxbin.networks.reading.labels import INTEGER, is_weight, is_zero, split_ends, tidy, typed
 from jaxbin.networks.reading.layout import Layout
-from jaxbin.networks.reading.names import is_weight_name
-from jaxbin.networks.reading.rows import SPACES, SPREADSHEET_ERROR, Rows, bare_name
+from jaxbin.networks.reading.names import is_strength_name, is_weight_name
+from jaxbin.networks.reading.rows import NUMBER, SPACES, SPREADSHEET_ERROR, Rows, bare_name
 from jaxbin.networks.reading.text import Text
+from jaxbin.networks.reading.weights import at_the_end, without_zeros
 
 LABEL_TYPES = ("text", "integer")
 
+_LISTS = "If a line lists all the neighbours of a node, pass format='adjlist'."
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.0*)?|-?[0-9](\.[0-9]{1,30})?[eE]\+[0-9]{2}")
 _NUMERAL = re.compile(r"[-+]?[0-9]{1,100}(\.[0-9]{0,30})?([eE]\+?[0-9]{1,2})?")
 _EXTRA = re.compile(r"[-+.]?\d|\{")
 
 
-def read_edge_list(rows: Rows, layout: Layout, labels: str | None) -> Edges:
-    """The edges in two columns. `labels` is one of LABEL_TYPES, or None to go by the file."""
-    claims = read_counts(rows, layout.start)
-    ends, spellings, weighted = _gather(rows, layout)
-    named = _name(rows.text, [tidy(spelling) for spelling in spellings], labels)
+def read_edge_list(
+    rows: Rows, layout: Layout, options: dict[str, Any], claims: HeaderCounts | None
+) -> Edges:
+    """The edges in two columns. `options` are the user's, and `claims` those of a row of counts."""
+    claims = claims or read_counts(rows, layout.start)
+    weight = _weight_column(layout)
+    ends, spellings, weighted, zeros = _gather(rows, layout, weight, "columns" in options)
+    named = name_nodes(rows.text, [tidy(spelling) for spelling in spellings], options.get("labels"))
     positions = {label: i for i, label in enumerate(dict.fromkeys(named))}
     merged = np.fromiter(map(positions.__getitem__, named), np.int32, len(named))
     edges = Edges(
         *split_ends(merged[ends]), list(positions), _says_directed(rows, layout), weighted
     )
-    return apply_counts(rows, claims, edges)
+    edges, wanted = apply_counts(rows, claims, edges), options.get("zero_edges")
+    if wanted is not None and (claims.dynamic or weight is None or weight >= layout.width):
+        raise rows.text.error(None, "zero_edges= needs a column of weights, and there is none.")
+    if claims.dynamic:
+        return at_the_end(rows, layout, edges)
+    is_named = weight is not None and any(map(is_strength_name, layout.names[weight : weight + 1]))
+    return without_zeros(rows, edges, zeros, is_named, wanted)
 
 
-def _gather(rows: Rows, layout: Layout) -> tuple[np.ndarray, list[str], bool]:
-    """The ends of each edge as positions in a list of spellings, and whether there are weights."""
-    start, names, source, target, width = layout
+def _gather(
+    rows: Rows, layout: Layout, weight: int | None, chosen: bool
+) -> tuple[np.ndarray, list[str], bool, np.ndarray]:
+    """The ends of each edge as positions in a list of spellings, and whether there are weights.
+
+    Last come the edges whose weight is 0.
+    """
+    start, names, source, target, width, _ = layout
     positions: defaultdict[str, int] = defaultdict(count().__next__)
-    ends, weight, weighted = array("i"), _weight_column(layout), False
-    last = max(source, target)
+    ends, zeros, weighted = array("i"), array("q"), False
+    last, weight = max(source, target), sys.maxsize if weight is None else weight
+    # Files that were joined repeat their header. But one of numbers may well be an edge again.
+    repeated = None if all(map(NUMBER.fullmatch, names)) else names
     for line, cells in rows:
-        if line < start or cells == names:
+        if line < start or cells == repeated:
             continue
         if len(cells) <= last or not (cells[source] and cells[target]):
             if cells[0].lower() in ("total", "sum") and not any(cells[1 : last + 1]):
@@ -52,15 +72,17 @@ def _gather(rows: Rows, layout: Layout) -> tuple[np.ndarray, list[str], bool]:
             raise rows.text.error(
                 line,
                 f"an edge needs two nodes, but the line holds {cells!r:.100}. If its cells are "
-                "split in the wrong place, pass delimiter=, or comments='' to keep a #.",
+                f"split in the wrong place, pass delimiter=, or comments='' to keep a #. {_LISTS}",
             )
-        if len(cells) != width:
+        if len(cells) != width and not chosen:
             _check_uneven(rows, layout, line, cells)
+        if weight < len(cells):
+            if not (cell := cells[weight]).strip("0.,eE+-") and is_zero(cell):
+                zeros.append(len(ends) // 2)
+            weighted = weighted or (is_weight(cell) and bool(names or _EXTRA.match(cell)))
         ends.append(positions[cells[source]])
         ends.append(positions[cells[target]])
-        if not weighted and weight is not None and weight < len(cells):
-            weighted = is_weight(cells[weight]) and bool(names or _EXTRA.match(cells[weight]))
-    return np.asarray(ends), list(positions), weighted
+    return np.asarray(ends), list(positions), weighted, np.asarray(zeros)
 
 
 def _weight_column(layout: Layout) -> int | None:
@@ -75,11 +97,16 @@ def _check_uneven(rows: Rows, layout: Layout, line: int, cells: list[str]) -> No
     if rows.delimiter != SPACES and len(cells) <= max(len(layout.names), layout.width):
         return
     extra = cells[max(layout.source, layout.target) + 1 :]
+    # Words after two numbers are neither parts of a label nor more neighbours.
+    is_tagged = all(map(INTEGER.fullmatch, cells[:2])) and extra and not NUMBER.match(extra[0])
+    if is_tagged and rows.delimiter != SPACES and layout.source + layout.target == 1:
+        return
     if abs(len(cells) - layout.width) > 1 or not all(map(_EXTRA.match, extra)):
         raise rows.text.error(
             line,
             f"has {len(cells)} cells where most lines have {layout.width}: {cells!r:.100}. Each "
-            "line must be one edge. Quote labels that contain the separator, or pass delimiter=.",
+            "line must be one edge. Quote labels that contain the separator, or pass delimiter=. "
+            f"To ignore further cells, pass columns={layout.source, layout.target}. {_LISTS}",
         )
 
 
@@ -94,7 +121,8 @@ def _says_directed(rows: Rows, layout: Layout) -> bool:
     )
 
 
-def _name(text: Text, spellings: list[str], labels: str | None) -> Sequence[Hashable]:
+def name_nodes(text: Text, spellings: list[str], labels: str | None) -> Sequence[Hashable]:
+    """The label for each spelling. `labels` is one of LABEL_TYPES, or None to go by the file."""
     if labels == "text":
         return spellings
     if all(map(INTEGER.fullmatch, spellings)):

@@ -28,9 +28,11 @@ def read_gml(text: Text) -> Edges:
     for path, line, fields, written in _lists(text):
         if path == ("graph", "node"):
             name = fields.get("label") or fields.get("name")
-            graph.add_node(line, fields.get("id"), name)
+            # Without an id no edge can name it.
+            node = fields.get("id") or f"node {len(graph) + 1} without id"
+            graph.add_node(line, node, name)
             if text.wants_attributes:
-                graph.attributes[fields["id"]] = _attributes(written)
+                graph.attributes[node] = _attributes(written)
         elif path == ("graph", "edge"):
             graph.add_edge(line, fields.get("source"), fields.get("target"))
             graph.weighted |= is_weight(fields.get("weight") or fields.get("value", ""))

@@ -10,7 +10,7 @@ from jaxbin.networks.adjacency import Edges, require_graph_memory
 from jaxbin.networks.reading.rows import Rows
 
 _SNAP = re.compile(r"nodes:\s*(?P<nodes>[0-9]+),?\s+edges:\s*(?P<edges>[0-9]+)", re.I)
-_KONECT_KIND = re.compile(r"(sym|asym|bip)\s+\w+")
+_KONECT_KIND = re.compile(r"(sym|asym|bip)\s+(\w+)")
 _KONECT = re.compile(r"(?P<edges>[0-9]+)\s+(?P<nodes>[0-9]+)\s+(?P<others>[0-9]+)")
 
 
@@ -19,6 +19,7 @@ class HeaderCounts(NamedTuple):
 
     directed: bool = False
     bipartite: bool = False
+    dynamic: bool = False
     line: int = 0
     edges: int = 0
     nodes: int = 0
@@ -30,7 +31,10 @@ def read_counts(rows: Rows, start: int) -> HeaderCounts:
     text, header, konect = rows.text, HeaderCounts(), False
     for line, comment in rows.comments_above(start):
         if kind := _KONECT_KIND.fullmatch(comment):
-            header, konect = HeaderCounts(kind[1] == "asym", kind[1] == "bip"), True
+            header, konect = (
+                HeaderCounts(kind[1] == "asym", kind[1] == "bip", kind[2] == "dynamic"),
+                True,
+            )
         elif comment.lower().startswith("directed graph"):
             header = header._replace(directed=True)
         elif counts := (_KONECT if konect else _SNAP).fullmatch(comment):
@@ -40,6 +44,17 @@ def read_counts(rows: Rows, start: int) -> HeaderCounts:
             edges = text.count(line, counts["edges"])
             header = header._replace(line=line, edges=edges, nodes=nodes, others=others)
     return header
+
+
+def counts_in_row(rows: Rows, line: int, cells: list[str]) -> HeaderCounts:
+    """The numbers of nodes and edges in a first row. The number of rows below tells their order."""
+    if len(cells) < 2:
+        raise rows.text.error(line, "should give the numbers of nodes and edges.")
+    nodes, edges = cells[0], cells[-1]
+    if nodes == str(sum(later > line for later, _ in rows)) != edges:
+        nodes, edges = edges, nodes
+    require_graph_memory(size := rows.text.node_count(line, nodes), 0)
+    return HeaderCounts(line=line, edges=rows.text.count(line, edges), nodes=size)
 
 
 def apply_counts(rows: Rows, header: HeaderCounts, edges: Edges) -> Edges:

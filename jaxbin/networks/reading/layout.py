@@ -27,13 +27,17 @@ _MOST_TITLE_ROWS = 30
 
 
 class Layout(NamedTuple):
-    """`start` is the first line that may hold an edge. `names` is empty without a header."""
+    """`start` is the first line that may hold an edge. `names` is empty without a header.
+
+    It `is_guessed` if there are other columns, and nothing says that they hold no nodes.
+    """
 
     start: int
     names: list[str]
     source: int
     target: int
     width: int
+    is_guessed: bool = False
 
 
 def find_layout(
@@ -41,7 +45,7 @@ def find_layout(
 ) -> Layout:
     """Follow `header` and `columns` where given, and the contents otherwise."""
     wanted = {column_name(column) for column in columns or () if isinstance(column, str)}
-    names, start = _header(rows, sample, header, wanted)
+    names, start, _ = _header(rows, sample, header, wanted)
     body = [row for row in sample if row[0] >= start]
     if not body:
         raise rows.text.error(None, "has a header and no edges below it.")
@@ -49,8 +53,10 @@ def find_layout(
     if names[:1] == [""] and any(cells == names[1:] for _, cells in sample):
         rows.text.notes.append("Its first column has no name, and was taken as row numbers.")
     if columns is None:
-        ends = named_ends(names) or twin_names(names) or _guess_ends(rows, names, body)
-        return Layout(start, names, *ends, width)
+        if ends := named_ends(names) or twin_names(names):
+            return Layout(start, names, *ends, width)
+        source, target, is_guessed = _guess_ends(rows, names, body)
+        return Layout(start, names, source, target, width, is_guessed)
     source, target = (_position(column, names, width) for column in columns)
     if source == target:
         raise ValueError(f"columns must be two different columns, not {columns!r}.")
@@ -69,7 +75,15 @@ def _header(rows: Rows, sample: list[Row], header: bool | None, wanted: set[str]
         if names_the_ends(cells) and not is_sentence and not follows_edges:
             return header_at(sample, i)
     line, cells = sample[first]
-    commented = list(filter(names_the_ends, rows.commented_headers(line, width)))
+    comments = list(rows.commented_headers(line, width))
+    commented = list(filter(names_the_ends, comments))
+    if not (commented or wanted or _is_header(sample[first:])):
+        # Any comment of the right length would do, so the twins must be more than letters.
+        commented = [
+            c
+            for c in comments[:1]
+            if (t := twin_names(c)) and (len(c[t[0]]) > 1 or c[t[0]] in "iu")
+        ]
     if header is None:
         header = not commented and (bool(wanted) or _is_header(sample[first:]))
     if first:
@@ -140,7 +154,7 @@ def _nodes(rows: list[Row]) -> set[str]:
     return {cell for _, cells in rows for cell in cells[:2] if cell}
 
 
-def _guess_ends(rows: Rows, names: list[str], body: list[Row]) -> tuple[int, int]:
+def _guess_ends(rows: Rows, names: list[str], body: list[Row]) -> tuple[int, int, bool]:
     """The first two columns, unless those share no label and two later ones do."""
     width, notes = usual_width(body), rows.text.notes
     first = int(bool(names) and not names[0] and width > 2)
@@ -151,7 +165,7 @@ def _guess_ends(rows: Rows, names: list[str], body: list[Row]) -> tuple[int, int
         shared = one & other
         if not all(NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) for cell in shared):
             notes.append(f"It was read with columns=({i}, {i + 1}), which share their labels.")
-            return i, i + 1
+            return i, i + 1, False
         if len(values[0]) >= 5 and len(shared) >= max(5, len(one | other) / 3):
             raise rows.text.error(
                 body[0][0],
@@ -159,9 +173,7 @@ def _guess_ends(rows: Rows, names: list[str], body: list[Row]) -> tuple[int, int
                 f"columns=({i}, {i + 1}) if those are the nodes, or else ({first}, {first + 1}).",
             )
     is_plain = full[0][-1] == ATTRIBUTES or any(map(is_weight_name, names[first + 2 : first + 3]))
-    if len(values) > 2 and not is_plain:
-        notes.append("The first two columns were taken as the nodes; pass columns= for others.")
-    return first, first + 1
+    return first, first + 1, len(values) > 2 and not is_plain
 
 
 def _position(column: int | str, names: list[str], width: int) -> int:

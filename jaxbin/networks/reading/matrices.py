@@ -78,7 +78,7 @@ def read_matrix(rows: Rows) -> Edges:
 
 
 def _read_named(rows: Rows, header: Header) -> Edges:
-    text, (names, start) = rows.text, header
+    text, (names, start, _) = rows.text, header
     entries: dict[str, dict[int, float]] = {}
     unread = set(names)
     for line, (name, *cells) in rows:

@@ -16,6 +16,7 @@ _COMMENT = re.compile(r"^[ \t]*[%#].*", re.M)
 _INDICES = r"[0-9]+[ \t]+[0-9]+"
 _REAL = r"-?(?:[0-9]++\.?[0-9]*+|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _VALUES = rf"{_REAL}(?:[ \t]+{_REAL})?"
+_FORTRAN = re.compile(r"(?<=[\d.])[Dd](?=[-+]?\d)|(?<!\S)\+(?=[\d.])")  # as in +1.0D+00
 _BLANK = re.compile(r"^[ \t]*\n", re.M)
 
 
@@ -30,6 +31,8 @@ def read_matrix_market(text: Text) -> Edges:
     symmetry = next((w for w in words if w.endswith(("symmetric", "hermitian"))), "general")
     size, declared = _declared_sizes(text, line, sizes[0].split(), dense, symmetry)
     body = _COMMENT.sub("", text.content[sizes.end() + 1 :]).rstrip() + "\n"
+    if any(mark in body for mark in ("D", "d", " +", "\t+")) or body.startswith("+"):
+        body = _FORTRAN.sub(lambda mark: "e" * (mark[0] != "+"), body)
     found = body.count("\n") - _BLANK.subn("", body)[1]
     if found != declared:
         raise text.miscount(line, "entries", declared, found)

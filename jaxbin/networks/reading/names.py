@@ -28,6 +28,9 @@ _WORD = re.compile(
     r"(source|target|node|vertex|id|name|user|person|friend|neighbou?r|contact|author|actor|item"
     r"|character|city|gene|protein|weight|time|timestamp|date|type)s?(id)?"
 )
+_NEIGHBOUR = re.compile(
+    r"(neighbou?r|friend|contact|nominee|nomination|choice|alter|adjacent)s?(id|list)?s?\d*"
+)
 _MOST_COLUMNS = 200
 
 
@@ -55,6 +58,16 @@ def twin_names(names: list[str]) -> tuple[int, int] | None:
 def is_weight_name(name: str) -> bool:
     """Whether a column of this name holds weights."""
     return bool(_WEIGHT.fullmatch(bare_name(name)))
+
+
+def is_strength_name(name: str) -> bool:
+    """Whether it holds weights of which 0 may mean no edge. A rating of 0 is still a rating."""
+    return is_weight_name(name) and bare_name(name) not in ("score", "rating")
+
+
+def is_neighbour_name(name: str) -> bool:
+    """Whether a column of this name holds neighbours of the row's node, as "friend2" does."""
+    return bool(_NEIGHBOUR.fullmatch(bare_name(name)))
 
 
 def is_usual_name(name: str) -> bool:

@@ -2,23 +2,28 @@
 
 import os
 import re
-from typing import Any
+from typing import Any, Literal
 
 import networkx as nx
 
 from jaxbin.core import checks
 from jaxbin.core.limits import MAX_FILE_NODES
-from jaxbin.core.notices import warn
+from jaxbin.core.notices import AmbiguousFileWarning, warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.networks.adjacency import Edges, as_simple_graph, simplify
-from jaxbin.networks.reading import matrices, warnings
+from jaxbin.networks.reading import doubts, matrices, tuples
+from jaxbin.networks.reading.arrays import read_array
 from jaxbin.networks.reading.edge_list import LABEL_TYPES, read_edge_list
 from jaxbin.networks.reading.gml import read_gml
+from jaxbin.networks.reading.header_counts import counts_in_row
 from jaxbin.networks.reading.layout import Columns, find_layout
 from jaxbin.networks.reading.matrix_market import BANNER, read_matrix_market
 from jaxbin.networks.reading.names import named_ends
+from jaxbin.networks.reading.neighbour_lists import read_neighbour_lists
+from jaxbin.networks.reading.node_table import with_nodes
+from jaxbin.networks.reading.packing import unpacked
 from jaxbin.networks.reading.pajek import read_pajek
-from jaxbin.networks.reading.rows import Rows
+from jaxbin.networks.reading.rows import ATTRIBUTES, NUMBER, ONE_SPACE, SPACES, Row, Rows
 from jaxbin.networks.reading.text import Text, read_text
 from jaxbin.networks.reading.xml_graphs import read_xml
 
@@ -36,7 +41,13 @@ _SIGNS = {
     "gml": re.compile(r'(^[ \t]*|" +)graph\s*\[', re.I | re.M),
 }
 # Not .net, which plain edge lists bear too.
-_SUFFIXES = {".mtx": "mtx", ".gml": "gml", ".graphml": "graphml", ".gexf": "gexf"}
+_SUFFIXES = {
+    ".mtx": "mtx",
+    ".gml": "gml",
+    ".graphml": "graphml",
+    ".gexf": "gexf",
+    ".adjlist": "adjlist",
+}
 _FOREIGN = {
     "a web page, not the file that it shows": r"\s*<(!DOCTYPE )?html\b",
     "a Git LFS pointer, not the file that it points to": r"version https://git-lfs",
@@ -45,6 +56,7 @@ _FOREIGN = {
     "UCINET DL": r"\s*dl[\s,]+n\s*=",
     "Gephi GDF": r"\s*nodedef>",
 }
+_OF_ROWS = ("format", "delimiter", "comments")  # the options that apply to any rows of cells
 _HEAD = 2**20
 
 
@@ -56,37 +68,57 @@ def read_network(
     encoding: str | None = None,
     delimiter: str | None = None,
     comments: str | None = None,
-    header: bool | None = None,
+    header: bool | Literal["counts"] | None = None,
     columns: Columns | None = None,
     labels: str | None = None,
+    zero_edges: bool | None = None,
+    sheet: str | None = None,
+    variable: str | None = None,
     attributes: bool = False,
     progress: bool | None = None,
 ) -> nx.Graph:
     """The simple undirected graph in a file, plain or compressed, with its isolated nodes.
 
-    One warning says what was simplified or guessed. Labels are integers if all are written as
-    integers, and text otherwise. Each option is detected unless it is given:
+    One warning says what was simplified. Where a file has a second plausible reading, an
+    `AmbiguousFileWarning` names both, and the option that picks one. Labels are integers if all are
+    written as integers, and text otherwise. Each option is detected unless it is given.
 
-    - `format`: "edgelist", "adjacency", "mtx", "pajek", "gml", "graphml" or "gexf".
-    - `encoding`: any that Python knows, such as "cp1251".
-    - `delimiter`: the character between cells; " " stands for any run of spaces and tabs.
-    - `comments`: the characters that start a comment; "" for none.
-    - `header`: whether the first row of an edge list names the columns.
-    - `columns`: the two columns that hold the nodes, by name or by position from 0.
-    - `labels`: "text" keeps an edge list's labels as written; "integer" makes 7, 07 and 7.0 one.
-
-    With `attributes=True` the nodes keep the attributes that a GML, GraphML or GEXF file gives
-    them, or a Pajek file's partitions and vectors, so that `Groups` can use them.
+    Args:
+        path: The file: text in one of the formats below, an Excel workbook, or a matrix that was
+            saved as .npz, .npy or .mat.
+        format: "edgelist", "adjlist" (a node and its neighbours in each row), "adjacency" (a
+            matrix), "mtx", "pajek", "gml", "graphml" or "gexf".
+        encoding: Any that Python knows, such as "cp1251".
+        delimiter: The character between cells; " " stands for any run of spaces and tabs. Between
+            labels with spaces of their own it may be "first space", "middle space" or "last space".
+        comments: The characters that start a comment; "" for none.
+        header: Whether the first row names the columns; or "counts", if it gives the numbers of
+            nodes and edges.
+        columns: The two columns that hold the nodes, by name or by position from 0.
+        labels: "text" keeps the labels as written; "integer" makes 7, 07 and 7.0 one.
+        zero_edges: Whether a row whose weight is 0 is an edge.
+        sheet: The name of a sheet in a workbook.
+        variable: The name of a matrix in a .mat or .npz file.
+        attributes: Whether the nodes keep the attributes that the file gives them, so that `Groups`
+            can use them.
+        progress: Whether to show a bar; by default, if someone is watching.
     """
-    options = _checked(delimiter, comments, header, columns, labels)
-    if format is not None:
-        checks.choice("format", format, ["edgelist", "adjacency", *_READERS])
+    options = _checked(format, delimiter, comments, header, columns, labels, zero_edges)
     checks.flag("attributes", attributes)
-    text = read_text(path, encoding)
-    text.wants_attributes = attributes
-    with progress_bar(len(text.content), f"Reading {text.path.name}", progress) as bar:
-        text.on_progress = lambda position: bar.update(max(position - bar.n, 0))
-        edges = _read(text, format or _detect(text), options)
+    file = unpacked(path)
+    if file.kind in ("npy", "mat"):
+        text, more = Text(file.path, "", ""), {"encoding": encoding, "sheet": sheet}
+        _refuse_unused(text, options | {k: v for k, v in more.items() if v}, "a saved matrix")
+        edges = read_array(file, text, variable)
+    else:
+        text, file = read_text(file, encoding, sheet, "edges"), file._replace(data=b"")
+        if variable is not None:
+            raise text.error(None, "variable= is for .mat and .npz files, and this is neither.")
+        text.wants_attributes = attributes
+        with progress_bar(len(text.content), f"Reading {text.path.name}", progress) as bar:
+            text.on_progress = lambda position: bar.update(max(position - bar.n, 0))
+            edges = _read(text, format or _detect(text, options), options)
+        edges = with_nodes(edges, text, text.nodes) if text.nodes else edges
     if not 0 < len(edges.labels) <= MAX_FILE_NODES:
         raise text.error(
             None, f"has {len(edges.labels):,} nodes, and must have from 1 to {MAX_FILE_NODES:,}."
@@ -96,17 +128,21 @@ def read_network(
         text.notes.append("The file gives its nodes no attributes.")
     if remarks := [f"The network was {changes}"] * bool(changes) + text.notes:
         warn(f"{text.path}: {' '.join(remarks)}")
-    del text, edges  # The graph is about to need the memory.
+    for doubt in text.doubts:
+        warn(doubt, AmbiguousFileWarning)
+    del file, text, edges  # The graph is about to need the memory.
     graph = as_simple_graph(adjacency, progress)
     graph.add_nodes_from(zip(adjacency.labels, of_nodes, strict=False))
     return graph
 
 
 def _checked(
-    delimiter: Any, comments: Any, header: Any, columns: Any, labels: Any
+    format: Any, delimiter: Any, comments: Any, header: Any, columns: Any, labels: Any, zeros: Any
 ) -> dict[str, Any]:
     """The options that were given."""
-    if delimiter is not None and not (
+    if format is not None:
+        checks.choice("format", format, ["edgelist", "adjlist", "adjacency", *_READERS])
+    if delimiter not in (None, *ONE_SPACE) and not (
         isinstance(delimiter, str) and re.fullmatch(r'[^"\r\n]', delimiter)
     ):
         raise ValueError(
@@ -119,14 +155,18 @@ def _checked(
     options = {
         "delimiter": delimiter,
         "comments": comments,
-        "header": header if header is None else checks.flag("header", header),
+        "format": format,
+        "zero_edges": zeros if zeros is None else checks.flag("zero_edges", zeros),
+        "header": header
+        if header is None or str(header) == "counts"
+        else checks.flag("header", header),
         "columns": columns,
         "labels": labels if labels is None else checks.choice("labels", labels, LABEL_TYPES),
     }
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _detect(text: Text) -> str | None:
+def _detect(text: Text, options: dict[str, Any]) -> str | None:
     """The format by content, then by name. None leaves rows of cells, of either kind."""
     head = text.content[:_HEAD]
     for kind, sign in _FOREIGN.items():
@@ -134,27 +174,33 @@ def _detect(text: Text) -> str | None:
             raise text.error(
                 None,
                 f"is {kind}. The formats are edge lists, adjacency matrices, Matrix Market, "
-                "Pajek, GML, GraphML and GEXF.",
+                "Pajek, GML, GraphML, GEXF, adjacency lists, Excel, .npz and .mat.",
             )
     found = (name for name, sign in _SIGNS.items() if sign.search(head))
-    return next(found, _SUFFIXES.get(text.suffix))
+    by_name = _SUFFIXES.get(text.suffix)
+    return next(found, None if by_name == "adjlist" and "columns" in options else by_name)
 
 
 def _read(text: Text, format: str | None, options: dict[str, Any]) -> Edges:
     if format in _READERS:
-        _refuse_unused(text, options, "a file with a syntax of its own")
+        _refuse_unused(text, options, "a file with a syntax of its own", "format")
         return _READERS[format](text)
-    comments = options.pop("comments", None)
-    rows = Rows(text, options.pop("delimiter", None), comments)
+    if "delimiter" not in options and not text.delimiter:
+        text.content = tuples.as_cells(text.content)
+    rows = Rows(text, options.get("delimiter"), options.get("comments"))
     sample = rows.sample()
     if not sample:
         raise text.error(
             None, "holds only comments. If labels start with # or %, pass comments=''."
         )
+    if format == "adjlist":
+        used = ["labels", "header"] if options.get("header") != "counts" else ["labels"]
+        _refuse_unused(text, options, "adjacency lists", *_OF_ROWS, *used)
+        return read_neighbour_lists(rows, options.get("header"), options.get("labels"))
     undecided = format is None and "columns" not in options
     undecided &= not any(named_ends(cells) for _, cells in sample[:3])
     if format == "adjacency" or (undecided and matrices.matrix_header(sample)):
-        _refuse_unused(text, options, "an adjacency matrix")
+        _refuse_unused(text, options, "an adjacency matrix", *_OF_ROWS)
         return matrices.read_matrix(rows)
     if undecided and matrices.may_be_matrix(sample):
         raise text.error(
@@ -162,17 +208,39 @@ def _read(text: Text, format: str | None, options: dict[str, Any]) -> Edges:
             "may be an adjacency matrix or an edge list with further columns. Pass "
             "format='adjacency' or format='edgelist'.",
         )
-    layout = find_layout(rows, sample, options.get("header"), options.get("columns"))
-    edges = read_edge_list(rows, layout, options.get("labels"))
-    if comments is None:
-        warnings.refuse_hidden_edges(rows, layout, edges)
+    return _read_edges(rows, sample, options)
+
+
+def _read_edges(rows: Rows, sample: list[Row], options: dict[str, Any]) -> Edges:
+    header, claims = options.get("header"), None
+    if header == "counts":
+        header, claims, sample = False, counts_in_row(rows, *sample[0]), sample[1:]
+        if not sample:
+            raise rows.text.error(None, "has a header and no edges below it.")
+    if rows.delimiter == SPACES and "columns" not in options and rows.has_attributes():
+        for line, cells in sample:
+            if sum(cell != ATTRIBUTES for cell in cells) > 2 and not NUMBER.fullmatch(cells[0]):
+                raise rows.text.error(
+                    line,
+                    f"{cells!r:.100} may be {doubts.SPACED_LABELS}, or an edge and further cells "
+                    "(columns=(0, 1)). Pass the option that is right.",
+                )
+    layout = find_layout(rows, sample, header, options.get("columns"))
+    edges = read_edge_list(rows, layout, options, claims)
+    if not edges.sources.size:
+        return edges
+    if "comments" not in options:
+        doubts.refuse_hidden_edges(rows, layout, edges)
     if "header" not in options:
-        warnings.warn_of_first_row(rows, layout, edges)
+        first = next(cells for line, cells in sample if line >= layout.start)
+        doubts.doubt_first_row(rows, layout, edges, first)
+    if "columns" not in options:
+        doubts.doubt_columns(rows, layout, edges, options)
     if "labels" not in options:
-        warnings.warn_of_labels(rows, edges)
+        doubts.warn_of_labels(rows, edges)
     return edges
 
 
-def _refuse_unused(text: Text, options: dict[str, Any], kind: str) -> None:
-    for name in options:
-        raise text.error(None, f"{name}= is for edge lists, and does not apply to {kind}.")
+def _refuse_unused(text: Text, options: dict[str, Any], kind: str, *used: str) -> None:
+    for name in (name for name in options if name not in used):
+        raise text.error(None, f"{name}= does not apply to {kind}.")

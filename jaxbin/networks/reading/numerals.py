@@ -41,6 +41,11 @@ def to_number(cell: str, mark: str | None) -> float:
     return values[0]
 
 
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under some decimal mark."""
+    return bool(_readings(cell))
+
+
 def _readings(cell: str) -> dict[str, float]:
     """The value of a cell under each decimal mark that makes sense of it."""
     cell = unicodedata.normalize("NFKC", cell).replace("−", "-").strip()

@@ -13,6 +13,7 @@ from jaxbin.networks.reading.rows import NUMBER
 from jaxbin.networks.reading.text import Text
 
 _VERTEX = re.compile(r'(\S++)\s*(?:"((?:\\"(?=.*")|[^"])*+)"|([^\s"]\S*)|$)')
+_LINK = re.compile(r"\d+\s+-?\d")
 _LINKS = ("edges", "arcs", "edgeslist", "arcslist", "matrix")
 _OTHER_DATA = ("partition", "vector", "permutation", "cluster", "hierarchy")
 
@@ -30,13 +31,18 @@ def read_pajek(text: Text) -> Edges:
         elif other_data:
             if attribute and text.wants_attributes:
                 cells = (cell for _, content in body for cell in content.split())
+                while attribute in lists:
+                    attribute += "'"
                 lists[attribute] = line, list(map(number_or_text, cells))
         elif kind == "vertices":
             if network is not None:
                 raise text.error(line, "a second network starts here. Save each in its own file.")
             network = _Network(text, line, words, body)
         elif kind not in _LINKS:
-            raise text.error(line, f"*{kind:.40} is not a section of a Pajek network.")
+            # Programs add sections of their own. One that lists numbers may be a misspelt *Edges.
+            if any(_LINK.match(content) for _, content in body):
+                raise text.error(line, f"*{kind:.40} is not a section of a Pajek network.")
+            text.notes.append(f"Skipped the section *{kind:.40}.")
         elif network is None:
             raise text.error(line, f"*{kind} comes before any *Vertices.")
         else:
@@ -115,7 +121,9 @@ class _Network:
             raise self.text.error(line, "an edge needs two vertices. Is the file cut off?")
         source = self.position(line, cells[0])
         for target in cells[1:] if is_list else cells[1:2]:
-            self.ends.extend((source, self.position(line, target)))
+            # In a list, a minus sign stands for a negative weight.
+            self.weighted |= target[0] == "-"
+            self.ends.extend((source, self.position(line, target.removeprefix("-" * is_list))))
         if not (is_list or self.weighted) and cells[2:] and NUMBER.fullmatch(cells[2]):
             self.weighted = is_weight(cells[2])
 

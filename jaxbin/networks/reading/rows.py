@@ -11,11 +11,12 @@ from typing import NamedTuple, TypeVar
 from jaxbin.networks.reading.text import Text
 
 SPACES = " "
+ONE_SPACE = ("first space", "middle space", "last space")  # between labels that hold spaces too
 ATTRIBUTES = "{...}"
 NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)*|[.,]\d+)([eE][-+]?\d+)?")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|[A-Z]+[!?])(?=$|[\s;,|])")
 
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS, _SPREAD_ROWS = 200, 2000
 _SAMPLE_CHARACTERS = 2**20
 _DELIMITERS = "\t;,|"
 _MARKERS = ("#", "%", "//")
@@ -43,7 +44,8 @@ class Rows:
         self.quote = "'" if body and all(re.match(r"'[^']*'[\s;,|]", x) for x in body) else '"'
         directive = _DIRECTIVE.match(text.content)
         self._start = 2 if directive else 1
-        self.delimiter = delimiter or (directive[1] if directive else _delimiter(lines))
+        given = delimiter or text.delimiter
+        self.delimiter = given or (directive[1] if directive else _delimiter(lines))
 
     def __iter__(self) -> Iterator[Row]:
         lines, markers = self.text.lines(), self.markers
@@ -62,7 +64,13 @@ class Rows:
             # networkx writes the attributes of an edge after it, as a dict.
             cells = self.split(number, line[: attributes.start()])
             return cells if attributes[1] == "}" else [*cells, ATTRIBUTES]
-        if self.quote in line:
+        if self.delimiter in ONE_SPACE:
+            words = line.split()
+            place = (1, len(words) // 2, len(words) - 1)[ONE_SPACE.index(self.delimiter)]
+            if self.delimiter == ONE_SPACE[1] and len(words) % 2:
+                raise self.text.error(number, f"{line!r:.80} has no middle space.")
+            cells = [" ".join(words[:place]), " ".join(words[place:])]
+        elif self.quote in line:
             cells = self._split_quoted(number, line, rest)
         else:
             if "#" in line or "%" in line:
@@ -87,6 +95,23 @@ class Rows:
                 break
         return rows
 
+    def spread(self, start: int) -> list[list[str]]:
+        """Rows from all over the file, from the line `start` on."""
+        content = self.text.content
+        if len(content) <= _SPREAD_ROWS * 50:
+            return [cells for line, cells in self if line >= start]
+        places = {
+            content.find("\n", len(content) * i // _SPREAD_ROWS) + 1
+            for i in range(20, _SPREAD_ROWS)
+        }
+        lines = (content[place : content.find("\n", place)] for place in sorted(places - {0}))
+        whole = (line for line in lines if line.count(self.quote) % 2 == 0)
+        return [self.split(0, line) for line in whole if not line.lstrip().startswith(self.markers)]
+
+    def has_attributes(self) -> bool:
+        """Whether the rows end in dicts, as networkx writes them after exactly two labels."""
+        return bool(_DICT.search(self.text.content, 0, 2**12))
+
     def comments_above(self, line: int) -> Iterator[tuple[int, str]]:
         """The comments before a line, without their markers."""
         for number, content in self.text.lines():
@@ -95,10 +120,16 @@ class Rows:
             if content.lstrip().startswith(self.markers):
                 yield number, content.lstrip().lstrip("".join(self.markers)).strip()
 
-    def commented_headers(self, line: int, width: int) -> Iterator[list[str]]:
+    def commented_headers(
+        self, line: int, width: int, keep_units: bool = False
+    ) -> Iterator[list[str]]:
         """Comments that could name the columns, as numpy.savetxt and SNAP write, nearest first."""
         for _, comment in reversed(deque(self.comments_above(line), _SAMPLE_ROWS)):
-            names = _UNIT.sub("", comment).strip()
+            # A unit stays with its name, and its own spaces and commas split nothing.
+            names = _UNIT.sub(lambda unit: re.sub(rf"[\s{_DELIMITERS}]", "", unit[0]), comment)
+            names = (
+                re.sub(r" +(?=[(\[])", "", names) if keep_units else _UNIT.sub("", names).strip()
+            )
             for cells in (re.split(f"[{_DELIMITERS}]", names), names.split()):
                 if len(cells) == width:
                     yield [cell.strip() for cell in cells]
@@ -130,19 +161,21 @@ class Rows:
 
 
 class Header(NamedTuple):
-    """The names of the columns, if any, and the first line that may hold data."""
+    """The names of the columns and their units, if any, and the first line that may hold data."""
 
     names: list[str]
     start: int
+    units: tuple[str, ...] = ()
 
 
 def header_at(sample: list[Row], index: int) -> Header:
     """The header in row `index`, with a row of units below it left out."""
     line, names = sample[index]
-    below = sample[index + 1 :]
-    if below and all(_UNIT.fullmatch(cell) or cell in ("", "-") for cell in below[0][1]):
+    below, units = sample[index + 1 :], []
+    if below and all(_UNIT.fullmatch(cell) or cell in ("", "-", "%") for cell in below[0][1]):
         still_bracketed = len(below) > 1 and _UNIT.fullmatch(below[1][1][0])
-        line, below = (line, below) if still_bracketed else (below[0][0], below[1:])
+        if not still_bracketed:
+            (line, units), *below = below
     # R writes no name above its column of row numbers.
     is_names = not any(" " in name or NUMBER.fullmatch(name) for name in names)
     if (
@@ -154,7 +187,7 @@ def header_at(sample: list[Row], index: int) -> Header:
         )
     ):
         names = ["", *names]
-    return Header(names, line + 1)
+    return Header(names, line + 1, tuple(units))
 
 
 def usual_width(sample: list[Row]) -> int:

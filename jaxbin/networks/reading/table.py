@@ -2,16 +2,20 @@
 
 import difflib
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxbin.core import checks
 from jaxbin.core.limits import MAX_DEGREE, require_memory
 from jaxbin.core.notices import warn
 from jaxbin.networks.degrees import Degrees
-from jaxbin.networks.reading.numerals import decimal_mark, to_number
+from jaxbin.networks.reading.numerals import decimal_mark, is_number, to_number
+from jaxbin.networks.reading.packing import unpacked
 from jaxbin.networks.reading.rows import (
     NUMBER,
     SPACES,
@@ -23,12 +27,14 @@ from jaxbin.networks.reading.rows import (
     header_at,
     usual_width,
 )
-from jaxbin.networks.reading.text import read_text
+from jaxbin.networks.reading.scales import divisor_in, without_scale
+from jaxbin.networks.reading.text import Text, read_text
 
 Columns = Mapping[str, Sequence[str]]
-Rule = tuple[Callable[[float], bool], str]
+Rule = tuple[Callable[[np.ndarray], np.ndarray], str]
 
 _BYTES_PER_CELL = 100
+_LONE_PERCENT = re.compile(r"(?<=\w) (%$|\(%\))", re.M)
 _DEGREE_COLUMNS = {
     "degree": ("k", "degrees", "deg"),
     "count": (
@@ -38,21 +44,125 @@ _DEGREE_COLUMNS = {
 }
 _DEGREE_RULES: dict[str, Rule] = {
     "degree": (
-        lambda k: k.is_integer() and 0 <= k <= MAX_DEGREE,
+        lambda k: (k % 1 == 0) & (k >= 0) & (k <= MAX_DEGREE),
         f"a whole number from 0 to {MAX_DEGREE:,}",
     ),
     "count": (lambda count: count >= 0, "at least 0"),
 }
 
 
-class _Cells(NamedTuple):
-    """A table as text, with the words that tell a user where each row is."""
+class Table(NamedTuple):
+    """The `columns` of a file as text, or those of a DataFrame as they are.
+
+    Columns are found by their `names`, which are the `headings` unless a user chose others. Row i
+    is known to the user as `noun` `places[i]`. `advice` ends the error for a missing column.
+    """
 
     origin: str
     names: list[str]
-    places: list[str]
-    rows: list[list[str]]
+    headings: list[str]
+    columns: list[pd.Series]
+    noun: str
+    places: Any
     delimiter: str = ","
+    advice: str = ""
+
+    def find(self, name: str, aliases: Iterable[str]) -> int | None:
+        """The column that bears this name, or else the best of its `aliases`."""
+        found = _candidates(self.names, name, aliases)
+        if len(found) > 1:
+            raise ValueError(f"{self.origin} has {len(found)} columns for {name!r}. Keep one.")
+        return found[0] if found else None
+
+    def renamed(self, chosen: Mapping[str, str | int]) -> "Table":
+        """The table in which each name is borne by the `chosen` column, and by no other."""
+        places = {}
+        for name, heading in chosen.items():
+            places[name] = heading if isinstance(heading, int) else self.find(heading, ())
+            if places[name] is None:
+                checks.choice(f"column of {self.origin}:", heading, self.names)
+        if len(set(places.values())) < len(places):
+            raise ValueError(f"columns must name a different column for each of {list(chosen)}.")
+        new = {place: name for name, place in places.items()}
+        names = [new.get(i, "" if old in chosen else old) for i, old in enumerate(self.names)]
+        return self._replace(names=names)
+
+    def with_column(self, column: int, values: np.ndarray) -> "Table":
+        """The table with numbers in place of a column, whose heading no longer gives their unit."""
+        columns, headings = list(self.columns), list(self.headings)
+        columns[column], headings[column] = pd.Series(values), self.names[column]
+        return self._replace(columns=columns, headings=headings)
+
+    def fault(self, column: int) -> Callable[[int, str], ValueError]:
+        """What makes the error for a row, from the end of a sentence about its cell."""
+
+        def error(row: int, problem: str) -> ValueError:
+            cell, place = self.columns[column].iloc[row], self.places[row : row + 1].tolist()[0]
+            found = "is empty or NaN" if _is_empty(cell) else f"holds {str(cell)!r:.60}, {problem}"
+            where = f"{self.origin}, {self.noun} {place!r}"
+            return ValueError(f"{where}: column {self.headings[column]!r} {found}.")
+
+        return error
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether most cells of a column that are not empty hold a number."""
+        cells = self.columns[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            return True
+        filled = [str(cell) for cell in cells if not _is_empty(cell)]
+        return 2 * sum(map(is_number, filled)) >= len(filled)
+
+    def numbers(self, column: int, beside: Iterable[int] | None = None) -> np.ndarray:
+        """A column as finite floats. The text in the columns `beside` it shows the decimal mark."""
+        cells, fault = self.columns[column], self.fault(column)
+        if pd.api.types.is_any_real_numeric_dtype(cells):
+            values = cells.to_numpy(float, na_value=np.nan)
+        else:
+            beside = range(len(self.columns)) if beside is None else beside
+            mark = decimal_mark(chain.from_iterable(map(self._texts, beside)), self.delimiter)
+            values = np.empty(len(cells))
+            for row, cell in enumerate(cells):
+                try:
+                    is_real = isinstance(cell, float | np.floating)
+                    values[row] = cell if is_real else to_number(str(cell).rstrip("% "), mark)
+                except ValueError as error:
+                    raise fault(row, str(error)) from None
+        for row in np.flatnonzero(~np.isfinite(values)):
+            raise fault(row, "which is not a finite number")
+        return values
+
+    def divisor(self, column: int, values: np.ndarray) -> float | None:
+        """What the cells or the heading say that a column's `values` are parts of."""
+        cells = self.columns[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            return divisor_in(self.headings[column])
+        signed = np.array([str(cell).rstrip().endswith("%") for cell in cells])
+        for row in np.flatnonzero(~signed & (values != 0) & signed.any()):
+            raise self.fault(column)(row, "which has no % sign as other cells have")
+        return 100.0 if signed.any() else divisor_in(self.headings[column])
+
+    def _texts(self, column: int) -> Iterable[str]:
+        cells = self.columns[column]
+        texts = () if pd.api.types.is_numeric_dtype(cells) else cells
+        return (cell.rstrip("% ") for cell in texts if isinstance(cell, str))
+
+
+def open_table(
+    source: Any, required: Columns, wanted: Columns, unnamed: Sequence[str], sheet: str | None
+) -> Table:
+    """The cells of a path or a DataFrame. The `wanted` names tell a header from a title."""
+    if isinstance(source, pd.DataFrame):
+        if sheet is not None:
+            raise ValueError("sheet= is for Excel workbooks, and this is a DataFrame.")
+        table = _frame_cells(source)
+    elif isinstance(source, str | os.PathLike):
+        table = _file_cells(read_text(unpacked(source), sheet=sheet), required, wanted, unnamed)
+    else:
+        raise TypeError(f"A table must be a path or a DataFrame, not {type(source).__name__}.")
+    if not len(table.places):
+        _positions(table, required, wanted)
+        raise ValueError(f"{table.origin} has no rows of data.")
+    return table
 
 
 def read_table(
@@ -62,45 +172,52 @@ def read_table(
     *,
     unnamed: Sequence[str] = (),
     rules: Mapping[str, Rule] | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
-    """A table from a path or a DataFrame, whose wanted columns hold finite floats.
+    """A table from a path, a DataFrame or a `Table`, whose wanted columns hold finite floats.
 
     `required` and `optional` map the name that a column gets to its other spellings, best first.
     Case, spaces, punctuation and a unit in brackets do not matter. An optional column that is
-    absent or wholly empty is left out. Other columns stay as text, under names that are trimmed
+    absent or wholly empty is left out. Other columns stay as they are, under names that are trimmed
     and case-folded, with underscores for spaces. `unnamed` is the order of the columns in a file
-    without a header; by default such a file is refused. `rules` gives a column a test for each
-    value, and the words that follow "must be".
+    without a header; by default such a file is refused. `rules` gives a column a test for its
+    values, and the words that follow "must be". Percentages and the like become shares, and
+    `attrs["divided"]` says by what each such column was divided.
     """
     wanted = {**required, **{k: v for k, v in (optional or {}).items() if k not in required}}
-    if isinstance(source, pd.DataFrame):
-        table = _frame_cells(source)
-    elif isinstance(source, str | os.PathLike):
-        table = _file_cells(Rows(read_text(source)), required, wanted, unnamed)
-    else:
-        raise TypeError(f"A table must be a path or a DataFrame, not {type(source).__name__}.")
-    positions = _positions(table, required, wanted)
-    if not table.rows:
-        raise ValueError(f"{table.origin} has no rows of data.")
-    mark = decimal_mark((row[i] for row in table.rows for i in positions.values()), table.delimiter)
-    columns: dict[str, Any] = {
-        name: _numbers(table, i, mark, (rules or {}).get(name))
-        for name, i in positions.items()
-        if name in required or any(row[i] for row in table.rows)
-    }
+    table = (
+        source
+        if isinstance(source, Table)
+        else open_table(source, required, wanted, unnamed, sheet)
+    )
+    positions, columns, divided = _positions(table, required, wanted), dict[str, Any](), {}
+    for name, i in positions.items():
+        if name not in required and all(map(_is_empty, table.columns[i])):
+            continue
+        columns[name] = values = table.numbers(i, positions.values())
+        holds, words = (rules or {}).get(name, (np.isfinite, "finite"))
+        for row in np.flatnonzero(~holds(values)):
+            raise table.fault(i)(row, f"but must be {words}")
+        if divisor := table.divisor(i, values):
+            columns[name], divided[name] = values / divisor, divisor
     for i, name in enumerate(map(column_name, table.names)):
         if name and name not in wanted and i not in positions.values():
-            columns[name] = [row[i] for row in table.rows]
-    return pd.DataFrame(columns)
+            columns[name] = table.columns[i]
+    found = pd.DataFrame(columns)
+    found.attrs["divided"] = divided
+    return found
 
 
-def read_degrees(path: Any) -> Degrees:
+def read_degrees(path: Any, *, sheet: str | None = None) -> Degrees:
     """The degree distribution in a table with a row for each degree.
 
     The columns are `degree` (or `k`) and `count` (or `probability`, `frequency`, `p_k`), in that
-    order if there is no header. `path` may also be a pandas DataFrame.
+    order if there is no header. `path` may also be a pandas DataFrame, or a workbook with the table
+    on its only sheet or on `sheet`.
     """
-    table = read_table(path, _DEGREE_COLUMNS, unnamed=list(_DEGREE_COLUMNS), rules=_DEGREE_RULES)
+    table = read_table(
+        path, _DEGREE_COLUMNS, unnamed=list(_DEGREE_COLUMNS), rules=_DEGREE_RULES, sheet=sheet
+    )
     try:
         return Degrees(table["degree"].to_numpy(), table["count"].to_numpy())
     except ValueError as error:
@@ -108,23 +225,25 @@ def read_degrees(path: Any) -> Degrees:
         raise ValueError(f"{origin}: {error}") from None
 
 
-def _frame_cells(frame: pd.DataFrame) -> _Cells:
-    places = [f"row {label!r}" for label in frame.index]
+def _frame_cells(frame: pd.DataFrame) -> Table:
+    places = frame.index
+    if isinstance(places, pd.DatetimeIndex | pd.PeriodIndex) and places.name is None:
+        frame = frame.rename_axis("date")
     levels = [name for name in frame.index.names if name is not None and name not in frame]
-    frame = frame.reset_index(levels) if levels else frame
-    rows = [[_as_text(value) for value in row] for row in frame.itertuples(index=False, name=None)]
-    return _Cells("The table", [str(name) for name in frame.columns], places, rows)
+    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+    names, columns = list(map(str, frame.columns)), [column for _, column in frame.items()]
+    return Table("The table", names, names, columns, "row", places)
 
 
-def _as_text(value: Any) -> str:
-    if pd.isna(value) is True:
-        return ""
-    # Seventeen digits are exact, and cannot be taken for a number with a mark between thousands.
-    return f"{value:.16e}" if isinstance(value, float | np.floating) else str(value).strip()
+def _is_empty(cell: Any) -> bool:
+    return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
 
 
-def _file_cells(rows: Rows, required: Columns, wanted: Columns, unnamed: Sequence[str]) -> _Cells:
-    names, start = _header(rows, required, wanted, unnamed)
+def _file_cells(text: Text, required: Columns, wanted: Columns, unnamed: Sequence[str]) -> Table:
+    # Between spaces, a sign that stands apart would be a cell of its own or begin a comment.
+    text.content = _LONE_PERCENT.sub(r"\1", text.content)
+    rows = Rows(text)
+    names, start, units = _header(rows, required, wanted, unnamed)
     size = _BYTES_PER_CELL * len(names) * rows.text.line_at(len(rows.text.content))
     require_memory(size, f"The table in {rows.text.path}", "Keep only the columns that are used.")
     places, body = [], []
@@ -138,9 +257,11 @@ def _file_cells(rows: Rows, required: Columns, wanted: Columns, unnamed: Sequenc
                 f"has {len(cells)} cells for the {len(names)} columns {names!r:.200}. If commas "
                 "are decimal marks, separate the cells by semicolons or tabs.",
             )
-        places.append(f"line {line}")
+        places.append(line)
         body.append(cells + [""] * (len(names) - len(cells)))
-    return _Cells(str(rows.text.path), names, places, body, rows.delimiter)
+    headings = [" ".join([name, *units[i : i + 1]]).rstrip(" -") for i, name in enumerate(names)]
+    columns = [pd.Series(cells, dtype=object) for cells in zip(*body, strict=True)]
+    return Table(str(text.path), names, headings, columns, "line", np.array(places), rows.delimiter)
 
 
 def _header(rows: Rows, required: Columns, wanted: Columns, unnamed: Sequence[str]) -> Header:
@@ -160,7 +281,7 @@ def _header(rows: Rows, required: Columns, wanted: Columns, unnamed: Sequence[st
     while first and _may_be_data(sample[first - 1][1], width):
         first -= 1
     if first < len(sample):
-        for names in rows.commented_headers(sample[first][0], width):
+        for names in rows.commented_headers(sample[first][0], width, keep_units=True):
             if matches(names) >= len(required):
                 return Header(names, sample[first][0])
     if first and (first == len(sample) or len(sample[first - 1][1]) == width):
@@ -184,7 +305,7 @@ def _may_be_data(cells: list[str], width: int) -> bool:
 def _candidates(names: list[str], name: str, aliases: Iterable[str]) -> list[int]:
     """The columns that bear the best spelling that any column bears."""
     for spelling in (name, *aliases):
-        for form in (str, column_name, bare_name, _letters):
+        for form in (str, column_name, bare_name, _letters, _unscaled):
             if found := [i for i, other in enumerate(names) if form(other) == form(spelling) != ""]:
                 return found
     return []
@@ -194,16 +315,17 @@ def _letters(name: str) -> str:
     return "".join(filter(str.isalnum, column_name(name)))
 
 
-def _positions(table: _Cells, required: Columns, wanted: Columns) -> dict[str, int]:
+def _unscaled(name: str) -> str:
+    return bare_name(without_scale(name))
+
+
+def _positions(table: Table, required: Columns, wanted: Columns) -> dict[str, int]:
     positions: dict[str, int] = {}
     free = list(table.names)
     # A column that bears one wanted name is not up for another's alias.
     for name in sorted(wanted, key=lambda name: not _candidates(table.names, name, ())):
-        found = _candidates(free, name, wanted[name])
-        if len(found) > 1:
-            raise ValueError(f"{table.origin} has {len(found)} columns for {name!r}. Keep one.")
-        if found:
-            positions[name], free[found[0]] = found[0], ""
+        if (found := table._replace(names=free).find(name, wanted[name])) is not None:
+            positions[name], free[found] = found, ""
     for name in sorted(wanted.keys() - positions, key=list(wanted).index):
         near = difflib.get_close_matches(column_name(name), map(column_name, free), 1, 0.85)
         hint = f" Is {near[0]!r} meant to be it?" if near else ""
@@ -211,23 +333,8 @@ def _positions(table: _Cells, required: Columns, wanted: Columns) -> dict[str, i
             others = f" (or {', '.join(wanted[name])})" if wanted[name] else ""
             raise ValueError(
                 f"{table.origin} has no column {name!r}{others}.{hint} "
-                f"Its columns are {table.names!r:.300}."
+                f"Its columns are {table.headings!r:.300}.{table.advice}"
             )
         if near:
             warn(f"{table.origin} has no column {name!r}.{hint} If so, rename it.")
     return {name: positions[name] for name in wanted if name in positions}
-
-
-def _numbers(table: _Cells, column: int, mark: str | None, rule: Rule | None) -> np.ndarray:
-    values = np.empty(len(table.rows))
-    for i, row in enumerate(table.rows):
-        try:
-            values[i] = value = to_number(row[column], mark)
-            if rule and not rule[0](value):
-                raise ValueError(f"but must be {rule[1]}")
-        except ValueError as error:
-            found = f"holds {row[column]!r:.60}, {error}" if row[column] else "is empty or NaN"
-            raise ValueError(
-                f"{table.origin}, {table.places[i]}: column {table.names[column]!r} {found}."
-            ) from None
-    return values

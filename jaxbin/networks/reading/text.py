@@ -2,15 +2,15 @@
 
 import codecs
 import contextlib
-import os
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from jaxbin.core.limits import MAX_FILE_NODES
-from jaxbin.networks.reading.packing import unpacked
+from jaxbin.networks.reading.packing import Contents
+from jaxbin.networks.reading.workbook import sheets_of
 
 _BLOCK = 2**20
 _MARKS = {
@@ -27,7 +27,11 @@ _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in
 
 @dataclass
 class Text:
-    """Decoded contents whose lines end in "\\n". `notes` gathers what the one warning will say."""
+    """Decoded contents whose lines end in "\\n".
+
+    `notes` gathers what the routine warning will say. Each of the `doubts` gets its own.
+    `nodes` is a table of them that came with the file.
+    """
 
     path: Path
     suffix: str
@@ -35,6 +39,16 @@ class Text:
     notes: list[str] = field(default_factory=list)
     on_progress: Callable[[int], Any] = lambda position: None
     wants_attributes: bool = False
+    doubts: list[str] = field(default_factory=list)
+    nodes: "Text | None" = None
+    delimiter: str | None = None  # if it is known
+
+    def doubt(self, what: str, taken: str, *others: str) -> None:
+        """Note other readings than the one `taken`. Each ends in the option that picks it."""
+        self.doubts.append(
+            f"{self.path}: {what} was read as {taken}, but may be {', or '.join(others)}. Pass the "
+            "option that is right."
+        )
 
     def blocks(self) -> Iterator[str]:
         """The contents in runs of whole lines."""
@@ -84,13 +98,27 @@ class Text:
         )
 
 
-def read_text(path: Any, encoding: str | None = None) -> Text:
-    """Unpack and decode a file."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
-    path = Path(os.path.expanduser(path))
-    data, name = unpacked(path)
-    text = Text(path, Path(name).suffix.lower(), "")
+def read_text(
+    file: Contents, encoding: str | None = None, sheet: str | None = None, usual: str | None = None
+) -> Text:
+    """Decode a file, or a `sheet` of a workbook: by default its only one, or the `usual` one."""
+    text, nodes = Text(file.path, Path(file.name).suffix.lower(), ""), file.nodes
+    if file.kind in ("npy", "mat"):
+        raise text.error(None, "holds arrays, not a table with named columns. Save it as CSV.")
+    if file.kind not in ("xls", "xlsx"):
+        if sheet is not None:
+            raise text.error(None, "sheet= is for Excel workbooks, and this is none.")
+        text.nodes = _filled(replace(text, notes=[]), nodes, encoding) if nodes else None
+        return _filled(text, file.data, encoding)
+    if encoding is not None:
+        raise text.error(None, "encoding= is for text files, and does not apply to a workbook.")
+    cells, listed = sheets_of(file, sheet, usual)
+    text.nodes = _filled(replace(text), listed.encode(), "utf-8") if listed else None
+    text.delimiter = "\t" if "\t" in cells else None
+    return _filled(text, cells.encode(errors="replace"), "utf-8")
+
+
+def _filled(text: Text, data: bytes, encoding: str | None) -> Text:
     content = _guess(data, text) if encoding is None else _decode(data, encoding, text)
     content = content.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if content.startswith("```"):
@@ -100,7 +128,7 @@ def read_text(path: Any, encoding: str | None = None) -> Text:
         raise text.error(
             text.line_at(max(content.find("\0"), 0)),
             "holds a NUL or other control character, so it is binary or damaged. If it is text, "
-            "name its encoding=; if it is a spreadsheet, save it as CSV.",
+            "name its encoding=; if not, save it as CSV.",
         )
     if not content or content.isspace():
         raise text.error(None, "the file is empty.")

@@ -128,7 +128,7 @@ def test_one_warning_says_what_was_simplified(read):
         ("Source,Target,Type\n1,2,Directed\n", "ignored directions"),
         ("% asym unweighted\n1 2\n", "ignored directions"),
         ("x,y\na,b\nb,c\n", "header=True"),
-        ("3 2\n1 2\n2 3\n", "header=True"),
+        ("3 2\n1 2\n2 3\n", "header='counts'"),
         ("Lima,Quito\nQuito,lima\n", "differ only in case"),
         ("".join(f"{i} {i + 1}\n" for i in range(20)) + "3 x\n", "because of 'x'"),
         ("a,b # why\nb,c\n", "'b # why' was read as a label"),
