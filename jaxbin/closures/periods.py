@@ -15,7 +15,7 @@ class Periods(NamedTuple):
     Within a period nothing depends on time, so each is solved as a system of its own.
     """
 
-    switches: Float[Array, " periods-1"]
+    switches: Any
     rates: Any
 
     def spans(self, end: Any) -> tuple[Array, Array]:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxbin.core.notices import AmbiguousFileWarning, warn
+from jaxbin.networks.reading.columns import Table
 from jaxbin.networks.reading.dates import as_dates, as_weeks, mondays
 from jaxbin.networks.reading.rows import bare_name
-from jaxbin.networks.reading.table import Table
 
 TIME = ("t", "time", "times", "day", "days")
 DATE = ("date", "dates", "datetime", "timestamp", "datum")
@@ -48,7 +48,8 @@ def _from_calendar(table: Table, plain: int | None, dayfirst: bool | None) -> An
             return plain, _of_column(table, date, dayfirst)
     elif plain is not None and is_day and month is not None and table.is_numeric(plain):
         days = table.numbers(plain)
-        if ((days >= 1) & (days <= 31) & (days % 1 == 0)).all():
+        turns_over = ((days[:-1] >= 28) & (days[:-1] <= 31) & (days[1:] == 1)).any()
+        if turns_over or ((days >= 1) & (days <= 31) & (days % 1 == 0)).all():
             return plain, _days(_assembled(table, year, month, days))
     elif plain is None and date is None and year is not None and table.is_numeric(year):
         if week is not None and table.is_numeric(week) and table.numbers(week).max() <= 53:
@@ -85,7 +86,7 @@ def _assembled(table: Table, year: int | None, month: int, days: Any) -> pd.Seri
     years = np.full(len(months), 2000.0) if year is None else table.numbers(year)
     parts = pd.DataFrame({"year": years + 2000 * (years < 100), "month": months, "day": days})
     dates = pd.to_datetime(parts, errors="coerce")
-    for place in np.flatnonzero(dates.isna()):
+    for place in np.flatnonzero(dates.isna()).tolist():
         raise table.fault(month)(place, "which makes no date with the year and day beside it")
     return dates
 
@@ -111,7 +112,7 @@ def _of_column(table: Table, column: int, dayfirst: bool | None) -> np.ndarray:
 
 
 def _weeks_exist(table: Table, column: int, dates: pd.Series) -> pd.Series:
-    for place in np.flatnonzero(dates.isna()):
+    for place in np.flatnonzero(dates.isna()).tolist():
         raise table.fault(column)(place, "which is no ISO week of its year: give a date instead")
     return dates
 

@@ -102,6 +102,7 @@ def test_other_forms_of_time(table, header, rows, ts):
         ("date", ["2021-11-01", "2021-12-01", "13/01/2021"], "may have exchanged"),
         ("month;day", ["2;27", "2;28", "3;1"], "no year"),
         ("year;month;day", ["2021;2;27", "2021;2;28", "2021;2;29"], "line 4.*makes no date"),
+        ("year;month;day", ["2021;1;31", "2021;2;1", "2021;2;77"], "line 4.*makes no date"),
         ("year;week", ["2021;51", "2021;52", "2021;53"], "no ISO week"),
         ("Tag", [0, 1, 2], r"columns=\{'time'"),
     ],
@@ -109,6 +110,11 @@ def test_other_forms_of_time(table, header, rows, ts):
 def test_unclear_times_name_the_cause(table, header, rows, words):
     with pytest.raises(ValueError, match=words):
         table(with_values(header, *rows))
+
+
+def test_a_total_is_left_out_and_a_month_may_stand_before_a_comma(table):
+    data = table("date,infected|30 Jan 2021,200|1 Feb 2021,500|Total,700", size=1000)
+    assert (data.ts.tolist(), data.mean.tolist()) == ([0, 2], [0.2, 0.5])
 
 
 def test_a_calendar_that_starts_again_is_pointed_out(table):
@@ -191,7 +197,7 @@ def test_a_fit_to_a_workbook_with_dates_and_cells_shown_as_percentages(tmp_path)
     days = np.arange(12)
     curve = 1 / (1 + 99 * np.exp(-0.4 * days))
     book = openpyxl.Workbook()
-    book.active.append(["Notes"])
+    book.active.append(["day", "forecast"])
     sheet = book.create_sheet("Survey")
     sheet.append(["Weekly survey"])
     sheet.append(["When", "Ill (%)"])

@@ -41,6 +41,8 @@ def as_dates(cells: pd.Series, dayfirst: bool | None, fault: Fault) -> pd.Series
 
 def as_weeks(cells: pd.Series, marked: bool) -> pd.Series | None:
     """The Monday of each week such as 2021-W05, if all cells are so. Unless `marked`, 202105 is."""
+    if not re.match(_WEEK, str(cells.iloc[0]).strip()):
+        return None
     parts = cells.astype(str).str.strip().str.extract(_WEEK)
     weeks = parts[1] if marked else parts[1].where(parts[1].notna(), parts[2])
     return None if weeks.isna().any() else mondays(parts[0], weeks)

@@ -25,6 +25,9 @@ _DIRECTIVE = re.compile(r'"?sep=(.)"?\n', re.I)
 _REMARK = re.compile(r"\s[#%](\s|$)|(?<=\d)\s+#(?![^\t;,|]*[\t;,|])")
 _DICT = re.compile(r"[ \t;,|]\{(\}|'\w[^']{0,200}': )")
 _SPACED_NUMBERS = re.compile(r"[-+.\d ]+")
+_DATE_THEN_COMMA = re.compile(
+    r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.? (\d+ )?\d{4},", re.I
+)
 _UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
 T = TypeVar("T")
@@ -171,7 +174,7 @@ class Header(NamedTuple):
 def header_at(sample: list[Row], index: int) -> Header:
     """The header in row `index`, with a row of units below it left out."""
     line, names = sample[index]
-    below, units = sample[index + 1 :], []
+    below, units = sample[index + 1 :], list[str]()
     if below and all(_UNIT.fullmatch(cell) or cell in ("", "-", "%") for cell in below[0][1]):
         still_bracketed = len(below) > 1 and _UNIT.fullmatch(below[1][1][0])
         if not still_bracketed:
@@ -229,7 +232,7 @@ def _delimiter(lines: list[str]) -> str:
     ]
     body = _second_half(lines)
     found = [d for d in _DELIMITERS if 2 * sum(d in line for line in body) >= max(len(body), 1)]
-    if "," in found and _commas_are_decimal(body):
+    if "," in found and _commas_are_decimal(body) and not all(map(_DATE_THEN_COMMA.search, body)):
         found.remove(",")
     if "\t" in found and _tabs_are_spaces(lines, body):
         found.remove("\t")

@@ -3,18 +3,16 @@
 import difflib
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import chain
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxbin.core import checks
 from jaxbin.core.limits import MAX_DEGREE, require_memory
 from jaxbin.core.notices import warn
 from jaxbin.networks.degrees import Degrees
-from jaxbin.networks.reading.numerals import decimal_mark, is_number, to_number
+from jaxbin.networks.reading.columns import Table, candidates, is_empty
 from jaxbin.networks.reading.packing import unpacked
 from jaxbin.networks.reading.rows import (
     NUMBER,
@@ -22,12 +20,10 @@ from jaxbin.networks.reading.rows import (
     Header,
     Row,
     Rows,
-    bare_name,
     column_name,
     header_at,
     usual_width,
 )
-from jaxbin.networks.reading.scales import divisor_in, without_scale
 from jaxbin.networks.reading.text import Text, read_text
 
 Columns = Mapping[str, Sequence[str]]
@@ -49,102 +45,6 @@ _DEGREE_RULES: dict[str, Rule] = {
     ),
     "count": (lambda count: count >= 0, "at least 0"),
 }
-
-
-class Table(NamedTuple):
-    """The `columns` of a file as text, or those of a DataFrame as they are.
-
-    Columns are found by their `names`, which are the `headings` unless a user chose others. Row i
-    is known to the user as `noun` `places[i]`. `advice` ends the error for a missing column.
-    """
-
-    origin: str
-    names: list[str]
-    headings: list[str]
-    columns: list[pd.Series]
-    noun: str
-    places: Any
-    delimiter: str = ","
-    advice: str = ""
-
-    def find(self, name: str, aliases: Iterable[str]) -> int | None:
-        """The column that bears this name, or else the best of its `aliases`."""
-        found = _candidates(self.names, name, aliases)
-        if len(found) > 1:
-            raise ValueError(f"{self.origin} has {len(found)} columns for {name!r}. Keep one.")
-        return found[0] if found else None
-
-    def renamed(self, chosen: Mapping[str, str | int]) -> "Table":
-        """The table in which each name is borne by the `chosen` column, and by no other."""
-        places = {}
-        for name, heading in chosen.items():
-            places[name] = heading if isinstance(heading, int) else self.find(heading, ())
-            if places[name] is None:
-                checks.choice(f"column of {self.origin}:", heading, self.names)
-        if len(set(places.values())) < len(places):
-            raise ValueError(f"columns must name a different column for each of {list(chosen)}.")
-        new = {place: name for name, place in places.items()}
-        names = [new.get(i, "" if old in chosen else old) for i, old in enumerate(self.names)]
-        return self._replace(names=names)
-
-    def with_column(self, column: int, values: np.ndarray) -> "Table":
-        """The table with numbers in place of a column, whose heading no longer gives their unit."""
-        columns, headings = list(self.columns), list(self.headings)
-        columns[column], headings[column] = pd.Series(values), self.names[column]
-        return self._replace(columns=columns, headings=headings)
-
-    def fault(self, column: int) -> Callable[[int, str], ValueError]:
-        """What makes the error for a row, from the end of a sentence about its cell."""
-
-        def error(row: int, problem: str) -> ValueError:
-            cell, place = self.columns[column].iloc[row], self.places[row : row + 1].tolist()[0]
-            found = "is empty or NaN" if _is_empty(cell) else f"holds {str(cell)!r:.60}, {problem}"
-            where = f"{self.origin}, {self.noun} {place!r}"
-            return ValueError(f"{where}: column {self.headings[column]!r} {found}.")
-
-        return error
-
-    def is_numeric(self, column: int) -> bool:
-        """Whether most cells of a column that are not empty hold a number."""
-        cells = self.columns[column]
-        if pd.api.types.is_numeric_dtype(cells):
-            return True
-        filled = [str(cell) for cell in cells if not _is_empty(cell)]
-        return 2 * sum(map(is_number, filled)) >= len(filled)
-
-    def numbers(self, column: int, beside: Iterable[int] | None = None) -> np.ndarray:
-        """A column as finite floats. The text in the columns `beside` it shows the decimal mark."""
-        cells, fault = self.columns[column], self.fault(column)
-        if pd.api.types.is_any_real_numeric_dtype(cells):
-            values = cells.to_numpy(float, na_value=np.nan)
-        else:
-            beside = range(len(self.columns)) if beside is None else beside
-            mark = decimal_mark(chain.from_iterable(map(self._texts, beside)), self.delimiter)
-            values = np.empty(len(cells))
-            for row, cell in enumerate(cells):
-                try:
-                    is_real = isinstance(cell, float | np.floating)
-                    values[row] = cell if is_real else to_number(str(cell).rstrip("% "), mark)
-                except ValueError as error:
-                    raise fault(row, str(error)) from None
-        for row in np.flatnonzero(~np.isfinite(values)):
-            raise fault(row, "which is not a finite number")
-        return values
-
-    def divisor(self, column: int, values: np.ndarray) -> float | None:
-        """What the cells or the heading say that a column's `values` are parts of."""
-        cells = self.columns[column]
-        if pd.api.types.is_numeric_dtype(cells):
-            return divisor_in(self.headings[column])
-        signed = np.array([str(cell).rstrip().endswith("%") for cell in cells])
-        for row in np.flatnonzero(~signed & (values != 0) & signed.any()):
-            raise self.fault(column)(row, "which has no % sign as other cells have")
-        return 100.0 if signed.any() else divisor_in(self.headings[column])
-
-    def _texts(self, column: int) -> Iterable[str]:
-        cells = self.columns[column]
-        texts = () if pd.api.types.is_numeric_dtype(cells) else cells
-        return (cell.rstrip("% ") for cell in texts if isinstance(cell, str))
 
 
 def open_table(
@@ -192,11 +92,11 @@ def read_table(
     )
     positions, columns, divided = _positions(table, required, wanted), dict[str, Any](), {}
     for name, i in positions.items():
-        if name not in required and all(map(_is_empty, table.columns[i])):
+        if name not in required and all(map(is_empty, table.columns[i])):
             continue
         columns[name] = values = table.numbers(i, positions.values())
         holds, words = (rules or {}).get(name, (np.isfinite, "finite"))
-        for row in np.flatnonzero(~holds(values)):
+        for row in np.flatnonzero(~holds(values)).tolist():
             raise table.fault(i)(row, f"but must be {words}")
         if divisor := table.divisor(i, values):
             columns[name], divided[name] = values / divisor, divisor
@@ -235,10 +135,6 @@ def _frame_cells(frame: pd.DataFrame) -> Table:
     return Table("The table", names, names, columns, "row", places)
 
 
-def _is_empty(cell: Any) -> bool:
-    return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
-
-
 def _file_cells(text: Text, required: Columns, wanted: Columns, unnamed: Sequence[str]) -> Table:
     # Between spaces, a sign that stands apart would be a cell of its own or begin a comment.
     text.content = _LONE_PERCENT.sub(r"\1", text.content)
@@ -259,6 +155,8 @@ def _file_cells(text: Text, required: Columns, wanted: Columns, unnamed: Sequenc
             )
         places.append(line)
         body.append(cells + [""] * (len(names) - len(cells)))
+    if body and body[-1][0].lower().rstrip(":") in ("total", "sum"):
+        del body[-1], places[-1]
     headings = [" ".join([name, *units[i : i + 1]]).rstrip(" -") for i, name in enumerate(names)]
     columns = [pd.Series(cells, dtype=object) for cells in zip(*body, strict=True)]
     return Table(str(text.path), names, headings, columns, "line", np.array(places), rows.delimiter)
@@ -272,7 +170,7 @@ def _header(rows: Rows, required: Columns, wanted: Columns, unnamed: Sequence[st
     first = next((i for i, row in enumerate(sample) if _is_data(row, width)), len(sample))
 
     def matches(cells: list[str]) -> int:
-        return sum(bool(_candidates(cells, name, wanted[name])) for name in wanted)
+        return sum(bool(candidates(cells, name, wanted[name])) for name in wanted)
 
     best = max(reversed(range(first)), key=lambda i: matches(sample[i][1]), default=None)
     if best is not None and matches(sample[best][1]) >= min(len(required), 2):
@@ -302,28 +200,11 @@ def _may_be_data(cells: list[str], width: int) -> bool:
     return len(cells) <= width and any(map(NUMBER.fullmatch, cells))
 
 
-def _candidates(names: list[str], name: str, aliases: Iterable[str]) -> list[int]:
-    """The columns that bear the best spelling that any column bears."""
-    for spelling in (name, *aliases):
-        for form in (str, column_name, bare_name, _letters, _unscaled):
-            if found := [i for i, other in enumerate(names) if form(other) == form(spelling) != ""]:
-                return found
-    return []
-
-
-def _letters(name: str) -> str:
-    return "".join(filter(str.isalnum, column_name(name)))
-
-
-def _unscaled(name: str) -> str:
-    return bare_name(without_scale(name))
-
-
 def _positions(table: Table, required: Columns, wanted: Columns) -> dict[str, int]:
     positions: dict[str, int] = {}
     free = list(table.names)
     # A column that bears one wanted name is not up for another's alias.
-    for name in sorted(wanted, key=lambda name: not _candidates(table.names, name, ())):
+    for name in sorted(wanted, key=lambda name: not candidates(table.names, name, ())):
         if (found := table._replace(names=free).find(name, wanted[name])) is not None:
             positions[name], free[found] = found, ""
     for name in sorted(wanted.keys() - positions, key=list(wanted).index):

@@ -12,6 +12,7 @@ from jaxbin.core import checks
 from jaxbin.networks.reading.packing import Contents
 
 _MOST_ROWS = 2**20  # Excel's own limit
+_NOTES = ("readme", "notes", "about", "info", "metadata")
 
 Sheet = list[list[str]]
 
@@ -23,7 +24,7 @@ class _Refused(ValueError):
 def sheets_of(file: Contents, sheet: str | None, usual: str | None) -> tuple[str, str | None]:
     """The chosen `sheet` as text with tabs and, beside one of the `usual` name, any called nodes.
 
-    Without a choice, it is the one sheet that shows anything, or else the one of the usual name.
+    Without a choice, it is the one of the usual name, or else the only one that is not notes.
     """
     reader = _old_sheets if file.kind == "xls" else _sheets
     with _damage_explained(file):
@@ -34,12 +35,17 @@ def sheets_of(file: Contents, sheet: str | None, usual: str | None) -> tuple[str
     by_name = {name.strip().lower(): rows for name, rows in shown.items()}
     if usual in by_name:
         return _as_text(by_name[usual]), _as_text(by_name["nodes"]) if "nodes" in by_name else None
+    shown = {name: rows for name, rows in shown.items() if not _is_notes(name, rows)} or shown
     if len(shown) > 1:
         raise ValueError(
             f"{file.path} has {len(shown)} sheets: {list(shown)!r:.200}. Pass sheet= to pick "
             "one, or that sheet as a DataFrame."
         )
     return _as_text(next(iter(shown.values()), [])), None
+
+
+def _is_notes(name: str, rows: Sheet) -> bool:
+    return name.lower().replace(" ", "") in _NOTES or all(sum(map(bool, row)) < 2 for row in rows)
 
 
 @contextlib.contextmanager

@@ -90,12 +90,13 @@ def test_one_of_several_matrices_must_be_named(read):
     [
         workbook(a=ROWS),
         workbook(a=[[], [None, "Flights in May"], [], *([None, *row] for row in ROWS)], empty=[]),
-        workbook(Notes=[["made up"]], Edges=ROWS),
+        workbook(Other=[[1, 2]], Edges=ROWS),
+        workbook(a=ROWS, source=[["made up"]], Notes=[["made", "up"]]),
         workbook(pasted=[["from;to"], ["007;São Paulo"], ['São Paulo;"a ""b"", c"']]),
         old_workbook(ROWS),
         zipped({"book.xlsx": workbook(a=ROWS)}),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_workbooks(read, content):
     assert nx.utils.graphs_equal(read(content)[0], nx.Graph(ROWS[1:]))

@@ -1,0 +1,147 @@
+"""The columns of a table: found by a name however it is spelt, and read as numbers."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxbin.core import checks
+from jaxbin.networks.reading.numerals import decimal_mark, is_number, to_number
+from jaxbin.networks.reading.rows import (
+    bare_name,
+    column_name,
+)
+from jaxbin.networks.reading.scales import divisor_in, without_scale
+
+_PLAIN = re.compile(r"[-+.0-9eE]*")
+
+
+class Table(NamedTuple):
+    """The `columns` of a file as text, or those of a DataFrame as they are.
+
+    Columns are found by their `names`, which are the `headings` unless a user chose others. Row i
+    is known to the user as `noun` `places[i]`. `advice` ends the error for a missing column.
+    """
+
+    origin: str
+    names: list[str]
+    headings: list[str]
+    columns: list[pd.Series]
+    noun: str
+    places: Any
+    delimiter: str = ","
+    advice: str = ""
+
+    def find(self, name: str, aliases: Iterable[str]) -> int | None:
+        """The column that bears this name, or else the best of its `aliases`."""
+        found = candidates(self.names, name, aliases)
+        if len(found) > 1:
+            raise ValueError(f"{self.origin} has {len(found)} columns for {name!r}. Keep one.")
+        return found[0] if found else None
+
+    def renamed(self, chosen: Mapping[str, str | int]) -> "Table":
+        """The table in which each name is borne by the `chosen` column, and by no other."""
+        places = {}
+        for name, heading in chosen.items():
+            places[name] = heading if isinstance(heading, int) else self.find(heading, ())
+            if places[name] is None:
+                checks.choice(f"column of {self.origin}:", heading, self.names)
+        if len(set(places.values())) < len(places):
+            raise ValueError(f"columns must name a different column for each of {list(chosen)}.")
+        new = {place: name for name, place in places.items()}
+        names = [new.get(i, "" if old in chosen else old) for i, old in enumerate(self.names)]
+        return self._replace(names=names)
+
+    def with_column(self, column: int, values: np.ndarray) -> "Table":
+        """The table with numbers in place of a column, whose heading no longer gives their unit."""
+        columns, headings = list(self.columns), list(self.headings)
+        columns[column], headings[column] = pd.Series(values), self.names[column]
+        return self._replace(columns=columns, headings=headings)
+
+    def fault(self, column: int) -> Callable[[int, str], ValueError]:
+        """What makes the error for a row, from the end of a sentence about its cell."""
+
+        def error(row: int, problem: str) -> ValueError:
+            cell, place = self.columns[column].iloc[row], self.places[row : row + 1].tolist()[0]
+            found = "is empty or NaN" if is_empty(cell) else f"holds {str(cell)!r:.60}, {problem}"
+            where = f"{self.origin}, {self.noun} {place!r}"
+            return ValueError(f"{where}: column {self.headings[column]!r} {found}.")
+
+        return error
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether most of a column's first cells hold a number."""
+        cells = self.columns[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            return True
+        filled = [str(cell) for cell in cells.iloc[:200] if not is_empty(cell)]
+        return 2 * sum(map(is_number, filled)) >= len(filled)
+
+    def numbers(self, column: int, beside: Iterable[int] | None = None) -> np.ndarray:
+        """A column as finite floats. The text in the columns `beside` it shows the decimal mark."""
+        cells, fault = self.columns[column], self.fault(column)
+        if pd.api.types.is_any_real_numeric_dtype(cells):
+            values = cells.to_numpy(float, na_value=np.nan)
+        else:
+            beside = range(len(self.columns)) if beside is None else beside
+            mark = decimal_mark(chain.from_iterable(map(self._texts, beside)), self.delimiter)
+            values = _parsed(cells.tolist(), mark, fault)
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
+            raise fault(row, "which is not a finite number")
+        return values
+
+    def divisor(self, column: int, values: np.ndarray) -> float | None:
+        """What the cells or the heading say that a column's `values` are parts of."""
+        cells = self.columns[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            return divisor_in(self.headings[column])
+        signed = np.array([str(cell).rstrip().endswith("%") for cell in cells])
+        for row in np.flatnonzero(~signed & (values != 0) & signed.any()).tolist():
+            raise self.fault(column)(row, "which has no % sign as other cells have")
+        return 100.0 if signed.any() else divisor_in(self.headings[column])
+
+    def _texts(self, column: int) -> Iterable[str]:
+        cells = self.columns[column]
+        texts = () if pd.api.types.is_numeric_dtype(cells) else cells
+        return (cell.rstrip("% ") for cell in texts if isinstance(cell, str))
+
+
+def _parsed(
+    cells: list[Any], mark: str | None, fault: Callable[[int, str], Exception]
+) -> np.ndarray:
+    with contextlib.suppress(TypeError, ValueError):
+        if mark == "." and _PLAIN.fullmatch("".join(cells)):
+            return np.array(cells, float)
+    values = np.empty(len(cells))
+    for row, cell in enumerate(cells):
+        try:
+            is_real = isinstance(cell, float | np.floating)
+            values[row] = cell if is_real else to_number(str(cell).rstrip("% "), mark)
+        except ValueError as error:
+            raise fault(row, str(error)) from None
+    return values
+
+
+def is_empty(cell: Any) -> bool:
+    return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
+
+
+def candidates(names: list[str], name: str, aliases: Iterable[str]) -> list[int]:
+    """The columns that bear the best spelling that any column bears."""
+    for spelling in (name, *aliases):
+        for form in (str, column_name, bare_name, _letters, _unscaled):
+            if found := [i for i, other in enumerate(names) if form(other) == form(spelling) != ""]:
+                return found
+    return []
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, column_name(name)))
+
+
+def _unscaled(name: str) -> str:
+    return bare_name(without_scale(name))
