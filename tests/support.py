@@ -51,20 +51,23 @@ def jit(function):
     return jax.jit(function, compiler_options=compiler_options(optimise=False))
 
 
+_COMPILED = []
+
+
+def _record(event, _, fun_name=None, **__):
+    if event.endswith("backend_compile_duration"):
+        _COMPILED.append(fun_name)
+
+
+jax.monitoring.register_event_duration_secs_listener(_record)
+
+
 @contextlib.contextmanager
 def compilations():
-    """The names of the programs that are compiled, or fetched from the persistent cache."""
-    names = []
-
-    def record(event, _, fun_name=None, **__):
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(record)
+    """The names of the programs that were compiled, or fetched from the persistent cache."""
+    names, before = [], len(_COMPILED)
+    yield names
+    names += _COMPILED[before:]
 
 
 def run_script(script, **environment):

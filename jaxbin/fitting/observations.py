@@ -1,10 +1,12 @@
 """A measured time series."""
 
+import datetime
 import math
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxbin.core import checks
@@ -16,7 +18,8 @@ class Observations(Result):
 
     `density` is one trajectory, or a row for each of several independent ones. `error` is the
     standard error of measuring one trajectory: one number, or one for each time. The times may
-    come in any order, and are sorted.
+    come in any order, and are sorted. Dates, as Python or pandas hold them, count
+    in days from the first.
 
     In place of `density`, `by_group` has the densities within the groups of a `Groups`: a dict from
     labels to what `density` would be, or an array with the groups on a last axis. `error` is then
@@ -36,7 +39,7 @@ class Observations(Result):
             raise TypeError("Observations takes exactly one of density and by_group.")
         if checks.is_traced((ts, density, error)):
             raise TypeError("Observations are plain numbers: make them outside jit, vmap and grad.")
-        ts = checks.floats("ts", ts)
+        ts = checks.floats("ts", _in_days(ts))
         self.ts = np.asarray(checks.times(np.sort(ts) if ts.ndim else ts))
         order = np.argsort(ts, kind="stable")
         if by_group is not None:
@@ -55,6 +58,14 @@ class Observations(Result):
         if error is not None and density.size > ts.size:
             raise ValueError("With several runs the errors come from their scatter: omit error.")
         self.error = None if error is None else standard_errors(error, ts.size)[order]
+
+
+def _in_days(ts: Any) -> Any:
+    first = next(iter(ts), None) if np.ndim(ts) == 1 else None
+    if not isinstance(first, datetime.date | np.datetime64):
+        return ts
+    dates = pd.to_datetime(list(ts), utc=True)
+    return (dates - dates.min()) / pd.Timedelta(days=1)
 
 
 def _by_group(given: Any, labels: Any, error: Any, times: int) -> tuple[np.ndarray, Any]:

@@ -11,6 +11,7 @@ import pytest
 import jaxbin as jb
 from jaxbin.closures.problem import make_problem
 from jaxbin.core import compilation
+from jaxbin.core.versions import enable_x64
 from jaxbin.models import SIS, Glauber, Threshold
 from tests.support import CUBIC, QUARTIC, compilations, run_script
 
@@ -132,7 +133,7 @@ def test_a_long_call_shows_its_progress(monkeypatch, capsys):
 
 
 def test_settings_of_this_thread_are_kept():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert paths(0.01).dtype == jnp.float32
 
 

@@ -193,6 +193,11 @@ def test_a_frame_keeps_its_own_types(frame):
     assert (read(frame).ts.tolist(), read(frame).mean.tolist()) == ([0, 1, 3], SHARES)
 
 
+@pytest.mark.parametrize("dates", [DATES, DATES.to_numpy(), list(DATES.date), pd.Series(DATES)])
+def test_observations_take_dates(dates):
+    assert jb.Observations(dates, SHARES).ts.tolist() == [0, 1, 3]
+
+
 def test_a_fit_to_a_workbook_with_dates_and_cells_shown_as_percentages(tmp_path):
     days = np.arange(12)
     curve = 1 / (1 + 99 * np.exp(-0.4 * days))

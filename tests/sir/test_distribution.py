@@ -4,6 +4,7 @@ import pytest
 
 import jaxbin as jb
 from jaxbin import sir
+from jaxbin.core.versions import enable_x64
 from jaxbin.sir._outcome import checked_epidemic
 from jaxbin.sir._passage import first_passage
 from tests.sir.common import CUT, MODEL, NET, assert_within_errors, outbreaks
@@ -110,7 +111,7 @@ def test_gradients_and_batches():
 def test_single_precision_is_right_or_refused():
     expected = sir.final_size_distribution(MODEL, NET, size=20_000)
     sizes = sir.final_sizes(MODEL, NET, size=1000, runs=5)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         law = sir.final_size_distribution(MODEL, NET, size=20_000)
         np.testing.assert_array_equal(sir.final_sizes(MODEL, NET, size=1000, runs=5), sizes)
         with pytest.raises(ValueError, match="64-bit"):

@@ -16,6 +16,7 @@ import pytest
 import xarray as xr
 
 import jaxbin as jb
+from jaxbin.core.versions import enable_x64
 from jaxbin.sweeps.batches import Program
 
 NET = jb.Degrees([2, 3], [1, 1])
@@ -248,7 +249,7 @@ def test_workers_use_the_callers_precision():
     def bits(model, network):
         return jax.numpy.zeros(()).dtype.itemsize * 8
 
-    with jax.enable_x64(False), ThreadPoolExecutor(1) as pool:
+    with enable_x64(False), ThreadPoolExecutor(1) as pool:
         data = jb.sweep(bits, jb.models.SIS(1), NET, over={"infection": [1]}, executor=pool)
     assert data.value == 32
 

@@ -105,7 +105,11 @@ def _other_columns(rows: Rows, layout: Layout, options: dict[str, Any]) -> Itera
         weights = any(map(is_weight_name, layout.names[i : i + 2]))
         loops = sum(cells[i] == cells[i + 1] for cells in body)
         # The two ends of edges share their labels, but hardly ever within one row.
-        if _overlap(one, other) > max(taken, 1 / 3) and 20 * loops < len(body) and not weights:
+        if (
+            _overlap(one, other) > np.clip(taken, 1 / 3, 1 / 2)
+            and 20 * loops < len(body)
+            and not weights
+        ):
             yield f"edges between other columns (columns=({i}, {i + 1}))"
     is_each_once = len(values[0]) == len(body) > 2
     if (

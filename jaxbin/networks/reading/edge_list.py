@@ -34,7 +34,8 @@ def read_edge_list(
     """The edges in two columns. `options` are the user's, and `claims` those of a row of counts."""
     claims = claims or read_counts(rows, layout.start)
     weight = _weight_column(layout)
-    ends, spellings, weighted, zeros = _gather(rows, layout, weight, "columns" in options)
+    any_width = "columns" in options and _is_ragged(rows, layout)
+    ends, spellings, weighted, zeros = _gather(rows, layout, weight, any_width)
     named = name_nodes(rows.text, [tidy(spelling) for spelling in spellings], options.get("labels"))
     positions = {label: i for i, label in enumerate(dict.fromkeys(named))}
     merged = np.fromiter(map(positions.__getitem__, named), np.int32, len(named))
@@ -51,7 +52,7 @@ def read_edge_list(
 
 
 def _gather(
-    rows: Rows, layout: Layout, weight: int | None, chosen: bool
+    rows: Rows, layout: Layout, weight: int | None, any_width: bool
 ) -> tuple[np.ndarray, list[str], bool, np.ndarray]:
     """The ends of each edge as positions in a list of spellings, and whether there are weights.
 
@@ -74,7 +75,7 @@ def _gather(
                 f"an edge needs two nodes, but the line holds {cells!r:.100}. If its cells are "
                 f"split in the wrong place, pass delimiter=, or comments='' to keep a #. {_LISTS}",
             )
-        if len(cells) != width and not chosen:
+        if len(cells) != width and not any_width:
             _check_uneven(rows, layout, line, cells)
         if weight < len(cells):
             if not (cell := cells[weight]).strip("0.,eE+-") and is_zero(cell):
@@ -92,6 +93,12 @@ def _weight_column(layout: Layout) -> int | None:
     return next((i for i in weights if i not in (layout.source, layout.target)), None)
 
 
+def _is_ragged(rows: Rows, layout: Layout) -> bool:
+    """Whether rows often differ in length. One that does so alone may be split within a label."""
+    widths = [len(cells) for line, cells in rows.sample() if line >= layout.start]
+    return 10 * sum(width != layout.width for width in widths) >= len(widths)
+
+
 def _check_uneven(rows: Rows, layout: Layout, line: int, cells: list[str]) -> None:
     """Allow a row to lack or add a number, but not to be split in the middle of a label."""
     if rows.delimiter != SPACES and len(cells) <= max(len(layout.names), layout.width):
@@ -102,11 +109,13 @@ def _check_uneven(rows: Rows, layout: Layout, line: int, cells: list[str]) -> No
     if is_tagged and rows.delimiter != SPACES and layout.source + layout.target == 1:
         return
     if abs(len(cells) - layout.width) > 1 or not all(map(_EXTRA.match, extra)):
+        further = f" To ignore further cells, pass columns={layout.source, layout.target}. {_LISTS}"
         raise rows.text.error(
             line,
             f"has {len(cells)} cells where most lines have {layout.width}: {cells!r:.100}. Each "
-            "line must be one edge. Quote labels that contain the separator, or pass delimiter=. "
-            f"To ignore further cells, pass columns={layout.source, layout.target}. {_LISTS}",
+            "line must be one edge. Quote labels that contain the separator, or pass delimiter=."
+            + further
+            * _is_ragged(rows, layout),
         )
 
 

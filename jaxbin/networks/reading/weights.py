@@ -14,12 +14,14 @@ def without_zeros(
 ) -> Edges:
     """Drop the edges at the places `zeros`, if the user or the file says that they are none.
 
-    A file says so by listing most pairs of nodes, under a column that is `named` as weights.
+    A file says so by listing most pairs of nodes, each once, under a column that is `named` as weights.
     """
     count, nodes = edges.sources.size, len(edges.labels)
     if not zeros.size or (wanted is None and zeros.size == count):
         return edges
-    lists_pairs = 4 * count >= nodes * (nodes - 1)
+    lists_pairs = 4 * count >= nodes * (nodes - 1) and (
+        np.unique(edges.sources.astype(np.int64) * nodes + edges.targets).size == count
+    )
     if wanted is None and named != lists_pairs:
         rows.text.doubt(
             f"A weight of 0, as in {counted(zeros.size, 'row')},",

@@ -77,7 +77,7 @@ def test_ordinary_files_raise_no_doubt(tmp_path_factory, seed, row):
 
 def test_other_columns_are_seen_in_a_long_file_that_is_sorted_by_time(write):
     rng = np.random.default_rng(0)
-    rows = (f"{n // 60},{rng.integers(200)},{rng.integers(200)},7" for n in range(30_000))
+    rows = (f"{n // 150},{rng.integers(200)},{rng.integers(200)},7" for n in range(30_000))
     assert "columns=(1, 2)" in read_with_doubts(write("\n".join(rows)))[1][0]
 
 
@@ -125,6 +125,8 @@ def test_refusals_name_the_options_that_work(read):
         read(uneven)
     assert read(uneven, format="adjlist")[0].size() == 7
     assert read(uneven, columns=(0, 1))[0].size() == 4
+    with pytest.raises(ValueError, match=r"line 21.*Quote labels"):
+        read("Lima,Quito\n" * 20 + "Washington, DC,Lima\n", columns=(0, 1))
     with pytest.raises(ValueError, match=r"\*egdes is not a section"):
         read("*Vertices 2\n*Egdes\n1 2\n")
     with pytest.raises(ValueError, match="needs a column of weights"):
