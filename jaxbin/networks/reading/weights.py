@@ -14,7 +14,7 @@ def without_zeros(
 ) -> Edges:
     """Drop the edges at the places `zeros`, if the user or the file says that they are none.
 
-    A file says so by listing most pairs of nodes, each once, under a column that is `named` as weights.
+    A file says so by listing most pairs of nodes once, under a column that is `named` as weights.
     """
     count, nodes = edges.sources.size, len(edges.labels)
     if not zeros.size or (wanted is None and zeros.size == count):
