@@ -76,7 +76,7 @@ def padded_times(ts: Any, problem: Problem, values: float = 2) -> Times:
 
 def spectral_radius(system: System, x: Variables, rounds: Any = 24) -> Array:
     """The fastest rate of relaxation at x."""
-    x = jax.lax.stop_gradient(x)
+    system, x = jax.lax.stop_gradient((system, x))
 
     def apply(v: Array) -> Array:
         return jax.jvp(system.drift, (x,), (v,))[1]

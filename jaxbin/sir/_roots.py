@@ -27,7 +27,8 @@ def positive_root(function: Callable[[Scalar], Scalar], upper: Scalar) -> Scalar
             return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
         low, _ = jax.lax.fori_loop(0, _BISECTIONS, halve, (_RANGE * upper, upper))
-        return jnp.where(function(low) > 0, low, 0.0)
+        # At the root the sign is rounding, which a second evaluation need not repeat.
+        return jnp.where(low > _RANGE * upper, low, 0.0)
 
     def divide(linear: Callable[[Scalar], Scalar], value: Scalar) -> Scalar:
         slope = linear(jnp.ones_like(value))

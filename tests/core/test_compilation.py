@@ -141,6 +141,9 @@ def test_a_second_process_finds_every_program_in_the_persistent_cache():
     """A program that calls the host is never stored, and would be missed again."""
     script = """
 import collections, jax, jaxbin as jb
+from jaxbin.core.compilation import compiler_options
+for optimise in (False, True):  # to probe an option that XLA does not know counts as a request
+    compiler_options(optimise, False)
 events = collections.Counter()
 jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
 settings = dict(jax.config.values)
