@@ -20,7 +20,7 @@ from jaxbin.simulation.states import NodeStates
 if TYPE_CHECKING:
     import pandas as pd
 
-# Twice what the table takes while it is made, since whoever reads it will copy parts of it.
+# The table takes about 60 while it is made, and whoever reads it will copy parts of it.
 _BYTES_FOR_AN_EVENT = 160
 
 

@@ -237,3 +237,14 @@ def test_variances_through_a_year_of_switches():
 def test_max_steps_counts_the_steps_of_all_periods():
     with pytest.raises(jb.SolverError, match="step limit"):
         jb.solve(seasonal(50), CUBIC, TS, initial=0.1, max_steps=60)
+
+
+def test_below_the_smallest_share_an_epidemic_returns_from_that():
+    def density(length):
+        model = SIS(Schedule([2, 2 + length], [1.0, 0.05, 1.0]))
+        return jb.solve(model, NET, [2.001 + length, 200 + length], initial=0.1).density
+
+    for found in (density(400), density(900)):
+        assert_allclose(
+            found, [1e-60, jb.solve(SIS(1.0), NET, [200], initial=0.1).density[0]], 0.01
+        )
