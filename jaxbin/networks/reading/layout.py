@@ -78,7 +78,7 @@ def _header(rows: Rows, sample: list[Row], header: bool | None, wanted: set[str]
     comments = list(rows.commented_headers(line, width))
     commented = list(filter(names_the_ends, comments))
     if not (commented or wanted or _is_header(sample[first:])):
-        # Any comment of the right length would do, so the twins must be more than letters.
+        # Prose may hold the words "a" and "b", so single letters count only as i, j or u, v.
         commented = [
             c
             for c in comments[:1]

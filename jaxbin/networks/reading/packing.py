@@ -28,9 +28,8 @@ _DAMAGE = (
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
 )
 _COMPANION = re.compile(r"(^|/)(__MACOSX/|\.[^/]+$|(readme|licen[cs]e|meta\.|ent\.)[^/]*$)", re.I)
-_NETWORK = re.compile(
-    r"(^|/)(out|edges)\.|\.(edges|edgelist|adjlist|mtx|net|paj|gml|graphml|gexf)(\.\w+)?$", re.I
-)
+_NETWORK = re.compile(r"(^|/)out\.|\.(edges|edgelist|mtx|net|paj|gml|graphml|gexf)(\.\w+)?$", re.I)
+_LIKELY = re.compile(r"(^|/)edges\.|\.adjlist$", re.I)  # where no member is surely a network
 _SIGNATURES = {b"MATLAB ": "mat", b"\x93NUMPY": "npy", b"\xd0\xcf\x11\xe0\xa1\xb1": "xls"}
 
 
@@ -142,7 +141,7 @@ def _only_member(names: list[str], path: Path) -> str:
     if "[Content_Types].xml" in names or "mimetype" in names:
         raise ValueError(f"{path} is an office document, but no Excel workbook. Save it as CSV.")
     names = [name for name in names if not _COMPANION.search(name)]
-    names = [name for name in names if _NETWORK.search(name)] or names
+    names = list(filter(_NETWORK.search, names)) or list(filter(_LIKELY.search, names)) or names
     if len(names) != 1:
         raise ValueError(
             f"{path} must hold one data file, but holds {len(names)}: {names!r:.200}. "

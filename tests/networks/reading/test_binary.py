@@ -143,6 +143,10 @@ def test_a_table_of_nodes_adds_the_isolated_ones_and_the_attributes(read, conten
     assert (list(graph.edges), dict(graph.nodes("town"))) == ([(0, 1)], {0: "x", 1: "y", 2: "x"})
 
 
+def test_a_network_file_goes_before_a_table_of_edges(read):
+    assert sorted(read(zipped({"edges.csv": "1,2\n", "a.edgelist": "3 4\n"}))[0]) == [3, 4]
+
+
 class Trap:
     def __reduce__(self):
         return pytest.fail, ("A file was unpickled.",)
