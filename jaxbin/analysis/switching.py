@@ -18,7 +18,7 @@ from jaxbin.analysis.start import Start, first_step, hold
 from jaxbin.analysis.stepping import Limits, start_mean
 from jaxbin.closures.periods import Periods
 from jaxbin.closures.system import System, minority_of
-from jaxbin.core.checks import float_dtype
+from jaxbin.core.checks import float_dtype, numpy_for
 from jaxbin.core.compilation import compiled_quickly, on_host, scan
 from jaxbin.numerics.ode import Run
 
@@ -41,7 +41,7 @@ class History(NamedTuple):
 
     def stuck_until(self) -> Array:
         """The last time at which the run was stuck, or −1."""
-        return (self.stuck * (self.ends + 1)).max() - 1
+        return numpy_for(self).where(self.stuck, self.ends, -1.0).max()
 
 
 def through_periods(

@@ -248,3 +248,9 @@ def test_below_the_smallest_share_an_epidemic_returns_from_that():
         assert_allclose(
             found, [1e-60, jb.solve(SIS(1.0), NET, [200], initial=0.1).density[0]], 0.01
         )
+
+
+def test_a_time_at_the_switch_that_ends_the_waiting_has_no_case_yet():
+    late = SIS(4.0, spontaneous=Schedule([63.1], [0.0, 1e-3]))
+    found = jb.fluctuations(late, NET, [63.1, 65], initial=0.0, corrections=False)
+    assert found.density[0] == found.susceptibility[0] == 0
