@@ -86,6 +86,8 @@ def _value(values: Any, place: Any) -> Any:
 def timetable(model: Any, end: Any = np.inf) -> Timetable:
     """The periods from time 0 to `end`, less those that are known to be empty or like the last."""
     schedules = list(schedules_in(model).values())
+    if not schedules:  # this is on the way to every call
+        return Timetable(model, np.empty(0), np.empty((1, 0), int), np.True_)
     times = [schedule.times for schedule in schedules]
     if not checks.is_traced(times):
         return _known_timetable(model, schedules, np.inf if checks.is_traced(end) else end)
@@ -103,10 +105,10 @@ def timetable(model: Any, end: Any = np.inf) -> Timetable:
 def _known_timetable(model: Any, schedules: list[Schedule], end: Any) -> Timetable:
     # An optimiser's update makes a schedule without the checks of its constructor.
     times = [Schedule(schedule.times, schedule.values).times for schedule in schedules]
-    switches = np.unique(np.concatenate([[], *map(_changes, schedules)]))
+    switches = np.unique(np.concatenate(list(map(_changes, schedules))))
     begins = np.append(0.0, switches[(switches > 0) & (switches < end)])
     places = np.array([np.searchsorted(some, begins, "right") for some in times], int)
-    return Timetable(model, begins[1:], places.reshape(-1, len(begins)).T, np.True_)
+    return Timetable(model, begins[1:], places.T, np.True_)
 
 
 def _changes(schedule: Schedule) -> np.ndarray:

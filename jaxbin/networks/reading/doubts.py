@@ -132,7 +132,7 @@ def _holds_lists(edges: Edges) -> bool:
     if not isinstance(edges.labels[0], str):
         return False
     seconds: list[Any] = [edges.labels[end] for end in edges.targets[:_LABELS_TRIED]]
-    lists = [parts for label in seconds if (parts := listed(label, "spaces")) != [label]]
+    lists = [parts for label in seconds if (parts := listed(label, spaces=True)) != [label]]
     firsts = {edges.labels[end] for end in np.unique(edges.sources)} if lists else set()
     return 4 * sum(map(firsts.issuperset, lists)) >= len(seconds)
 

@@ -15,8 +15,11 @@ from jaxbin.networks.reading.names import is_neighbour_name
 from jaxbin.networks.reading.rows import NUMBER, Rows
 
 
-def listed(cell: str, spaces: str = "") -> list[str]:
-    """The labels in a cell such as "2,3" or "['Ann', 'Bo']". `spaces` may set any labels apart."""
+def listed(cell: str, spaces: bool = False) -> list[str]:
+    """The labels in a cell such as "2,3" or "['Ann', 'Bo']".
+
+    Mere spaces set numbers apart and, with `spaces`, any labels.
+    """
     if cell.startswith("(") and cell.endswith(")"):  # a tuple is one label
         return [cell]
     inner = cell.strip("[]{} ")

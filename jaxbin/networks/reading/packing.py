@@ -166,8 +166,7 @@ def _require_room(path: Path, size: int, room: int) -> None:
             f"{path} expands to more than {limits.MAX_EXPANSION} times its size, the limit "
             "for a compressed file. If you trust it, unpack it first, or save it uncompressed."
         )
-    if not limits.fits_in_memory(_COPIES * size):
-        limits.require_memory(_COPIES * size, f"Reading {path}", "Use a smaller file.")
+    limits.require_memory(_COPIES * size, f"Reading {path}", "Use a smaller file.")
 
 
 def _too_large(path: Path) -> ValueError:
