@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
 
@@ -17,6 +18,17 @@ from jaxbin.networks.groups import Groups, first_few
 from jaxbin.networks.types import Label
 
 T = TypeVar("T")
+
+
+class _Labels(tuple[Hashable, ...]):
+    """A tuple that finds an item in constant time. Copies of a pytree share it, and its table."""
+
+    @functools.cached_property
+    def positions(self) -> dict[Hashable, int]:
+        return {label: position for position, label in enumerate(self)}
+
+    def __reduce__(self) -> tuple[type, tuple[tuple[Hashable, ...]]]:
+        return _Labels, (tuple(self),)
 
 
 class PerGroup(eqx.Module):
@@ -51,7 +63,7 @@ class PerGroup(eqx.Module):
     ) -> None:
         given: Any = values
         self.labels = (
-            tuple(label for label, _ in given.items()) if hasattr(given, "items") else None
+            _Labels(label for label, _ in given.items()) if hasattr(given, "items") else None
         )
         if self.labels is not None:
             given = [value for _, value in given.items()]
@@ -77,8 +89,8 @@ class PerGroup(eqx.Module):
     def __getitem__(self, label: Hashable) -> Float[Array, ""]:
         if self.labels is None:
             raise TypeError("This PerGroup was made from an array, and has no labels: use values.")
-        if label in self.labels:
-            return self.values[..., self.labels.index(label)]
+        if (position := _position(self.labels, label)) is not None:
+            return self.values[..., position]
         if self.default is None:
             raise KeyError(f"No value has the label {label!r}. They are {first_few(self.labels)}.")
         return self.default
@@ -105,6 +117,14 @@ class PerGroup(eqx.Module):
             text = "{" + ", ".join(f"{label!r}: {summarise(value)}" for label, value in pairs) + "}"
         rest = "" if self.default is None else f", default={summarise(self.default)}"
         return f"PerGroup({text}{rest})"
+
+
+def _position(labels: tuple[Hashable, ...], label: object) -> int | None:
+    if isinstance(label, np.ndarray | jax.Array) and label.ndim == 0:
+        label = label.item()
+    # An earlier release's pickle holds a plain tuple.
+    known = labels if isinstance(labels, _Labels) else _Labels(labels)
+    return known.positions.get(label) if isinstance(label, Hashable) else None
 
 
 def _parts(values: Any, default: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -116,14 +116,13 @@ def _checked_times(given: Any) -> Any:
 
 
 def _listed(values: Any) -> str:
+    if is_per_group(values):
+        return repr(values)
     if isinstance(values, tuple) and len(values) > _MOST_SHOWN:
         return f"{len(values)} values"
     if isinstance(values, tuple) or (0 < np.ndim(values) <= 3 and len(values) <= _MOST_SHOWN):
-        return (
-            summarise(values)
-            if checks.is_traced(values)
-            else f"[{', '.join(map(_listed, values))}]"
-        )
+        if isinstance(values, tuple) or not checks.is_traced(values):
+            return f"[{', '.join(map(_listed, values))}]"
     return summarise(values)
 
 
@@ -152,7 +151,7 @@ def entries(name: str, schedule: Schedule) -> dict[str, Entry]:
 
     def suffixes(value: Any) -> Iterator[list[str]]:
         if isinstance(value, PerGroup):
-            yield [f"[{label}]" for label in value.labels or range(len(value.values))]
+            yield [f"[{text}]" for text in _distinct_texts(value.labels or range(value.shape[0]))]
             yield from [[".default"]] * (value.default is not None)
         else:
             yield ["".join(f"[{i}]" for i in index) for index in np.ndindex(np.shape(value))]
@@ -168,6 +167,12 @@ def entries(name: str, schedule: Schedule) -> dict[str, Entry]:
         for leaf, array in enumerate(jax.tree.leaves(schedule))
         for text, index in zip(names[leaf], np.ndindex(np.shape(array)), strict=True)
     }
+
+
+def _distinct_texts(labels: Sequence[Hashable]) -> list[str]:
+    """The labels as text: in quotes only if two would read alike, as 1 and "1" do."""
+    texts = list(map(str, labels))
+    return texts if len(set(texts)) == len(texts) else list(map(repr, labels))
 
 
 def choose_entry(what: str, text: Any, known: dict[str, Entry]) -> None:

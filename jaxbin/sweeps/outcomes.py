@@ -13,6 +13,7 @@ from jaxbin.core.result import Result
 from jaxbin.core.status import Status
 from jaxbin.models._parameters import Parametrised, parameters
 from jaxbin.models._per_group import PerGroup
+from jaxbin.models._schedule import Schedule
 from jaxbin.sweeps.text import storable, variable_name
 
 
@@ -111,6 +112,8 @@ def _members(value: Any) -> Mapping[Any, Any] | None:
         return parameters(value)
     if isinstance(value, PerGroup):
         return None
+    if isinstance(value, Schedule) and isinstance(value.values, tuple):
+        return {"times": value.times, "values": dict(enumerate(value.values))}
     if isinstance(value, Result):
         return {name: member for name, member in value._shown().items() if _is_summary(member)}
     if dataclasses.is_dataclass(value):

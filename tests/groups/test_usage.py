@@ -243,3 +243,25 @@ def test_compare_groups_by_an_attribute(tmp_path, monkeypatch, capsys):
     assert data["groups"]["by club"]["density"][-1] == pytest.approx(
         float(solved().density[-1]), abs=1e-4
     )
+
+
+class CountedLabel(int):
+    comparisons = 0
+    __hash__ = int.__hash__
+
+    def __eq__(self, other):
+        CountedLabel.comparisons += 1
+        return int(self) == int(other)
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [lambda x: x, lambda x: jax.tree.map(np.copy, x), lambda x: pickle.loads(pickle.dumps(x))],
+)
+def test_a_lookup_compares_one_label(copy):
+    values = copy(jb.PerGroup({CountedLabel(i): i / 2 for i in range(1000)}, default=-1))
+    CountedLabel.comparisons = 0
+    assert [values[CountedLabel(i)] for i in (999, 500, 1000)] == [499.5, 250, -1]
+    assert CountedLabel.comparisons == 2
+    assert values[np.array(4)] == 2
+    assert values.labels == tuple(range(1000))

@@ -200,3 +200,40 @@ def test_the_command_line_takes_a_schedule(tmp_path, monkeypatch, capsys):
 
     assert main(["compare", "SIS", "infection=0.2@1,1@4"]) != 0
     assert "a first value and then VALUE@TIME" in capsys.readouterr().err
+
+
+def one_club(rate, other=0.8):
+    return Schedule([1], [0.8, PerGroup({"Officer": rate}, default=other)])
+
+
+def test_a_schedule_of_groups_prints_and_pickles():
+    text = "Schedule(times=[1], values=[0.8, PerGroup({'Officer': 0.2}, default=0.8)])"
+    assert repr(pickle.loads(pickle.dumps(one_club(0.2)))) == text
+    assert text in str(SIS(one_club(0.2)))
+    assert repr(Schedule([], [PerGroup([1, 2])])) == "Schedule(times=[], values=[PerGroup([1, 2])])"
+    jax.eval_shape(lambda schedule: len(repr(schedule)), one_club(0.2))
+
+
+@pytest.mark.parametrize(
+    ("over", "second"),
+    [
+        ({"recovery": [1]}, one_club(0.2)),
+        ({"infection": [one_club(0.2), one_club(0.4)]}, one_club(0.4)),
+        ({"infection.values[1][Officer]": [0.2, 0.4]}, one_club(0.4)),
+        ({"infection.values[1].default": [0.8, 0.1]}, one_club(0.2, 0.1)),
+    ],
+)
+def test_a_schedule_of_groups_sweeps(over, second, tmp_path):
+    options = {"ts": [3], "initial": 0.5}
+    model, path = SIS(one_club(0.2)), tmp_path / "a.nc"
+    data = jb.sweep(jb.simulate, model, CLUBS, over=over, path=path, seed=0, **options)
+    alone = jb.simulate(SIS(second), CLUBS, seed=int(data.point_seed[-1]), **options)
+    np.testing.assert_array_equal(data.by_group[-1], alone.by_group)
+    assert xr.load_dataset(path).identical(data)
+
+
+def test_entries_of_labels_that_read_alike_are_swept_apart():
+    model = SIS(Schedule([1], [0.8, PerGroup({1: 0.1, "1": 0.2})]))
+    over = {"infection.values[1][1]": [3], "infection.values[1]['1']": [4]}
+    data = jb.sweep(lambda model, network: model, model, None, over=over)
+    assert data.infection_values_1.values.ravel().tolist() == [3, 4]
