@@ -120,9 +120,11 @@ def _listed(values: Any) -> str:
         return repr(values)
     if isinstance(values, tuple) and len(values) > _MOST_SHOWN:
         return f"{len(values)} values"
-    if isinstance(values, tuple) or (0 < np.ndim(values) <= 3 and len(values) <= _MOST_SHOWN):
-        if isinstance(values, tuple) or not checks.is_traced(values):
-            return f"[{', '.join(map(_listed, values))}]"
+    is_short = isinstance(values, tuple) or (
+        not checks.is_traced(values) and 0 < np.ndim(values) <= 3 and len(values) <= _MOST_SHOWN
+    )
+    if is_short:
+        return f"[{', '.join(map(_listed, values))}]"
     return summarise(values)
 
 

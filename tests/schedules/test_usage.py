@@ -203,11 +203,11 @@ def test_the_command_line_takes_a_schedule(tmp_path, monkeypatch, capsys):
 
 
 def one_club(rate, other=0.8):
-    return Schedule([1], [0.8, PerGroup({"Officer": rate}, default=other)])
+    return Schedule([1], [0.8, PerGroup({"a": rate}, default=other)])
 
 
 def test_a_schedule_of_groups_prints_and_pickles():
-    text = "Schedule(times=[1], values=[0.8, PerGroup({'Officer': 0.2}, default=0.8)])"
+    text = "Schedule(times=[1], values=[0.8, PerGroup({'a': 0.2}, default=0.8)])"
     assert repr(pickle.loads(pickle.dumps(one_club(0.2)))) == text
     assert text in str(SIS(one_club(0.2)))
     assert repr(Schedule([], [PerGroup([1, 2])])) == "Schedule(times=[], values=[PerGroup([1, 2])])"
@@ -219,7 +219,7 @@ def test_a_schedule_of_groups_prints_and_pickles():
     [
         ({"recovery": [1]}, one_club(0.2)),
         ({"infection": [one_club(0.2), one_club(0.4)]}, one_club(0.4)),
-        ({"infection.values[1][Officer]": [0.2, 0.4]}, one_club(0.4)),
+        ({"infection.values[1][a]": [0.2, 0.4]}, one_club(0.4)),
         ({"infection.values[1].default": [0.8, 0.1]}, one_club(0.2, 0.1)),
     ],
 )
