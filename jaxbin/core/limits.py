@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -23,26 +24,54 @@ FREE_EXPANSION_BYTES = 64 * 2**20
 
 _ALWAYS_FITS = 2**28
 
+# The files that hold a controller's limit, in version 2 of control groups and in version 1.
+_CGROUP_FILES = {
+    "memory": (["memory.max"], ["memory.limit_in_bytes"]),
+    "cpu": (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]),
+}
+
 
 def machine_memory() -> int:
     """Bytes of memory: the machine's, or what a container or a batch job allows if that is less."""
     return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
 
 
-def cgroup_limits(root: Path) -> Iterator[int]:
-    """The limits of this process's control group and of those around it, as SLURM nests them."""
+def usable_cores(root: Path = Path("/")) -> int:
+    """The cores that this process may run on, or its container's CPU quota if that is less."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *cgroup_limits(root, "cpu")])
+
+
+def cgroup_limits(root: Path, controller: str = "memory") -> Iterator[int]:
+    """The limits of this process's control group and of those around it, as SLURM nests them.
+
+    They are in bytes for "memory", and in cores, rounded up, for "cpu".
+    """
     lines = ["0::/"]
     with contextlib.suppress(OSError):
         lines += (root / "proc/self/cgroup").read_text().splitlines()
     for line in lines:
         _, controllers, place = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
+        if controllers and controller not in controllers.split(","):
             continue
-        folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        group = PurePosixPath(place.lstrip("/"))
-        for level in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-                yield int((root / "sys/fs/cgroup" / folder / level / name).read_text())
+        names, group = (
+            _CGROUP_FILES[controller][bool(controllers)],
+            PurePosixPath(place.lstrip("/")),
+        )
+        # Version 1 mounts controllers together, as "cpu,cpuacct", or each under its own name.
+        for mount in {controllers, controller} if controllers else {""}:
+            for level in (group, *group.parents):
+                if limit := _read_limit(root / "sys/fs/cgroup" / mount / level, names):
+                    yield limit
+
+
+def _read_limit(folder: Path, names: list[str]) -> int | None:
+    """An amount, divided by its period if it has one. "max", −1 and no file all mean no limit."""
+    try:
+        amount, *period = (int(n) for name in names for n in (folder / name).read_text().split())
+    except (OSError, ValueError):
+        return None
+    return -(-amount // max([*period, 1])) if amount > 0 else None
 
 
 def device_memory() -> float:

@@ -1,7 +1,6 @@
 """Independent runs on a pool of threads, with a progress bar and a prompt Ctrl-C."""
 
 import contextvars
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -11,6 +10,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from jaxbin.core import checks
+from jaxbin.core.limits import usable_cores
 from jaxbin.core.progress import progress_bar
 from jaxbin.simulation.jit import inlined
 
@@ -26,11 +26,7 @@ interruption: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("
 
 def thread_count(threads: int | None) -> int:
     """The `threads` that a user asked for: by default, every core that this process may use."""
-    if threads is not None:
-        return checks.integer("threads", threads, 1, 4096)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return usable_cores() if threads is None else checks.integer("threads", threads, 1, 4096)
 
 
 def share_runs(

@@ -19,6 +19,7 @@ import xarray as xr
 import jaxbin as jb
 from jaxbin.core import limits
 from jaxbin.simulation import jit
+from jaxbin.simulation.runs import thread_count
 from tests.support import CUBIC, run_script
 
 SIS = jb.models.SIS(1.0, spontaneous=0.1)
@@ -68,11 +69,45 @@ def test_memory_is_known_without_sysconf(monkeypatch):
     ],
 )
 def test_the_limit_of_a_nested_control_group(tmp_path, groups, files):
+    write_control_groups(tmp_path, groups, files)
+    assert min(limits.cgroup_limits(tmp_path)) == 4000
+
+
+def write_control_groups(root, groups, files):
     files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
     for name, text in (files | {"proc/self/cgroup": groups}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert min(limits.cgroup_limits(tmp_path)) == 4000
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text)
+
+
+def quota(folder, microseconds):
+    return {f"{folder}/cpu.cfs_quota_us": microseconds, f"{folder}/cpu.cfs_period_us": "50000\n"}
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "max 100000\n", "memory.max": "4"}, 64),
+        ("0::/", {"cpu.max": "10000 100000\n"}, 1),
+        ("0::/", {"cpu.max": "9900000 100000\n"}, 64),
+        ("0::/outside/the/container", {"cpu.max": "250000 100000\n"}, 3),
+        ("0::/pod/box", {"pod/box/cpu.max": "800000 100000", "pod/cpu.max": "400000 100000"}, 4),
+        ("3:cpu,cpuacct:/a/b", quota("cpu,cpuacct/a/b", "-1") | quota("cpu,cpuacct/a", "99000"), 2),
+        ("3:cpuacct,cpu:/docker/1f", quota("cpu", "250000\n"), 5),
+        ("4:cpuset:/a\n3:cpu:/", quota("cpu", "-1\n") | quota("cpu/a", "50000"), 64),
+    ],
+)
+def test_the_cores_respect_a_quota(monkeypatch, tmp_path, groups, files, cores):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    write_control_groups(tmp_path, groups, files)
+    assert limits.usable_cores(tmp_path) == cores
+
+
+def test_the_default_threads_are_the_usable_cores(monkeypatch):
+    monkeypatch.delattr(os, "sched_getaffinity", raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(limits, "cgroup_limits", lambda root, controller: [3])
+    assert (thread_count(None), thread_count(8)) == (3, 8)
 
 
 def test_theory_must_fit_on_the_device(monkeypatch):
