@@ -11,6 +11,7 @@ import jaxbin as jb
 from benchmarks.case import Row, Skipped, best_times
 from benchmarks.process import first_call
 from jaxbin.closures.problem import make_problem
+from jaxbin.core.support import Call
 
 ENDEMIC = jb.models.SIS(0.4, spontaneous=0.01)
 TS = np.linspace(0, 20, 101)
@@ -57,7 +58,7 @@ def integrator_against_diffrax() -> Row:
     """Both integrate our drift to the same error in the density."""
     network, model = broad(20), jb.models.SIS(0.4)
     exact = jb.solve(model, network, TS, initial=0.05, tolerance=1e-13).density
-    system = make_problem(model, network, "ame").laid_out(padded=False).system()
+    system = make_problem(Call.SOLVE, model, network, "ame").laid_out(padded=False).system()
     start = system.seeded(np.array([0.95, 0.05]))
 
     @jax.jit

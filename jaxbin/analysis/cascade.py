@@ -17,12 +17,13 @@ from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled, on_host
+from jaxbin.core.failure import reports_failure
 from jaxbin.core.result import Result
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
 from jaxbin.models._contagion import Threshold
-from jaxbin.models._timetable import require_constant
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.types import Graph
 from jaxbin.numerics.averages import ratio
@@ -46,7 +47,7 @@ class Cascade(Result):
     status: Int[Array, ""]
 
 
-@checks.check_keywords
+@reports_failure
 def cascade(
     model: Model, network: Degrees | Graph, ts: Numbers, *, initial: ArrayLike, throw: bool = True
 ) -> Cascade:
@@ -77,16 +78,13 @@ def cascade(
         0.123
         1.000
     """
-    require_constant(model, "cascade's two equations hold for fixed thresholds only. Use solve")
-    problem, ts = make_problem(model, network, "ame", initial, ts), checks.times(ts)
+    problem, ts = make_problem(Call.CASCADE, model, network, "ame", initial, ts), checks.times(ts)
     if isinstance(initial, State):
         raise TypeError("cascade needs independent seeds: initial must be a probability.")
-    if problem.groups:
-        raise ValueError("cascade knows only the degrees, and would ignore the Groups. Use solve.")
     if problem.scheme.is_named:
         raise TypeError("cascade is for threshold models written as a jaxbin.Model. Use solve.")
     system, origin = problem.system(), as_origin(initial, problem)
-    if not isinstance(model, Threshold):
+    if type(model) is not Threshold:
         problem.check_rates()
         ts = checks.require(
             ts,

@@ -20,11 +20,11 @@ from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status
+from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.models._opinions import Voter
 from jaxbin.models._per_group import PerGroup
 from jaxbin.models._seeding import initial_shares
-from jaxbin.models._timetable import require_constant
 from jaxbin.networks.degrees import Network
 
 _BATCH_ENTRIES = 2**22
@@ -52,7 +52,7 @@ def initial_state(
         >>> print(f"{state.density:.2f} {state.active_links:.2f}")
         0.10 0.18
     """
-    problem = make_problem(Voter(), network, closure, initial)
+    problem = make_problem(Call.EQUATIONS, Voter(), network, closure, initial)
     share = initial if isinstance(initial, PerGroup) else checks.number("initial", initial, 0, 1)
     system, seeds = problem.system(), initial_shares(problem.scheme, share, problem.groups)
     return on_device(problem.state(_evaluate(system, seeds, function=type(system).seeded)))
@@ -161,8 +161,7 @@ def _noise_matrix(system: System, x: Array) -> Array:
 def _problem_at(model: Model, network: Any, state: State) -> Problem:
     if not isinstance(state, State):
         raise TypeError(f"state must be a State, as from initial_state, not {state!r:.80}.")
-    require_constant(model, "a State does not say what time it is. Use solve to follow it")
-    problem = make_problem(model, network, state._closure, state)
+    problem = make_problem(Call.EQUATIONS, model, network, state._closure, state)
     as_origin(state, problem)
     return problem
 

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from jaxbin.analysis.limit import MAX_STEPS
 from jaxbin.analysis.path import stored_steps
 from jaxbin.analysis.spread import Fluctuations
-from jaxbin.analysis.start import Initial, as_exact_count, as_origin
+from jaxbin.analysis.start import Initial, as_counted, as_origin
 from jaxbin.analysis.stationary import stationary
 from jaxbin.analysis.stepping import as_limits, as_max_steps, is_implicit
 from jaxbin.analysis.transient import transient
 from jaxbin.closures.moments import Moments
 from jaxbin.closures.problem import make_problem
 from jaxbin.core import checks
+from jaxbin.core.failure import reports_failure
 from jaxbin.core.limits import require_device_memory
 from jaxbin.core.status import Status
+from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
+from jaxbin.models._features import require_support
 from jaxbin.networks.degrees import Network
 
 _LARGEST_DENSE_PATH = 400**2  # variables times compartments
@@ -26,7 +31,7 @@ _BARELY_DAMPED = (
 )
 
 
-@checks.check_keywords
+@reports_failure
 def fluctuations(
     model: Model,
     network: Network,
@@ -91,17 +96,17 @@ def fluctuations(
         0.591 +- 0.021
     """
     ts = None if ts is None else checks.times(ts)
-    problem = make_problem(model, network, closure, initial, ts, end=None if ts is None else ts[-1])
-    exact_count = as_exact_count(exact_count, initial)
+    call = Call.STATIONARY_FLUCTUATIONS if ts is None else Call.FLUCTUATIONS_IN_TIME
+    problem = make_problem(
+        call, model, network, closure, initial, ts, end=np.inf if ts is None else ts[-1]
+    )
+    counted = as_counted(exact_count, initial, problem.scheme)
     covariance = checks.flag("covariance", covariance)
     autocovariance = checks.flag("autocovariance", autocovariance)
     size, compartments = problem.variable_count, problem.compartment_count
-    if (states := len(problem.scheme.states)) > 2:
-        if corrections is not None and checks.flag("corrections", corrections):
-            raise ValueError(
-                f"The 1/N corrections are for two states, and this model has {states}. Leave "
-                "corrections out, and find the shift of the mean with langevin or simulate."
-            )
+    if corrections is not None and checks.flag("corrections", corrections):
+        require_support(Call.CORRECTIONS, model, network, problem.closure)
+    elif len(problem.scheme.states) > 2:
         corrections = False
     elif corrections is None:
         low_rank = ts is None and not problem.groups
@@ -144,7 +149,7 @@ def fluctuations(
         initial,
         limits,
         implicit=is_implicit(problem, solver),
-        exact_count=exact_count,
+        counted=counted,
         corrections=corrections,
         covariance=covariance,
         autocovariance=autocovariance,

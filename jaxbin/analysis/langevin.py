@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbin.analysis.start import Initial, Start, as_exact_count, as_origin, begin, held_state
+from jaxbin.analysis.start import Initial, Start, as_counted, as_origin, begin, held_state
 from jaxbin.analysis.stepping import Times, padded_times, spectral_radius
 from jaxbin.closures.moments import Moments
 from jaxbin.closures.periods import Periods
@@ -20,11 +20,13 @@ from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
+from jaxbin.core.failure import reports_failure
 from jaxbin.core.limits import require_device_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.result import ResultByState
 from jaxbin.core.seeds import Seed, as_key
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
 from jaxbin.networks.degrees import Network
@@ -62,7 +64,7 @@ class Paths(ResultByState):
     closure: str = eqx.field(static=True, repr=False)
 
 
-@checks.check_keywords
+@reports_failure
 def langevin(
     model: Model,
     network: Network,
@@ -121,12 +123,9 @@ def langevin(
         [0.05 0.13 0.59]
     """
     ts = checks.times(ts)
-    problem = make_problem(model, network, closure, initial, ts, size, seed, end=ts[-1])
-    if problem.closure.signed:
-        raise ValueError(
-            f"langevin cannot use {problem.closure.name}: its lift can be negative, and a negative "
-            "flux has no noise to draw. Use closure='ame' or 'pa', or fluctuations."
-        )
+    problem = make_problem(
+        Call.LANGEVIN, model, network, closure, initial, ts, size, seed, end=ts[-1]
+    )
     runs = checks.integer("runs", runs, 1)
     compartments = problem.compartment_count
     saved = 3 + len(problem.scheme.states) + checks.flag("states", states) * problem.variable_count
@@ -139,14 +138,14 @@ def langevin(
     if problem.groups and not checks.is_traced(size):
         _warn_of_small_classes(size / len(problem.groups._classes.degrees))
     step = np.zeros(()) if dt is None else checks.number("dt", dt, 0, strict=True)
-    exact = np.bool_(as_exact_count(exact_count, initial))
+    counted = as_counted(exact_count, initial, problem.scheme)
     times = padded_times(ts, problem, runs * saved + problem.group_count)
     problem = problem.laid_out(
         padded=problem.padded and runs * compartments <= _LARGEST_PADDED_BATCH
     )
     system, periods = problem.in_time()
     start = begin(system, as_origin(initial, problem))
-    seeding = None if isinstance(initial, State) else (start.seeds, exact)
+    seeding = counted and (start.seeds, counted)
     run, start, *inputs, status = _start(
         system, periods, start, seeding, times, size, step, as_key(seed), runs=runs, states=states
     )

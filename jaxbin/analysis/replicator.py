@@ -5,17 +5,23 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled
-from jaxbin.core.result import Result, blank_failed, raise_on_failure
+from jaxbin.core.failure import reports_failure
+from jaxbin.core.result import Result
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
+from jaxbin.models._base import Model
+from jaxbin.models._cells import list_cells
+from jaxbin.models._features import require_support
 from jaxbin.models._games import Game
+from jaxbin.models._multistate import Scheme
 from jaxbin.models._parameters import in_domains
-from jaxbin.models._rates import as_model
-from jaxbin.models._timetable import require_constant
+from jaxbin.models._rates import as_model, evaluate
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.networks.types import Graph
 from jaxbin.numerics.loops import Loop, loop_for
@@ -42,7 +48,7 @@ class Replicator(Result):
     status: Int[Array, ""]
 
 
-@checks.check_keywords
+@reports_failure
 def replicator(
     model: Game, network: Degrees | Graph, ts: Numbers, *, initial: ArrayLike, throw: bool = True
 ) -> Replicator:
@@ -73,9 +79,9 @@ def replicator(
         >>> print(result.density.round(2), result.equilibrium)
         [0.3  0.62 0.96] 1.0
     """
+    require_support(Call.REPLICATOR, model, network)
     if not isinstance(model, Game):
         raise TypeError(f"replicator needs a jaxbin.models.Game, not {model!r:.80}.")
-    require_constant(model, "replicator's equilibrium is that of one game. Use solve")
     degrees = as_degrees(network).degrees
     if len(degrees) > 1 or degrees[0] < 3:
         raise ValueError(
@@ -83,8 +89,27 @@ def replicator(
             "solve with closure='pa'."
         )
     initial = checks.number("initial", initial, 0, 1)
-    arguments = (as_model(model), float(degrees[0]), checks.times(ts), initial)
-    return raise_on_failure(_replicator(*arguments, loop=loop_for(arguments, SMALL_STEPS)), throw)
+    arguments = (_plain_game(model, degrees), float(degrees[0]), checks.times(ts), initial)
+    return _replicator(*arguments, loop=loop_for(arguments, SMALL_STEPS))
+
+
+def _plain_game(model: Game, degrees: np.ndarray) -> Model:
+    """The `Game` with this payoff and selection, unless a subclass has changed its rates."""
+    given = as_model(model)
+    plain = as_model(Game(model.payoff, model.selection))
+    if type(model) is Game:
+        return plain
+    q = list_cells(degrees, 2)[1][1:].astype(float)
+    k, same = np.full(q.shape[1], float(degrees[0])), np.True_
+    (own, pairs), (plain_own, plain_pairs) = (evaluate(m, Scheme(), k, q) for m in (given, plain))
+    for theirs, ours in zip((own, *pairs), (plain_own, *plain_pairs), strict=True):
+        theirs = 0.0 if theirs is None else theirs
+        same &= ~(abs(theirs - ours) > checks.by_precision(1e-12, 1e-6)).any()
+    message = (
+        f"replicator's equation holds for the rates of a Game, and {type(model).__name__} changes "
+        "them. Use solve."
+    )
+    return checks.require(plain, same, message)
 
 
 @compiled
@@ -116,12 +141,10 @@ def _replicator(game: Any, k: float, ts: Array, initial: Array, *, loop: Loop) -
     )
     mixed, advantage = at_zero * (at_zero + slope) < 0, at_zero + slope / 2
     pure = jnp.where(advantage == 0, initial, 1.0 * (advantage > 0))
-    return blank_failed(
-        Replicator(
-            ts=ts,
-            density=run.records,
-            equilibrium=jnp.where(mixed, -at_zero / jnp.where(mixed, slope, 1.0), pure),
-            stable=jnp.where(mixed, slope < 0, advantage != 0),
-            status=first_failure(failure(~in_domains(game), Status.INVALID_MODEL), run.status),
-        )
+    return Replicator(
+        ts=ts,
+        density=run.records,
+        equilibrium=jnp.where(mixed, -at_zero / jnp.where(mixed, slope, 1.0), pure),
+        stable=jnp.where(mixed, slope < 0, advantage != 0),
+        status=first_failure(failure(~in_domains(game), Status.INVALID_MODEL), run.status),
     )

@@ -27,9 +27,11 @@ from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
+from jaxbin.core.failure import reports_failure
 from jaxbin.core.limits import require_device_memory
 from jaxbin.core.result import ResultByState
 from jaxbin.core.status import first_failure
+from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
 from jaxbin.networks.degrees import Network
@@ -59,7 +61,7 @@ class Solution(ResultByState):
     closure: str = eqx.field(static=True, repr=False)
 
 
-@checks.check_keywords
+@reports_failure
 def solve(
     model: Model,
     network: Network,
@@ -116,7 +118,7 @@ def solve(
         [0.05  0.131 0.591]
     """
     ts = checks.times(ts)
-    problem = make_problem(model, network, closure, initial, ts, end=ts[-1])
+    problem = make_problem(Call.SOLVE, model, network, closure, initial, ts, end=ts[-1])
     saved = 2 + problem.group_count + checks.flag("states", states) * problem.variable_count
     require_device_memory(16 * len(ts) * saved, "Keeping every state", "Use fewer times.")
     limits, implicit = as_limits(tolerance, max_steps), is_implicit(problem, solver)

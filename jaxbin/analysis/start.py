@@ -1,5 +1,6 @@
 """What `initial` means."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array
 
 from jaxbin.analysis.shares import smallest_seed
 from jaxbin.closures.problem import Problem
+from jaxbin.closures.seeding import Counted
 from jaxbin.closures.state import State
 from jaxbin.closures.system import Seeds, Shares, System, Variables, minority_of
 from jaxbin.core import checks
@@ -16,6 +18,7 @@ from jaxbin.core.compilation import compiled_quickly, on_host, without_derivativ
 from jaxbin.core.notices import warn
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._multistate import Scheme
+from jaxbin.models._per_group import is_per_group
 from jaxbin.models._seeding import Seeding, initial_shares
 
 Initial = Seeding | State
@@ -104,11 +107,16 @@ def _warn_of_named_seeds(seeds: np.ndarray, scheme: Scheme, sizes: np.ndarray) -
         )
 
 
-def as_exact_count(exact_count: Any, initial: Any) -> bool:
-    """Check a user's `exact_count`, which says how a probability `initial` is realised."""
-    if checks.flag("exact_count", exact_count) and isinstance(initial, State):
-        raise ValueError("exact_count applies when initial is a probability, not a state.")
-    return bool(exact_count)
+def as_counted(exact_count: bool, initial: Initial, scheme: Scheme) -> Counted | None:
+    """How a user's `exact_count` realises the shares `initial`. A state is exact already."""
+    exactly = checks.flag("exact_count", exact_count)
+    if isinstance(initial, State):
+        if exactly:
+            raise ValueError("exact_count applies when initial is a probability, not a state.")
+        return None
+    shares = initial if isinstance(initial, Mapping) else {scheme.states[scheme.seed]: initial}
+    in_each_group = [False, *(is_per_group(shares.get(state)) for state in scheme.states[1:])]
+    return Counted(np.array(exactly), np.array(in_each_group))
 
 
 @compiled_quickly

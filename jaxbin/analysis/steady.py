@@ -12,7 +12,9 @@ from jaxbin.closures.moments import Moments
 from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
+from jaxbin.core.failure import reports_failure
 from jaxbin.core.result import ResultByState
+from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.networks.degrees import Network
 
@@ -35,7 +37,7 @@ class SteadyState(ResultByState):
     closure: str = eqx.field(static=True, repr=False)
 
 
-@checks.check_keywords
+@reports_failure
 def steady_state(
     model: Model,
     network: Network,
@@ -82,7 +84,9 @@ def steady_state(
         >>> print(f"{over.shares['R']:.3f}")
         0.621
     """
-    problem = make_problem(model, network, closure, initial).laid_out(packed=True)
+    problem = make_problem(Call.STEADY_STATE, model, network, closure, initial).laid_out(
+        packed=True
+    )
     max_steps = int(as_max_steps(max_steps, MAX_STEPS))
     system, origin = problem.system(), as_origin(initial, problem)
     limit = find_limit(system, origin, max_steps)

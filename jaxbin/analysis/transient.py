@@ -25,7 +25,7 @@ from jaxbin.analysis.stepping import (
 from jaxbin.analysis.switching import through_periods
 from jaxbin.closures.periods import Periods
 from jaxbin.closures.problem import Problem
-from jaxbin.closures.state import State
+from jaxbin.closures.seeding import Counted
 from jaxbin.closures.system import System
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
 from jaxbin.core.status import first_failure
@@ -50,7 +50,7 @@ def transient(
     limits: StepLimits,
     *,
     implicit: bool,
-    exact_count: bool,
+    counted: Counted | None,
     corrections: bool,
     covariance: bool,
     autocovariance: bool,
@@ -65,7 +65,7 @@ def transient(
         chosen = problem.laid_out(packed=packed)
         system, periods = chosen.in_time()
         start = begin(system, as_origin(initial, chosen))
-        seeding = None if isinstance(initial, State) else (start.seeds, np.bool_(exact_count))
+        seeding = counted and (start.seeds, counted)
         loop = loop_for((system, start, periods, ts, limits), limits.max_steps)
         return chosen, system, periods, start, seeding, loop
 

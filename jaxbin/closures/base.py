@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.processes import Moves, Process, processes
+from jaxbin.core.support import Feature
 from jaxbin.models._multistate import Scheme
 from jaxbin.numerics.averages import Average, ratio
 
@@ -22,6 +23,11 @@ class Closure(eqx.Module):
     @abc.abstractmethod
     def name(self) -> str:
         """What results and plots call it."""
+
+    @property
+    @abc.abstractmethod
+    def feature(self) -> Feature:
+        """Its column in the table of what works."""
 
     @property
     @abc.abstractmethod

@@ -5,7 +5,6 @@ from typing import Any
 from jaxbin.closures.base import Closure, Support
 from jaxbin.closures.classic import HeterogeneousMeanField, MasterEquation, PairApproximation
 from jaxbin.closures.mean_field import MeanField
-from jaxbin.closures.moments import Moments
 from jaxbin.core import checks
 from jaxbin.models._multistate import Scheme
 
@@ -28,11 +27,6 @@ def as_closure(closure: Any) -> Closure:
 
 def scheme_under(closure: Closure, scheme: Scheme) -> Scheme:
     """A model's scheme, with the kinds of neighbour that this closure tells apart."""
-    if len(scheme.states) > 2 and isinstance(closure, Moments):
-        raise ValueError(
-            f"{closure.name} is for two states, and this model has {len(scheme.states)}. Use "
-            "closure='pa' or 'ame'."
-        )
     return scheme.counting_all() if closure.name == "full" else scheme
 
 

@@ -9,6 +9,7 @@ from jaxbin.closures.cells import Cells, as_chances
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.multinomial import multinomial
 from jaxbin.core.result import ADDED
+from jaxbin.core.support import Feature
 from jaxbin.numerics.averages import Average
 
 
@@ -16,6 +17,7 @@ class MasterEquation(Closure):
     """Every compartment is a variable. If it is `full`, every state is a kind of neighbour."""
 
     full: bool = eqx.field(default=False, static=True, kw_only=True, repr=False, metadata=ADDED)
+    feature = Feature(0)
     signed = False
     sampled = None
 
@@ -31,6 +33,7 @@ class PairApproximation(Closure):
     """The counts are multinomial, with probabilities for each state and degree."""
 
     name = "pa"
+    feature = Feature.PAIRS_OR_DEGREES
     signed = False
     sampled = 1
 
@@ -42,6 +45,7 @@ class HeterogeneousMeanField(Closure):
     """The counts are multinomial, with the same probabilities in the whole network."""
 
     name = "hmf"
+    feature = Feature.PAIRS_OR_DEGREES
     signed = False
     sampled = 0
 

@@ -13,6 +13,7 @@ from jaxbin.closures.base import Closure, Support
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.processes import Moves, Process
 from jaxbin.core import checks
+from jaxbin.core.support import Feature
 from jaxbin.core.tracing import trace
 from jaxbin.models._base import Model
 from jaxbin.models._cells import list_cells
@@ -28,6 +29,7 @@ class MeanField(Closure):
     """
 
     name = "mf"
+    feature = Feature.MEAN_FIELD
     signed = False
     sampled = 0
 

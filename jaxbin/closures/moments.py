@@ -15,6 +15,7 @@ from jaxbin.closures.classic import mass_and_probabilities
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.multinomial import monomials
 from jaxbin.core import checks
+from jaxbin.core.support import Feature
 from jaxbin.numerics.averages import Average
 from jaxbin.numerics.vectors import move
 
@@ -54,6 +55,10 @@ class Moments(Closure):
     @property
     def name(self) -> str:
         return repr(self)
+
+    @property
+    def feature(self) -> Feature:
+        return Feature.HIGHER_MOMENTS if self.order > 1 else Feature.FIRST_MOMENT
 
     @property
     def signed(self) -> bool:

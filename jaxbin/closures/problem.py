@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxbin.closures import mean_field
 from jaxbin.closures.base import Closure
@@ -21,15 +22,18 @@ from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import on_host, without_derivatives
+from jaxbin.core.failure import R
+from jaxbin.core.forks import require_not_forked
 from jaxbin.core.limits import require_device_memory
-from jaxbin.core.result import R, blank_failed, raise_on_failure
 from jaxbin.core.status import Status
-from jaxbin.models._base import Model, PairModel
+from jaxbin.core.support import Call
+from jaxbin.models._base import Model
 from jaxbin.models._cells import why_so_many
+from jaxbin.models._features import require_support
 from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._rates import as_model, checked_rates, couples_cells, tabulate
-from jaxbin.models._timetable import Timetable, in_period, require_constant, timetable
-from jaxbin.networks.degrees import Degrees, as_degrees
+from jaxbin.models._timetable import Timetable, in_period, timetable
+from jaxbin.networks.degrees import Degrees, Network, as_degrees
 from jaxbin.networks.groups import Groups, groups_of
 
 _BYTES_FOR_A_COMPARTMENT = 1000
@@ -145,7 +149,10 @@ class Problem:
 
     def _weights(self) -> Any:
         # An empty class keeps a tiny share of nodes, so that its gradient is the one-sided limit.
-        weights = on_host(as_degrees(self.network).probabilities)
+        assert isinstance(self.network, Degrees)
+        weights = on_host(self.network.probabilities)
+        # Invalid ones give a status. They must not keep a solver busy as well.
+        weights = checks.numpy_for(weights).nan_to_num(weights, nan=1.0)
         weights = weights + (weights == 0) * checks.by_precision(1e-30, 1e-8)
         return (weights / weights.sum()).astype(checks.float_dtype())
 
@@ -174,8 +181,7 @@ class Problem:
         else:
             stride = 1 + len(table.places) // _PERIODS_PROBED
             tables = [self.rates(each, p % stride == 0) for p, each in enumerate(table.models())]
-            xp = checks.numpy_for(tables)
-            rates, valid = jax.tree.map(lambda *leaves: xp.stack(leaves), *tables)
+            rates, valid = jax.tree.map(_stacked, *tables, is_leaf=lambda leaf: leaf is None)
         system = dataclasses.replace(system, valid=valid.all() & table.valid)
         return system, Periods(table.switches, rates)
 
@@ -248,7 +254,15 @@ class Problem:
         status = result.status  # type: ignore[attr-defined]
         if throw and not checks.is_traced(status) and status == Status.INVALID_MODEL:
             self.check_rates()
-        return on_device(blank_failed(raise_on_failure(result, throw)))
+        return on_device(result)
+
+
+def _stacked(*tables: ArrayLike | None) -> ArrayLike | None:
+    """A table of each period as one array. A pair rate of 0 is None, which only some may have."""
+    if all(table is None for table in tables):
+        return None
+    xp, nothing = checks.numpy_for(tables), np.zeros((), checks.float_dtype())
+    return xp.stack(xp.broadcast_arrays(*(nothing if t is None else t for t in tables)))
 
 
 def on_device(tree: Any) -> Any:
@@ -260,20 +274,30 @@ def on_device(tree: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def make_problem(model: Any, network: Any, closure: Any, *others: Any, end: Any = None) -> Problem:
+def make_problem(
+    call: Call,
+    model: Model,
+    network: Network,
+    closure: str | Closure,
+    *others: object,
+    end: ArrayLike = np.inf,
+) -> Problem:
     """Check and convert the arguments that every analysis takes.
 
     If these or the `others` are under `jit` or `vmap`, the user compiles a program of their own,
     and padding would only slow it. An analysis that follows schedules says to what time: `end`.
     """
+    require_not_forked()
+    closure = as_closure(closure)
+    require_support(call, model, network, closure)
     model = as_model(model, network)
     network = network if isinstance(network, Groups) else as_degrees(network)
     padded = not checks.is_traced(without_derivatives((model, network, others)))
-    closure = as_closure(closure)
-    if isinstance(network, Groups):
-        _require_supported(model, network, closure)
-    if end is None:
-        require_constant(model)
+    if isinstance(network, Groups) and not network._adjacency.indices.size:
+        raise ValueError(
+            "The theory on Groups follows links, and this graph has none: pass the graph itself, "
+            "which stands for its degrees."
+        )
     table = timetable(model, end)
     model, switching = table.first(), table if len(table.switches) else None
     scheme = scheme_under(closure, scheme_of(model))
@@ -286,18 +310,3 @@ def make_problem(model: Any, network: Any, closure: Any, *others: Any, end: Any 
         + ", or simulate.",
     )
     return problem
-
-
-def _require_supported(model: Model, groups: Groups, closure: Closure) -> None:
-    instead = "pass the graph itself, which stands for its degrees"
-    if closure.sampled is not None:
-        raise ValueError(
-            f"closure={closure.name!r} does not work on Groups. Use 'ame' or 'full'; or {instead}."
-        )
-    if isinstance(model, PairModel):
-        raise ValueError(
-            f"{type(model).__name__} has pair rates, which the theory on Groups does not follow. "
-            f"Use simulate or measure; or {instead}."
-        )
-    if not groups._adjacency.indices.size:
-        raise ValueError(f"The theory on Groups follows links, and this graph has none: {instead}.")

@@ -14,7 +14,7 @@ from jaxbin.closures import conservation, processes
 from jaxbin.closures.cells import Cells
 from jaxbin.closures.multinomial import multinomial
 from jaxbin.closures.noise import Noise
-from jaxbin.closures.seeding import seeding_modes
+from jaxbin.closures.seeding import Counted, seeding_modes
 from jaxbin.closures.system import Seeds, Shares, System, Variables
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
@@ -43,9 +43,9 @@ class RandomMixing(System):
         found = self._processes(x)
         return self._as_noise(functools.partial(processes.modes, found, self.layout.compartments))
 
-    def seeding_noise(self, seeds: Seeds, exact_count: Any) -> Noise:
+    def seeding_noise(self, seeds: Seeds, counted: Counted) -> Noise:
         phi = self._seeded(self.layout.compartments, seeds)
-        return self._as_noise(seeding_modes(self.layout.compartments, phi, seeds, exact_count))
+        return self._as_noise(seeding_modes(self.layout.compartments, phi, seeds, counted.exactly))
 
     def _as_noise(self, modes: Any) -> Noise:
         project = functools.partial(self.closure.project, layout=self.layout)

@@ -6,16 +6,23 @@ shared by the two ends of a link, or cancels. What remains is independent from n
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxbin.closures.cells import Cells
 from jaxbin.closures.noise import Modes
 from jaxbin.closures.processes import Mode
 from jaxbin.numerics.averages import ratio
+
+
+class Counted(NamedTuple):
+    """Whether each state gets `exactly` its share of the nodes, and which do so `in_each_group`."""
+
+    exactly: Bool[Array | np.ndarray, ""]
+    in_each_group: Bool[Array | np.ndarray, " states"]
 
 
 def seeding_modes(

@@ -18,6 +18,7 @@ from jaxbin.closures.base import Closure
 from jaxbin.closures.cells import STATIC, Cells
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.noise import Noise
+from jaxbin.closures.seeding import Counted
 from jaxbin.core.compilation import compiled_quickly
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.linearised import Linearised
@@ -85,7 +86,7 @@ class System(abc.ABC):
         """The covariance G that flips add in unit time."""
 
     @abc.abstractmethod
-    def seeding_noise(self, seeds: Seeds, exact_count: Any) -> Noise:
+    def seeding_noise(self, seeds: Seeds, counted: Counted) -> Noise:
         """The covariance that random seeding leaves."""
 
     # Observables

@@ -13,6 +13,7 @@ from jaxbin.closures.problem import make_problem
 from jaxbin.core import checks
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError
+from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.models._multistate import scheme_of
 from jaxbin.models._rates import as_model
@@ -76,7 +77,7 @@ def compare(
         try:
             if name in NAMED:
                 return fluctuations(model, degrees, ts, closure=name, corrections=False, **options)
-            count = make_problem(model, groupings[name], "ame").variable_count
+            count = make_problem(Call.SOLVE, model, groupings[name], "ame").variable_count
             if count > _MOST_VARIABLES:
                 return f"It has {count:,} variables, which takes long. Call jaxbin.solve for it."
             return solve(model, groupings[name], ts, **options)

@@ -1,12 +1,13 @@
 """Checks of users' arguments: at once for concrete values, at run time for traced ones."""
 
 import contextlib
+import contextvars
 import difflib
 import functools
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -15,8 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbin.core.versions import opaque_trace_state
+
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# The trace in which checks are being deferred, and their conditions so far.
+_DEFERRED: contextvars.ContextVar[tuple[object, list[Array]]] = contextvars.ContextVar("deferred")
 
 
 def is_traced(tree: Any) -> bool:
@@ -139,10 +145,25 @@ def in_range(value: Any, low: float, high: float, strict: bool = False) -> Any:
     return (value > low if strict else value >= low) & (value <= high) & (abs(value) < math.inf)
 
 
+@contextlib.contextmanager
+def deferred() -> Iterator[list[Array]]:
+    """Collect the conditions of traced checks, which then raise nothing."""
+    conditions: list[Array] = []
+    token = _DEFERRED.set((opaque_trace_state(None), conditions))
+    try:
+        yield conditions
+    finally:
+        _DEFERRED.reset(token)
+
+
 def require(value: Any, holds: Any, message: str) -> Any:
     """`value`, unless `holds` is false somewhere. Use the result: it carries a traced check."""
     if is_traced(holds):
-        return eqx.error_if(value, ~jnp.all(holds), message)
+        trace, conditions = _DEFERRED.get((None, []))
+        if trace is None or trace != opaque_trace_state(None):  # it could not leave an inner trace
+            return eqx.error_if(value, ~jnp.all(holds), message)
+        conditions.append(jnp.all(holds))
+        return value
     if not np.all(holds):
         raise ValueError(message)
     return value
@@ -152,15 +173,33 @@ def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
 ) -> Any:
     """One finite number in [low, high], or in (low, high] if `strict`. It may be traced."""
+    value = _one_number(name, value)
+    got = "" if is_traced(value) else f", not {value:g}"
+    message = f"{name} must be {describe_range(low, high, strict)}{got}."
+    return require(value, in_range(value, low, high, strict), message)
+
+
+def number_or_nan(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
+) -> Any:
+    """`number` for a constructor, which cannot know whether the analysis is to raise an error.
+
+    A traced value outside the range becomes NaN, for the analysis to report.
+    """
+    if not is_traced(value):
+        return number(name, value, low, high, strict=strict)
+    value = _one_number(name, value)
+    return jnp.where(in_range(value, low, high, strict), value, jnp.nan)
+
+
+def _one_number(name: str, value: Any) -> Any:
     value = floats(name, value)
     if value.ndim:
         raise ValueError(
             f"{name} must be one number, not an array of shape {value.shape}. "
             "For many values use jax.vmap or jaxbin.sweep."
         )
-    got = "" if is_traced(value) else f", not {value:g}"
-    message = f"{name} must be {describe_range(low, high, strict)}{got}."
-    return require(value, in_range(value, low, high, strict), message)
+    return value
 
 
 def times(ts: Any) -> Float[Array, " times"]:

@@ -1,15 +1,13 @@
 """What every analysis returns: a pytree of named quantities that prints a short summary."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxbin.core.checks import flag, is_traced
+from jaxbin.core.checks import is_traced
 from jaxbin.core.notices import for_this_output
 from jaxbin.core.status import Status
 
@@ -135,35 +133,3 @@ def _failures(status: Any) -> dict[str, str]:
     first = Status(int(codes[codes != 0][0]))
     count = f"{np.count_nonzero(codes)} of {codes.size} failed; first " if codes.size > 1 else ""
     return {"status": f"{count}{first.name}: {first.message}"}
-
-
-R = TypeVar("R", bound=Result)
-
-
-def blank_failed(result: R) -> R:
-    """The result with NaN for its quantities if it failed, so that none passes for an answer."""
-    failed = result.status != 0  # type: ignore[attr-defined]
-    if not is_traced(failed) and not np.any(failed):
-        return result
-    names = [name for name, value in result.quantities().items() if eqx.is_inexact_array(value)]
-    names = [f"_{name}" if name.startswith("by_group") else name for name in names]
-    names += ["_shares"] * (getattr(result, "_shares", None) is not None)
-    return eqx.tree_at(
-        lambda r: [getattr(r, name) for name in names],
-        result,
-        replace_fn=lambda value: jnp.where(failed, jnp.nan, value),
-    )
-
-
-def raise_on_failure(result: R, throw: bool) -> R:
-    """Hand a result to the user, raising for its `status` if `throw`."""
-    if not flag("throw", throw):
-        return result
-    status = result.status  # type: ignore[attr-defined]
-    if is_traced(status):
-        messages = [code.message for code in Status]
-        arrays, rest = eqx.partition(result, lambda leaf: isinstance(leaf, jax.Array))
-        return eqx.combine(eqx.branched_error_if(arrays, status != 0, status, messages), rest)
-    if code := int(status):
-        raise Status(code).error()
-    return result

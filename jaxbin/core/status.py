@@ -106,7 +106,10 @@ _MESSAGES = {
         "The model has a parameter outside its domain, or a rate that is negative, infinite, NaN "
         "or not elementwise, or a Schedule whose times are negative or not sorted."
     ),
-    Status.INVALID_ARGUMENT: "An argument is outside its allowed range.",
+    Status.INVALID_ARGUMENT: (
+        "An argument is outside its allowed range: the times, say, or the mean or the "
+        "probabilities of a Degrees."
+    ),
     Status.MAX_STEPS: (
         "The solver reached its step limit before the last time. Raise max_steps or shorten ts; "
         "if the rates differ by orders of magnitude, jaxbin.solve has solver='implicit'. A moment "

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.experimental
 import jax.extend.core
+from jax._src import xla_bridge  # JAX has no public way to ask whether it has started
 
 
 def _find(name: str, *modules: Any) -> Any:
@@ -12,4 +13,10 @@ def _find(name: str, *modules: Any) -> Any:
 
 
 enable_x64 = _find("enable_x64", jax, jax.experimental)
+opaque_trace_state = _find("get_opaque_trace_state", jax.extend.core, jax.core)
 jaxprs_in_params = _find("jaxprs_in_params", jax.extend.core, jax.core)
+
+
+def jax_has_started() -> bool:
+    """Whether JAX has set up a device. It takes no lock, since a fork may have copied one held."""
+    return bool(xla_bridge._backends)

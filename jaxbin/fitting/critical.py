@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxbin.analysis.scaling.normal_form import Universal
 from jaxbin.core import checks
+from jaxbin.core.forks import require_not_forked
 from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.core.types import FilePath
@@ -113,6 +114,7 @@ def fit_critical_point(
         >>> print(f"{result.value:.1f}")
         2.9
     """
+    require_not_forked()
     form = Universal(kind, _ORDERS[checks.choice("kind", kind, _ORDERS)])
     table = measurements(data, parameter, kind, quantities)
     names = _independent([name for name in table.columns[2:] if name in POWERS], quantities)

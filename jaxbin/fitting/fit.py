@@ -19,10 +19,12 @@ from jaxbin.closures.catalogue import as_closure
 from jaxbin.closures.moments import Moments
 from jaxbin.closures.problem import make_problem
 from jaxbin.core import checks
+from jaxbin.core.forks import require_not_forked
 from jaxbin.core.limits import require_device_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import Result
+from jaxbin.core.support import Call
 from jaxbin.core.types import FilePath
 from jaxbin.fitting.curve import Curve
 from jaxbin.fitting.data import Data, as_data
@@ -35,10 +37,10 @@ from jaxbin.fitting.space import space_of
 from jaxbin.fitting.tables import TableOptions
 from jaxbin.fitting.unknowns import as_unknowns
 from jaxbin.models._base import Model
+from jaxbin.models._features import require_support
 from jaxbin.models._parameters import parameters
 from jaxbin.models._per_group import is_per_group, labelled
 from jaxbin.models._rates import as_model
-from jaxbin.models._timetable import require_constant
 from jaxbin.networks.degrees import Network, as_degrees
 from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.sir._model import annealed_degrees, as_sir
@@ -159,6 +161,7 @@ def fit(
         >>> print(f"{result.values['infection']:.2f}", result.errors["infection"] < 0.01)
         0.70 True
     """
+    require_not_forked()
     if checks.is_traced((model, network, initial)):
         raise TypeError("fit runs its own loop, so it cannot run under jit, vmap or grad.")
     groups, by_default = groups_of(network), quantity is None
@@ -224,8 +227,8 @@ def _curve(
         initial = checks.number("initial", initial, 0, 1)
     if data.ts is None and isinstance(model, sir.SIR):
         raise ValueError("SIR has no stationary values to fit. data must be a time series.")
-    if data.ts is None:
-        require_constant(model)
+    call = Call.STATIONARY_FIT if data.ts is None else Call.FIT_IN_TIME
+    require_support(call, model, network, closure)
     if data.ts is None and "initial" in names:
         raise ValueError("Stationary values do not depend on initial, so it cannot be free.")
     if varied := [name for name in names if name in data.settings]:
@@ -235,7 +238,7 @@ def _curve(
     if isinstance(model, sir.SIR):
         network = annealed_degrees(network)
     elif isinstance(network, Groups):
-        problem = make_problem(model, network, closure, end=np.inf)
+        problem = make_problem(call, model, network, closure)
         as_origin(initial, problem)  # whose checks and warning need values, not tracers
         require_device_memory(
             len(unknowns) * (_BYTES_FOR_A_SLOPE * problem.variable_count + 40 * data.mean.size),

@@ -14,11 +14,6 @@ from jaxbin.models._schedule import Schedule, is_schedule
 
 T = TypeVar("T")
 
-STATIONARY = (
-    "a stationary state exists only while the rates stay the same. Follow the model in time with "
-    "solve, simulate or fluctuations(ts=...)"
-)
-
 
 class Timetable(NamedTuple):
     """Period p lasts until `switches[p]`, and in it schedule s has its value `places[p, s]`.
@@ -49,15 +44,6 @@ def schedules_in(model: Any) -> dict[str, Schedule]:
     """The model's schedules, by the names of their places in it."""
     leaves = jax.tree_util.tree_leaves_with_path(model, is_leaf=is_schedule)
     return {jax.tree_util.keystr(path)[1:]: leaf for path, leaf in leaves if is_schedule(leaf)}
-
-
-def require_constant(model: Any, why: str = STATIONARY) -> None:
-    """Refuse a model that has a schedule."""
-    for name in schedules_in(model):
-        raise ValueError(
-            f"{type(model).__name__}'s {name} is a Schedule, but {why}; or give {name} one value, "
-            "such as the schedule's .at(t)."
-        )
 
 
 def in_period(model: T, places: Any = None) -> T:

@@ -19,6 +19,7 @@ from jaxbin.networks.groups import Groups
 from jaxbin.networks.types import Graph
 
 _POISSON_TAIL = 1e-12
+_VALID_WEIGHTS = "probabilities must be finite and not negative, and at least one must be positive"
 
 
 class Degrees(eqx.Module):
@@ -60,12 +61,14 @@ class Degrees(eqx.Module):
                 f"degrees lists {ks[counts.argmax()]} more than once. For the degree of each node, "
                 "use Degrees.from_sequence."
             )
-        weights = checks.require(
-            weights[order],
+        valid, weights = (
             checks.in_range(weights, 0, math.inf).all() & (weights.max() > 0),
-            "probabilities must be finite and not negative, and at least one must be positive.",
+            weights[order],
         )
-        if not checks.is_traced(weights):
+        if checks.is_traced(weights):  # `as_degrees` reports it, or leaves that to a status
+            weights = jax.numpy.where(valid, weights, np.nan)
+        else:
+            checks.require(weights, valid, f"{_VALID_WEIGHTS}.")
             ks, weights = ks[weights > 0], weights[weights > 0]
             # Scaling by a power of two is exact, and keeps the sum of huge weights finite.
             weights = np.ldexp(weights, -np.frexp(weights.max())[1])
@@ -110,7 +113,8 @@ class Degrees(eqx.Module):
         """
         from scipy.special import gammaln, pdtrc
 
-        mean = checks.number("mean", mean, 0, MAX_DEGREE / 2, strict=True)
+        check = checks.number if k_max is None else checks.number_or_nan
+        mean = check("mean", mean, 0, MAX_DEGREE / 2, strict=True)
         if k_max is None:
             known = jax.lax.stop_gradient(mean) if checks.is_traced(mean) else mean
             if checks.is_traced(known):
@@ -138,7 +142,7 @@ class Degrees(eqx.Module):
             >>> print(f"{jb.Degrees.power_law(2.5, 2, 50).mean:.2f}")
             3.92
         """
-        exponent = checks.number("exponent", exponent)
+        exponent = checks.number_or_nan("exponent", exponent)
         k_min = checks.integer("k_min", k_min, 1, MAX_DEGREE)
         ks = np.arange(k_min, checks.integer("k_max", k_max, k_min, MAX_DEGREE) + 1)
         return cls._from_logarithms(ks, -exponent * np.log(ks))
@@ -237,7 +241,12 @@ def as_degrees(network: Any) -> Degrees:
             "This theory knows only the degrees, and would ignore the Groups. Pass the graph "
             "itself, or use solve with a model from jaxbin.models."
         )
-    return network if isinstance(network, Degrees) else Degrees.from_graph(network)
+    if not isinstance(network, Degrees):
+        return Degrees.from_graph(network)
+    if not checks.is_traced(network):
+        return network
+    message = f"The Degrees are not valid: {_VALID_WEIGHTS}; a Poisson mean must be above 0."
+    return checks.require(network, jax.numpy.isfinite(network.probabilities).all(), message)
 
 
 def _whole_degrees(name: str, values: Any) -> np.ndarray:

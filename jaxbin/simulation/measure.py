@@ -15,12 +15,13 @@ from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import ADDED, NO_GROUPS, ResultByState, summarise
 from jaxbin.core.seeds import Seed
 from jaxbin.core.status import NoAnswerError, Status
+from jaxbin.core.support import Call
 from jaxbin.models._base import Model
+from jaxbin.models._features import require_support
 from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._per_group import varies_by_group
 from jaxbin.models._rates import as_model
 from jaxbin.models._seeding import Seeding
-from jaxbin.models._timetable import require_constant
 from jaxbin.networks.degrees import Network
 from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.simulation import structure
@@ -146,7 +147,7 @@ def measure(
     """
     require_concrete(model, network, initial, effort)
     model, runs = as_model(model, network), checks.integer("runs", runs, 4)
-    require_constant(model)
+    require_support(Call.MEASURE, model, network)
     effort = float(checks.number("effort", effort, 0, strict=True))
     graphs, _ = as_graphs(network, size, varies_by_group(model))
     size, classes, groups = graphs.ensemble.size, classes_of(graphs, network), groups_of(network)

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbin.core import checks
-from jaxbin.core.result import Result, blank_failed, raise_on_failure
+from jaxbin.core.failure import reports_failure
+from jaxbin.core.result import Result
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._parameters import in_domains
 from jaxbin.networks.degrees import Degrees
@@ -74,7 +75,7 @@ class _Ensemble(NamedTuple):
     uniform: bool
 
 
-@checks.check_keywords
+@reports_failure
 def final_size_distribution(
     model: SIR,
     network: Degrees | Graph,
@@ -120,14 +121,13 @@ def final_size_distribution(
         )
     # To the order of a Gaussian limit one case is a vanishing seed, and the mean is `final_size`.
     seeded = population.cases - (level != "semi-deterministic")
-    result = _distribution(
+    return _distribution(
         population.epidemic(model, 0),
         population.epidemic(model, seeded),
         jnp.asarray(population.size, float),
         jnp.asarray(population.cases if population.chosen is None else population.chosen, float),
         _Ensemble(level, population.fixed, population.chosen is None),
     )
-    return raise_on_failure(result, throw)
 
 
 @eqx.filter_jit
@@ -151,11 +151,9 @@ def _distribution(
         failure(~in_domains(unseeded.model), Status.INVALID_MODEL),
         failure(possible & ~major.accurate, Status.NOT_CONVERGED),
     )
-    density = jnp.where(status != 0, jnp.nan, density)
-    law = FinalSizeDistribution(
+    return FinalSizeDistribution(
         minor_share, mean, sd, mean > 3 * sd, status, ensemble.level, sizes, density
     )
-    return blank_failed(law)
 
 
 def _stand_in(epidemic: Epidemic) -> Epidemic:

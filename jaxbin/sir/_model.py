@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.core import checks
+from jaxbin.core.forks import require_not_forked
 from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.models._base import parameter
 from jaxbin.models._parameters import Parametrised, in_domains, with_array_leaves
 from jaxbin.models._per_group import varies_by_group
-from jaxbin.models._timetable import require_constant
+from jaxbin.models._timetable import schedules_in
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.networks.types import Graph
 from jaxbin.sir._roots import positive_root
 
 # From the process itself to its coarsest diffusion.
 LEVELS = ("exact", "full", "partial", "reduced", "semi-deterministic")
-_CONSTANT = "the theory of jaxbin.sir is for constant rates. Use jaxbin.models.SIR"
 
 
 class SIR(Parametrised):
@@ -117,12 +117,17 @@ def as_sir(model: Any) -> SIR:
     """The model with array leaves, so that new values need no new compilation."""
     if not isinstance(model, SIR):
         raise TypeError(f"model must be a jaxbin.sir.SIR, such as SIR(0.3), not {model!r:.80}.")
-    require_constant(model, _CONSTANT)
+    for name in schedules_in(model):
+        raise ValueError(
+            f"SIR's {name} is a Schedule, but the theory of jaxbin.sir is for constant rates. Use "
+            "jaxbin.models.SIR; or give the parameter one value, such as the schedule's .at(t)."
+        )
     return with_array_leaves(model)
 
 
 def valid_sir(model: Any) -> SIR:
     """As `as_sir`, for analyses without a status: traced parameters are checked at run time."""
+    require_not_forked()
     model = as_sir(model)
     if not checks.is_traced(model):
         return model
@@ -133,7 +138,7 @@ def valid_sir(model: Any) -> SIR:
 def annealed_degrees(network: Any) -> Degrees:
     """The degrees of a user's `network`, with a warning if it has links that will be ignored."""
     degrees = as_degrees(network)
-    if degrees is not network:
+    if not isinstance(network, Degrees):
         warn_of_ignored_links("")
     return degrees
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbin.core import checks
+from jaxbin.core.failure import reports_failure
 from jaxbin.core.limits import require_device_memory
-from jaxbin.core.result import Result, blank_failed, raise_on_failure
+from jaxbin.core.result import Result
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.core.types import Numbers
 from jaxbin.models._parameters import in_domains
@@ -52,7 +53,7 @@ class Solution(Result):
     infected_by_degree: Float[Array, "classes times"] | None = eqx.field(repr=False)
 
 
-@checks.check_keywords
+@reports_failure
 def solve(
     model: SIR,
     network: Degrees | Graph,
@@ -105,9 +106,7 @@ def solve(
             f"adjoint must be a diffrax adjoint, such as ForwardMode(), not {adjoint!r}."
         )
     adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint()
-    return raise_on_failure(
-        _solve(epidemic, ts, tolerance, bool(by_degree), max_steps, adjoint), throw
-    )
+    return _solve(epidemic, ts, tolerance, bool(by_degree), max_steps, adjoint)
 
 
 @eqx.filter_jit
@@ -157,11 +156,8 @@ def _solve(
     path = {name: jnp.where(reached, path[name].T, last[name][..., None]) for name in last}
     status = first_failure(invalid, failure(~diffrax.is_okay(solution.result), Status.MAX_STEPS))
     state = State(epidemic.susceptible(x), jnp.maximum(infected, 0.0), last["theta"])
-    details = (state, path.pop("infected_by_degree", None))
-    state, classes = jax.tree.map(lambda part: jnp.where(status != 0, jnp.nan, part), details)
-    return blank_failed(
-        Solution(ts, **path, status=status, state=state, infected_by_degree=classes)
-    )
+    classes = path.pop("infected_by_degree", None)
+    return Solution(ts, **path, status=status, state=state, infected_by_degree=classes)
 
 
 def _drift(t: Any, y: Variables, epidemic: Epidemic) -> Variables:

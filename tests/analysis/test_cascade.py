@@ -55,3 +55,20 @@ def test_a_users_own_step_is_accepted():
 def test_other_models_are_refused():
     with pytest.raises(ValueError, match="SIS is not one"):
         jb.cascade(SIS(1.0), GAPPY, TS, initial=0.1)
+
+
+def test_a_subclass_is_judged_by_its_own_rates():
+    class Leaky(Threshold):
+        def rates(self, k, q):
+            return super().rates(k, q)[0], 5.0
+
+    class Harder(Threshold):
+        def rates(self, k, q):
+            return super().rates(k, q - 1)
+
+    def final(model):
+        return jb.cascade(model, jb.Degrees.regular(3), [5], initial=0.1).final_density
+
+    with pytest.raises(ValueError, match="Leaky is not one"):
+        final(Leaky(count=1))
+    assert final(Harder(count=1)) == final(Threshold(count=2)) < 0.5

@@ -45,3 +45,25 @@ def test_the_averaged_form():
 def test_the_replicator_equation_needs_a_regular_network():
     with pytest.raises(ValueError, match="regular"):
         jb.replicator(DILEMMA, jb.Degrees.poisson(4), [1], initial=0.3)
+
+
+def test_the_replicator_takes_a_subclass_only_if_its_rates_are_those_of_the_game():
+    class Renamed(Game):
+        note: str = "a label"
+
+    class Mutating(Game):
+        def rates(self, k, q):
+            return 0.01, 0.01
+
+    class Averaging(Game):
+        def _earnings(self, state, k, q):
+            return super()._earnings(state, k, q) / k
+
+    def density(kind):
+        game = kind([[1, 0], [2, 0]], 0.1)
+        return jb.replicator(game, jb.Degrees.regular(4), [5], initial=0.3).density
+
+    assert density(Renamed) == density(Game)
+    for kind in (Mutating, Averaging):
+        with pytest.raises(ValueError, match=f"{kind.__name__} changes them"):
+            density(kind)

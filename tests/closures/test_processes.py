@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 import jaxbin as jb
 from jaxbin.closures.problem import make_problem
+from jaxbin.closures.seeding import Counted
+from jaxbin.core.support import Call
 from jaxbin.models import ContactProcess, Game, Glauber
 
 NETWORK = jb.Degrees([0, 1, 3], [0.1, 0.3, 0.6])
@@ -35,7 +37,7 @@ def random_state(seed):
     phi = np.random.default_rng(seed).random((2, len(CELLS))) + 0.01
     k, q = np.array(CELLS).T
     phi[1] *= phi[0] @ q / (phi[1] @ (k - q))
-    return make_problem(MODELS[0], NETWORK, "ame").state(phi)
+    return make_problem(Call.SOLVE, MODELS[0], NETWORK, "ame").state(phi)
 
 
 def every_jump(model, phi):
@@ -95,7 +97,9 @@ def test_every_closure_starts_from_the_same_compartments(closure):
 )
 def test_long_classes_in_whole_blocks_have_the_same_drift_and_noise(closure):
     network = jb.Degrees([1, 15, 16, 47], [4, 3, 2, 1])
-    problem = make_problem(ContactProcess(2.0, 1.0, 0.1), network, closure).laid_out(padded=False)
+    problem = make_problem(Call.SOLVE, ContactProcess(2.0, 1.0, 0.1), network, closure).laid_out(
+        padded=False
+    )
     plain, blocked = (problem.laid_out(packed=packed).system() for packed in (False, True))
     assert blocked.layout.compartments.block > plain.layout.compartments.block
 
@@ -103,7 +107,7 @@ def test_long_classes_in_whole_blocks_have_the_same_drift_and_noise(closure):
     def terms(system):
         v, shares = system.generic_vector(), np.array([0.7, 0.3])
         x = system.seeded(shares) * (1 + v / 10)
-        noises = (system.noise(x), system.seeding_noise(shares, False))
+        noises = (system.noise(x), system.seeding_noise(shares, Counted(False, None)))
         return system.drift(x), *(noise.variance(v) for noise in noises)
 
     for ours, expected in zip(terms(blocked), terms(plain), strict=True):

@@ -11,6 +11,7 @@ import pytest
 import jaxbin as jb
 from jaxbin.closures.problem import make_problem
 from jaxbin.core import compilation
+from jaxbin.core.support import Call
 from jaxbin.core.versions import enable_x64
 from jaxbin.models import SIS, Glauber, Threshold
 from tests.support import CUBIC, QUARTIC, compilations, run_script
@@ -50,7 +51,7 @@ def test_one_program_serves_other_models_times_and_networks(name):
 
 def test_power_laws_up_to_degree_40_take_few_shapes():
     def shapes(k_max):
-        problem = make_problem(SIS(1.0), jb.Degrees.power_law(2.5, 2, k_max), "ame")
+        problem = make_problem(Call.SOLVE, SIS(1.0), jb.Degrees.power_law(2.5, 2, k_max), "ame")
         leaves, structure = jax.tree.flatten(problem._arrangement.layout)
         return structure, *map(np.shape, leaves)
 

@@ -1,113 +1,113 @@
-"""Every cell of the table in docs/what-works.md, and every row of the one in docs/eon.md."""
+"""Every cell of the table of what works with what, and every pair of columns that it refuses."""
 
-import re
-from pathlib import Path
+import itertools
 
-import EoN
 import networkx as nx
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxbin as jb
+from docs.site import what_works
+from jaxbin.core.support import CLOSURES, REFUSALS, WITHOUT_CLOSURE, Call, Feature, refusal_of
 from jaxbin.models import SIR, SIS, ContactProcess, Game, Threshold
+from tests.support import compilations
 
-DOCS = Path(__file__).parents[2] / "docs"
 GRAPH = nx.random_regular_graph(4, 30, seed=0)
 TS = [0.0, 1.0, 2.0]
-SWITCH = jb.Schedule([1], [0.7, 0.9])
-COLUMNS = {
-    "pair rates": {"model": ContactProcess(2.8)},
-    "3+ states": {"model": SIR(1.5, waning=1)},
-    "`Schedule`": {"model": SIS(SWITCH)},
-    "`Groups`": {"network": jb.Groups(GRAPH, by="degree")},
-    '`"pa"`, `"hmf"`': {"closure": "pa"},
-    '`"mf"`': {"closure": "mf"},
-    "`Moments`": {"closure": jb.Moments(2)},
+CLOSURE_OF = {
+    Feature.PAIRS_OR_DEGREES: "pa",
+    Feature.MEAN_FIELD: "mf",
+    Feature.FIRST_MOMENT: jb.Moments(1),
+    Feature.HIGHER_MOMENTS: jb.Moments(2),
 }
-# These two take only their own kind of model, in the columns that do not change the model.
-OWN_MODELS = {
-    "cascade": {"`Groups`": Threshold(count=2), "`Schedule`": Threshold(count=SWITCH)},
-    "replicator": dict.fromkeys(["pair rates", "`Groups`"], Game([[1, 0], [2, 0]], 0.1))
-    | {"`Schedule`": Game([[1, 0], [2, 0]], SWITCH)},
+SERIES = jb.Observations([0.5, 1.5, 2], [0.36, 0.45, 0.48], error=0.05)
+LEVELS = xr.Dataset({"density": ("recovery", [0.6, 0.5])}, {"recovery": [1.0, 1.2]})
+BRACKET = {"parameter": "infection", "bracket": (0.1, 3)}
+
+
+def drift(model, network, closure="ame"):
+    """From the state of a plain model, since that of a refused one could not be made."""
+    plain = SIR(1.0) if isinstance(model, SIR) else SIS(1.0)
+    state = jb.solve(plain, network, [0], initial=0.3, closure=closure).state
+    return jb.drift(model, network, state).values
+
+
+def with_start(analysis, quantity="density", **options):
+    return lambda **given: getattr(analysis(initial=0.3, **given, **options), quantity)
+
+
+CALLS = {
+    Call.SOLVE: with_start(jb.solve, ts=TS),
+    Call.STEADY_STATE: with_start(jb.steady_state),
+    Call.FLUCTUATIONS_IN_TIME: with_start(jb.fluctuations, "susceptibility", ts=TS),
+    Call.STATIONARY_FLUCTUATIONS: with_start(jb.fluctuations, "susceptibility"),
+    Call.CORRECTIONS: with_start(jb.fluctuations, "density_correction", ts=TS, corrections=True),
+    Call.LANGEVIN: with_start(jb.langevin, ts=TS, size=10**4, seed=0),
+    Call.CRITICAL_POINT: lambda **given: jb.critical_point(**given, **BRACKET).value,
+    Call.CONTINUATION: lambda **given: jb.continuation(**given, **BRACKET).critical_points[0].value,
+    Call.EQUATIONS: drift,
+    Call.FIT_IN_TIME: with_start(jb.fit, "prediction", data=SERIES, free="infection"),
+    Call.STATIONARY_FIT: with_start(jb.fit, "prediction", data=LEVELS, free="infection"),
+    Call.SIMULATE: with_start(jb.simulate, ts=TS, seed=0),
+    Call.MEASURE: with_start(jb.measure, seed=0),
+    Call.CASCADE: with_start(jb.cascade, ts=TS),
+    Call.REPLICATOR: with_start(jb.replicator, ts=TS),
 }
 
 
-def cells():
-    text = (DOCS / "what-works.md").read_text(encoding="utf-8")
-    heading, _, *rows = re.search(r"(^\|.*\n)+", text, re.M)[0].splitlines()
-    for row in rows:
-        call, *answers = (cell.strip() for cell in row.strip("|").split("|"))
-        for column, answer in zip(heading.split(" | ")[1:], answers, strict=True):
-            column, marks = column.strip(" |"), [pytest.mark.slow] * (answer == "yes")
-            yield pytest.param(call, column, answer, marks=marks, id=f"{call}-{column}")
+def model_for(call, used):
+    def rate(value):
+        return jb.Schedule([1], [value, 1.2 * value]) if Feature.SCHEDULE in used else value
+
+    if Feature.MANY_STATES in used:
+        return SIR(rate(1.5), waning=1)
+    if call is Call.REPLICATOR:
+        return Game([[1, 0], [2, 0]], rate(0.1))
+    if Feature.PAIR_RATES in used:
+        return ContactProcess(rate(2.8))
+    return Threshold(count=rate(2)) if call is Call.CASCADE else SIS(rate(0.7))
 
 
-def density(call, column):
-    name = re.match(r"`(\w+)`", call)[1]
-    options = {"model": SIS(0.7), "network": GRAPH} | COLUMNS[column]
-    options["model"] = OWN_MODELS.get(name, {}).get(column, options["model"])
-    if name in ("critical_point", "continuation"):
-        found = getattr(jb, name)(parameter="infection", bracket=(0.1, 3), **options)
-        return getattr(found, "critical_points", [found])[0].value
-    if name == "corrections":
-        return jb.fluctuations(ts=TS, initial=0.3, corrections=True, **options).density_correction
-    if name == "fit":
-        data = jb.Observations([0.5, 1.5, 2], [0.36, 0.45, 0.48], error=0.05)
-        return jb.fit(data=data, free="infection", initial=0.3, **options).prediction
-    options |= {} if "stationary" in call or name in ("steady_state", "measure") else {"ts": TS}
-    options |= {"seed": 0} if name in ("langevin", "simulate", "measure") else {}
-    options |= {"size": 10**4} if name == "langevin" else {}
-    return getattr(jb, name)(initial=0.3, **options).density
+def request(call, used):
+    network = jb.Groups(GRAPH, by="degree") if Feature.GROUPS in used else GRAPH
+    closure = {"closure": CLOSURE_OF[used & CLOSURES]} if used & CLOSURES else {}
+    return CALLS[call](model=model_for(call, used), network=network, **closure)
 
 
+def cells(size, refused):
+    """The requests with so many features that can be made."""
+    for call, features in itertools.product(Call, itertools.combinations(Feature, size)):
+        used = Feature(sum(feature.value for feature in features))
+        if len(used & CLOSURES) > (call not in WITHOUT_CLOSURE):
+            continue
+        possible = (Feature.PAIR_RATES | Feature.MANY_STATES) not in used
+        if possible and bool(refusal_of(call, used)) == refused:
+            yield pytest.param(call, used, id=f"{call.name}-{used.name}")
+
+
+def test_the_page_shows_the_table():
+    assert what_works.PAGE.read_text("utf-8") == what_works.page(), "Run docs/site/what_works.py."
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(("call", "column", "answer"), list(cells()))
-def test_the_table_is_true(call, column, answer):
-    if answer == "yes":
-        assert np.isfinite(density(call, column)).all()
-        return
-    causes = (
-        "closure" if answer == "–" else "Schedule|Groups|two states|threshold|Game|Moments|oment"
-    )
-    with pytest.raises((TypeError, ValueError), match=causes):
-        density(call, column)
+@pytest.mark.parametrize(("call", "used"), list(cells(1, refused=False)))
+def test_what_the_table_allows_works(call, used):
+    assert np.isfinite(request(call, used)).all()
 
 
-@pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        ({"model": SIS(0.7), "closure": "pa"} | COLUMNS["`Groups`"], "does not work on Groups"),
-        (COLUMNS["pair rates"] | COLUMNS["`Groups`"], "pair rates"),
-        (COLUMNS["3+ states"] | COLUMNS["`Moments`"], "two states"),
-    ],
-)
-def test_the_combinations_that_are_refused(change, cause):
-    with pytest.raises(ValueError, match=cause):
-        jb.solve(**{"network": GRAPH} | change, ts=TS, initial=0.3)
+@pytest.mark.parametrize(("call", "used"), [*cells(1, refused=True), *cells(2, refused=True)])
+def test_the_rest_is_refused_at_once_with_what_to_do(call, used):
+    with compilations() as compiled, pytest.raises((TypeError, ValueError)) as caught:
+        request(call, used)
+    # A call may meet another of the reasons first.
+    reasons = [r for r in REFUSALS if all(f & used for f in r.features) and call in r.calls]
+    assert any(f". {r.instead}." in str(caught.value) and caught.type is r.error for r in reasons)
+    assert compiled == [] or call is Call.EQUATIONS
 
 
-def test_every_function_that_the_page_names_is_eons():
-    text = (DOCS / "eon.md").read_text(encoding="utf-8")
-    names = re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", text, re.M)))
-    assert len(names) > 15
-    assert [name for name in names if not hasattr(EoN, name)] == []
-
-
-@pytest.mark.parametrize("model", ["SIS", pytest.param("SIR", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    ("method", "closure"),
-    [
-        ("effective_degree", "ame"),
-        ("homogeneous_pairwise", "pa"),
-        ("heterogeneous_meanfield", "hmf"),
-        ("homogeneous_meanfield", "mf"),
-    ],
-)
-def test_each_closure_is_the_one_of_eons_that_the_page_says(model, method, closure):
-    graph = GRAPH if closure == "pa" else nx.barabasi_albert_graph(10, 2, seed=0)
-    theirs = getattr(EoN, f"{model}_{method}_from_graph")
-    # EoN's mean field of SIR fails on rho.
-    start = {"initial_infecteds": [0]} if closure == "mf" else {"rho": 0.1}
-    ts, _, infected, *_ = theirs(graph, 0.7, 1.0, **start, tmax=5, tcount=6)
-    ours = jb.solve(getattr(jb.models, model)(0.7), graph, ts, initial=0.1, closure=closure)
-    np.testing.assert_allclose(ours.density, infected / len(graph), atol=1e-6)
+@pytest.mark.parametrize("call", WITHOUT_CLOSURE)
+def test_a_dash_means_no_closure(call):
+    with pytest.raises(TypeError, match="closure"):
+        request(call, Feature.MEAN_FIELD)

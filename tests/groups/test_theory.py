@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import jaxbin as jb
 from jaxbin.closures.problem import make_problem
+from jaxbin.core.support import Call
 from jaxbin.models import SEIR, SIR, SIS, Glauber, Rumour
 from jaxbin.numerics import linearised
 from jaxbin.numerics.gmres import gmres
@@ -104,7 +105,7 @@ def test_components_that_die_out_leave_the_others_alone():
 @pytest.mark.parametrize("dense", [0, 10**6], ids=["gmres", "dense"])
 def test_linear_solves(dense, monkeypatch):
     monkeypatch.setattr(linearised, "_MOST_DENSE_AVERAGES", dense)
-    system = make_problem(SIS(jb.PerGroup([0.9, 0.5])), CLUBS, "ame").system()
+    system = make_problem(Call.SOLVE, SIS(jb.PerGroup([0.9, 0.5])), CLUBS, "ame").system()
 
     @jit
     def check(share):
@@ -220,3 +221,17 @@ def test_the_theory_lowers_for_cuda():
 
     exported = jax.export.export(jax.jit(density), platforms=["cuda"])(jnp.ones(2))
     assert exported.platforms == ("cuda",)
+
+
+def test_a_plain_share_is_counted_in_the_network_and_a_per_group_in_each_group():
+    # Nothing moves, so the mixed links of the start are all that varies.
+    graph = nx.disjoint_union(
+        nx.random_regular_graph(2, 1500, 0), nx.random_regular_graph(4, 1500, 0)
+    )
+    model, towns = jb.models.SIR(0.0, 0.0), jb.Groups(graph, by="degree")
+    options = {"initial": {"I": 0.2, "R": jb.PerGroup({2: 0.6, 4: 0.1})}, "exact_count": True}
+    theory = jb.fluctuations(model, towns, [0], **options)
+    runs = jb.simulate(model, towns, [0], runs=20_000, seed=0, **options)
+    assert theory.susceptibility[0] == pytest.approx(0, abs=1e-12)
+    variance = len(graph) * runs.active_links.var()
+    assert theory.active_links_variance[0] == pytest.approx(variance, rel=4 * (2 / 20_000) ** 0.5)

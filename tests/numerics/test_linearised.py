@@ -8,6 +8,7 @@ import jaxbin as jb
 from jaxbin.analysis.equations import matrix_of
 from jaxbin.closures.packed_layout import packed_columns
 from jaxbin.closures.problem import make_problem
+from jaxbin.core.support import Call
 from jaxbin.numerics.rosenbrock import rosenbrock
 
 NETWORK = jb.Degrees([0, 1, 2, 4, 8], [0.1, 0.2, 0.3, 0.3, 0.1])
@@ -22,7 +23,9 @@ def matrices(system, density, shift):
 
 
 def solves(closure, packed, infection, density, shift):
-    problem = make_problem(jb.models.ContactProcess(infection, 1.0, 0.1), NETWORK, closure)
+    problem = make_problem(
+        Call.SOLVE, jb.models.ContactProcess(infection, 1.0, 0.1), NETWORK, closure
+    )
     problem = problem.laid_out(packed=packed)
     found, sign = matrices(problem.system(), density, shift)
     return *map(problem.matrix, found), sign
@@ -50,7 +53,7 @@ def test_packed_columns_hold_every_class_once_and_are_over_half_full(sizes, padd
 
 
 def test_the_rosenbrock_step_has_order_five():
-    system = make_problem(jb.models.SIS(1.0), jb.Degrees.regular(3), "mf").system()
+    system = make_problem(Call.SOLVE, jb.models.SIS(1.0), jb.Degrees.regular(3), "mf").system()
 
     @jax.jit
     def error(dt):

@@ -264,3 +264,19 @@ def test_a_time_at_the_switch_that_ends_the_waiting_has_no_case_yet():
     late = SIS(4.0, spontaneous=Schedule([63.1], [0.0, 1e-3]))
     found = jb.fluctuations(late, NET, [63.1, 65], initial=0.0, corrections=False)
     assert found.density[0] == found.susceptibility[0] == 0
+
+
+@pytest.mark.parametrize("values", [[0.5, 0.0], [0.0, 0.5]])
+def test_a_pair_rate_may_switch_to_or_from_zero(values):
+    class Pair(jb.PairModel):
+        b: float
+
+        def rates(self, k, q):
+            return 0.0, 1.0
+
+        def pair_rates(self, k, q, k_other, q_other):
+            return 2 * self.b, 0.0
+
+    models = Pair(jb.Schedule([1], values)), SIS(jb.Schedule([1], 2 * np.array(values)))
+    pair, plain = (jb.solve(model, CUBIC, [1, 2], initial=0.1).density for model in models)
+    np.testing.assert_allclose(pair, plain, rtol=1e-7)

@@ -9,6 +9,8 @@ from scipy import integrate, optimize
 import jaxbin as jb
 from jaxbin.analysis.equations import matrix_of
 from jaxbin.closures.problem import make_problem
+from jaxbin.closures.seeding import Counted
+from jaxbin.core.support import Call
 from jaxbin.models import SEIR, SIR, SIS, Glauber, Potts, Rumour
 from jaxbin.models._cells import cell_count, destinations, list_cells
 from tests.states.support import NET, SIRS, TS, Branching, NamedSIS, configurations
@@ -169,14 +171,16 @@ def test_the_smaller_closures_are_the_textbook_equations():
 )
 def test_the_covariance_of_the_seeding_is_exact_without_short_loops(model, closure):
     graph, shares = nx.petersen_graph(), np.array([0.5, 0.2, 0.3])
-    problem = make_problem(model, CUBIC, closure)
+    problem = make_problem(Call.SOLVE, model, CUBIC, closure)
     kinds, (every, counts) = np.array(problem.scheme.kinds), configurations(3, graph)
     by_kind = np.stack([counts[kinds == kind].sum(0) for kind in range(kinds.max() + 1)], -1)
     cells = [(by_kind == cell).all(-1) for cell in list_cells(np.array([3]), kinds.max() + 1)[1].T]
     links = [counts[state] for state in range(3) if (kinds == kinds[state]).sum() > 1]
     x = np.array([((every == state) * v).mean(1) for state in range(3) for v in cells + links])
     exact = len(graph) * np.cov(x, aweights=shares[every].prod(1), ddof=0)
-    found = jit(lambda s: matrix_of(s.seeding_noise(shares, False).apply, s))(problem.system())
+    found = jit(lambda s: matrix_of(s.seeding_noise(shares, Counted(False, None)).apply, s))(
+        problem.system()
+    )
     np.testing.assert_allclose(problem.matrix(found), exact, atol=1e-12)
 
 
@@ -258,7 +262,9 @@ def test_a_state_continues_and_can_be_read():
     [(SIRS, GAPPY), (SIRS, jb.Degrees([15, 19], [1, 1])), (Rumour(1, 0.5), GAPPY)],
 )
 def test_structured_solves_invert_the_jacobian(model, network):
-    problem = make_problem(model, network, "ame").laid_out(packed=True, padded=network is GAPPY)
+    problem = make_problem(Call.SOLVE, model, network, "ame").laid_out(
+        packed=True, padded=network is GAPPY
+    )
 
     @jit
     def residuals(system, x, shift):

@@ -15,6 +15,7 @@ from jaxbin.core import checks
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import Result
+from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.networks.degrees import Network
 
@@ -103,7 +104,7 @@ def continuation(
         saddle-node at -0.324
         saddle-node at 0.324
     """
-    problem, family = as_family(model, network, closure, parameter, bracket)
+    problem, family = as_family(Call.CONTINUATION, model, network, closure, parameter, bracket)
     if checks.is_traced((family, initial)):
         raise TypeError(
             "The number of branches is not known in advance, so continuation cannot run under jit, "

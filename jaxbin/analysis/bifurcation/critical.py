@@ -29,9 +29,11 @@ from jaxbin.analysis.start import Initial, Origin, as_origin
 from jaxbin.closures.moments import Moments
 from jaxbin.core import checks
 from jaxbin.core.compilation import without_derivatives
+from jaxbin.core.failure import reports_failure
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError, Status, failure, first_failure
+from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.networks.degrees import Network
 
@@ -43,7 +45,7 @@ _EVENTS_AND_ORDERS = {
 }
 
 
-@checks.check_keywords
+@reports_failure
 def critical_point(
     model: Model,
     network: Network,
@@ -95,10 +97,9 @@ def critical_point(
         >>> print(f"{point.kind} at {point.value:.4f}")
         pitchfork at 2.8854
     """
-    problem, family = as_family(model, network, closure, parameter, bracket)
+    problem, family = as_family(Call.CRITICAL_POINT, model, network, closure, parameter, bracket)
     origin = None if initial is None else as_origin(initial, problem)
     kind = None if kind is None else checks.choice("kind", kind, _EVENTS_AND_ORDERS)
-    checks.flag("throw", throw)
     wanted: Any = 1.0
     if origin is not None:
         middle = family.middle

@@ -10,13 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbin.analysis.start import Origin
+from jaxbin.closures.base import Closure
 from jaxbin.closures.problem import Problem, make_problem
 from jaxbin.closures.system import System, Variables
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly
+from jaxbin.core.support import Call
 from jaxbin.core.tracing import TracedFunction, trace
 from jaxbin.models._base import Model
 from jaxbin.models._parameters import scalar_parameter
+from jaxbin.networks.degrees import Network
 from jaxbin.numerics.averages import ratio
 
 # A unit of arclength lets a flux, or a rare state, change by this many factors of e.
@@ -108,10 +111,10 @@ def _expand_rates(family: Family, p: Array) -> tuple[dict[str, Any], tuple[Any, 
 
 
 def as_family(
-    model: Any, network: Any, closure: Any, parameter: Any, bracket: Any
+    call: Call, model: Model, network: Network, closure: str | Closure, parameter: str, bracket: Any
 ) -> tuple[Problem, Family]:
     """Check the arguments of `continuation` and `critical_point`."""
-    problem = make_problem(model, network, closure, bracket).laid_out(packed=True)
+    problem = make_problem(call, model, network, closure, bracket).laid_out(packed=True)
     parameter = scalar_parameter(problem.model, parameter)
     _require_within_reach(problem)
     bracket = checks.floats("bracket", bracket)

@@ -6,8 +6,8 @@ uncorrelated, once the parts that depend on one node's state have been gathered 
 """
 
 from collections.abc import Iterator
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -16,6 +16,7 @@ from jaxbin.closures.grouped.links import Links
 from jaxbin.closures.multinomial import multinomial
 from jaxbin.closures.noise import Modes
 from jaxbin.closures.processes import Mode
+from jaxbin.closures.seeding import Counted
 from jaxbin.numerics.averages import ratio
 
 ByClass = Float[Array, "states classes"]
@@ -31,9 +32,9 @@ def seeded(cells: Cells, links: Links, totals: Float[Array, " classes"], chances
 
 
 def seeding_modes(
-    cells: Cells, links: Links, totals: Array, chances: ByClass, exact_count: Any, by_group: bool
+    cells: Cells, links: Links, totals: Array, chances: ByClass, counted: Counted
 ) -> Modes:
-    """The modes of that seeding. An `exact_count` holds in the network, or `by_group`."""
+    """The modes of that seeding, given the numbers of nodes that are `counted` out."""
     phi, by_pair = links.split(seeded(cells, links, totals, chances))
     here, there, counts = (
         links.at_tails(chances),
@@ -41,11 +42,6 @@ def seeding_modes(
         jnp.tile(links.counts, 2),
     )
     weights = jnp.concatenate([phi[None], cells.ends[:, None] * phi])
-
-    def mean_over_classes(values: ByClass) -> Array:
-        if not by_group:
-            return values @ totals[:, None]
-        return (links.sum_by_group(totals * values) / links.sum_by_group(totals))[:, links.group_of]
 
     def modes(v: Array) -> Iterator[Mode]:
         v, of_pairs = links.split(v)
@@ -67,6 +63,32 @@ def seeding_modes(
         yield Mode(counts * here, one_end - links.at_tails(typical))
         node = own + links.degrees * typical
         node -= (chances * node).sum(0)
-        yield Mode(totals * chances, node - exact_count * mean_over_classes(node))
+        yield Mode(totals * chances, node - _fixed_part(links, totals, chances, counted, node))
 
     return modes
+
+
+def _fixed_part(
+    links: Links, totals: Array, chances: ByClass, counted: Counted, values: ByClass
+) -> ByClass:
+    """The part of a node's `values` that cannot vary in sum: their regression on the counts.
+
+    States that are counted in each group explain their own mean there. The others share the nodes
+    that are left, and only their counts in the whole network are known.
+    """
+    nodes = links.sum_by_group(totals * chances)
+    means = links.sum_by_group(totals * values) / links.sum_by_group(totals)
+    left = jnp.where(counted.in_each_group[:, None], 0.0, nodes)
+    among_left = ratio(left, left.sum(0))
+    mean_of_left = (among_left * means).sum(0)
+    # The covariance of those counts, scaled so that a rare state keeps its digits. Their sum is
+    # known already, so the commonest state's count is left out.
+    sizes = jax.lax.stop_gradient(left.sum(1))
+    scale = ratio(1.0, jnp.sqrt(sizes)) * (jnp.arange(len(sizes)) != sizes.argmax())
+    covariance = scale[:, None] * (jnp.diag(left.sum(1)) - left @ among_left.T) * scale
+    ridge = 64 * jnp.finfo(sizes.dtype).eps * jnp.eye(len(sizes))
+    with_values = scale * (left * (means - mean_of_left)).sum(1)
+    slopes = scale * (jnp.linalg.inv(covariance + ridge) @ with_values)
+    of_left = mean_of_left + slopes[:, None] - slopes @ among_left
+    explained = jnp.where(counted.in_each_group[:, None], means, of_left)
+    return counted.exactly * explained[:, links.group_of]

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 from jaxbin.closures.grouped import processes, seeding
 from jaxbin.closures.grouped.links import Links
 from jaxbin.closures.noise import Modes, Noise
+from jaxbin.closures.seeding import Counted
 from jaxbin.closures.system import Seeds, Shares, System, Variables
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
@@ -47,9 +48,9 @@ class Grouped(System):
         found = self._processes(x)
         return self._as_noise(functools.partial(processes.modes, found, self._cells, self.links))
 
-    def seeding_noise(self, seeds: Seeds, exact_count: Any) -> Noise:
+    def seeding_noise(self, seeds: Seeds, counted: Counted) -> Noise:
         arguments = (self._cells, self.links, self._nodes, self._chances(seeds))
-        return self._as_noise(seeding.seeding_modes(*arguments, exact_count, seeds.ndim > 1))
+        return self._as_noise(seeding.seeding_modes(*arguments, counted))
 
     def _as_noise(self, modes: Modes) -> Noise:
         return Noise(modes, lambda x: x, jnp.zeros(self.mask.shape), None, self.mask.shape)

@@ -1,0 +1,167 @@
+"""What works with what. The refusals, the manual's page and the tests all come from this table.
+
+Every call takes a two-state model with constant parameters, on a `Degrees` or a graph. A `Feature`
+is one change from that case. Whatever no `Refusal` names must work.
+"""
+
+import enum
+from typing import NamedTuple
+
+
+class Feature(enum.Flag):
+    """`A | B` stands for either."""
+
+    PAIR_RATES = enum.auto()
+    MANY_STATES = enum.auto()
+    SCHEDULE = enum.auto()
+    GROUPS = enum.auto()
+    PAIRS_OR_DEGREES = enum.auto()
+    MEAN_FIELD = enum.auto()
+    FIRST_MOMENT = enum.auto()
+    HIGHER_MOMENTS = enum.auto()
+
+
+MOMENTS = Feature.FIRST_MOMENT | Feature.HIGHER_MOMENTS
+CLOSURES = Feature.PAIRS_OR_DEGREES | Feature.MEAN_FIELD | MOMENTS
+
+HEADINGS = {
+    Feature.PAIR_RATES: "pair rates",
+    Feature.MANY_STATES: "3+ states",
+    Feature.SCHEDULE: "`Schedule`",
+    Feature.GROUPS: "`Groups`",
+    Feature.PAIRS_OR_DEGREES: '`"pa"`, `"hmf"`',
+    Feature.MEAN_FIELD: '`"mf"`',
+    Feature.FIRST_MOMENT: "`Moments(1)`",
+    Feature.HIGHER_MOMENTS: "higher `Moments`",
+}
+
+
+class Call(enum.Enum):
+    """A row of the table, with its heading."""
+
+    SOLVE = "`solve`"
+    STEADY_STATE = "`steady_state`"
+    FLUCTUATIONS_IN_TIME = "`fluctuations` in time"
+    STATIONARY_FLUCTUATIONS = "`fluctuations`, stationary"
+    CORRECTIONS = "`corrections` of order 1/N"
+    LANGEVIN = "`langevin`"
+    CRITICAL_POINT = "`critical_point`"
+    CONTINUATION = "`continuation`"
+    EQUATIONS = "`drift`, `jacobian`, `noise_matrix`"
+    FIT_IN_TIME = "`fit` to a time series"
+    STATIONARY_FIT = "`fit` to stationary values"
+    SIMULATE = "`simulate`"
+    MEASURE = "`measure`"
+    CASCADE = "`cascade`, for threshold models only"
+    REPLICATOR = "`replicator`, for a `Game` on a regular network only"
+
+
+WITHOUT_CLOSURE = (Call.SIMULATE, Call.MEASURE, Call.CASCADE, Call.REPLICATOR)
+WITH_CLOSURE = tuple(call for call in Call if call not in WITHOUT_CLOSURE)
+_STATIONARY = (
+    Call.STEADY_STATE,
+    Call.STATIONARY_FLUCTUATIONS,
+    Call.CRITICAL_POINT,
+    Call.CONTINUATION,
+    Call.STATIONARY_FIT,
+    Call.MEASURE,
+)
+
+
+class Refusal(NamedTuple):
+    """These `calls` refuse a request that has all of these `features`.
+
+    The message is the `reason` and then what to do `instead`. The reason may name the user's
+    `{model}`, its number of `{states}`, its `{scheduled}` parameter and the `{closure}`.
+    """
+
+    calls: tuple[Call, ...]
+    features: tuple[Feature, ...]
+    reason: str
+    instead: str
+    error: type[Exception] = ValueError
+
+    def applies(self, call: Call, used: Feature) -> bool:
+        """Whether it refuses a call with the features that are `used`."""
+        return call in self.calls and all(feature & used for feature in self.features)
+
+
+def _needs_constant_rates(calls: tuple[Call, ...], why: str, instead: str) -> Refusal:
+    reason = "{model}'s {scheduled} is a Schedule, but " + why
+    one_value = "; or give the parameter one value, such as the schedule's .at(t)"
+    return Refusal(calls, (Feature.SCHEDULE,), reason, instead + one_value)
+
+
+_THE_GRAPH = "; or pass the graph itself, which stands for its degrees"
+
+REFUSALS = (
+    _needs_constant_rates(
+        _STATIONARY,
+        "a stationary state exists only while the rates stay the same",
+        "Follow the model in time with solve, simulate or fluctuations(ts=...)",
+    ),
+    _needs_constant_rates(
+        (Call.EQUATIONS,), "a State does not say what time it is", "Use solve to follow it"
+    ),
+    _needs_constant_rates(
+        (Call.CASCADE,), "cascade's two equations hold for fixed thresholds only", "Use solve"
+    ),
+    _needs_constant_rates(
+        (Call.REPLICATOR,), "replicator's equilibrium is that of one game", "Use solve"
+    ),
+    Refusal(
+        (Call.CASCADE, Call.REPLICATOR),
+        (Feature.GROUPS,),
+        "This theory knows only the degrees, and would ignore the Groups",
+        "Use solve or simulate" + _THE_GRAPH,
+    ),
+    Refusal(
+        (Call.CASCADE, Call.REPLICATOR),
+        (Feature.MANY_STATES,),
+        "This theory is for two states, and {model} has {states}",
+        "Use solve",
+        TypeError,
+    ),
+    Refusal(
+        (Call.CASCADE,),
+        (Feature.PAIR_RATES,),
+        "cascade is for threshold models, and {model} has pair rates",
+        "Use solve",
+    ),
+    Refusal(
+        (Call.CORRECTIONS,),
+        (Feature.MANY_STATES,),
+        "The 1/N corrections are for two states, and {model} has {states}",
+        "Leave corrections out, and find the shift of the mean with langevin or simulate",
+    ),
+    Refusal(
+        WITH_CLOSURE,
+        (Feature.GROUPS, CLOSURES),
+        "closure={closure!r} does not work on Groups",
+        "Use closure='ame' or 'full'" + _THE_GRAPH,
+    ),
+    Refusal(
+        WITH_CLOSURE,
+        (Feature.GROUPS, Feature.PAIR_RATES),
+        "{model} has pair rates, which the theory on Groups does not follow",
+        "Use simulate or measure" + _THE_GRAPH,
+    ),
+    Refusal(
+        WITH_CLOSURE,
+        (Feature.MANY_STATES, MOMENTS),
+        "{closure} is for two states, and {model} has {states}",
+        "Use closure='pa' or 'ame'",
+    ),
+    Refusal(
+        (Call.LANGEVIN,),
+        (Feature.HIGHER_MOMENTS,),
+        "langevin cannot use {closure}: its lift can be negative, and a negative flux has no noise "
+        "to draw",
+        "Use closure='ame' or 'pa', or fluctuations",
+    ),
+)
+
+
+def refusal_of(call: Call, used: Feature) -> Refusal | None:
+    """Why a call with these features is refused, if it is."""
+    return next((refusal for refusal in REFUSALS if refusal.applies(call, used)), None)
