@@ -8,22 +8,25 @@ import xarray as xr
 
 import jaxbin
 from jaxbin.core.status import Status
+from jaxbin.models._multistate import MultiStateModel
 from jaxbin.models._per_group import PerGroup
 from jaxbin.models._schedule import Schedule
 from jaxbin.networks.groups import groups_of
 from jaxbin.sweeps.grid import as_labels
 from jaxbin.sweeps.job import Job
+from jaxbin.sweeps.names import legal_names
 from jaxbin.sweeps.outcomes import Outcomes
 from jaxbin.sweeps.text import describe, function_name, storable
 
 FORMAT_VERSION = 2
+EVIDENCE_GROUP = "jaxbin_evidence"
 
 _LONGEST_LIST = 10_000
-_BY_GROUP = ("by_group", "by_group_error")  # whose last axis follows the groups
+BY_GROUP = ("by_group", "by_group_error")  # whose last axis follows the groups
 
 
-def attributes_of(job: Job, identity: dict[str, str]) -> dict[str, Any]:
-    """The dataset's attributes: words for people, and an `identity` that decides on resuming."""
+def attributes_of(job: Job, identity: dict[str, str], exact: dict[str, str]) -> dict[str, Any]:
+    """The dataset's attributes: words for people, and digests that decide on resuming."""
     seed = {} if job.whole_seed is None else {"seed": np.uint64(job.whole_seed)}
     return {
         "format_version": FORMAT_VERSION,
@@ -35,40 +38,45 @@ def attributes_of(job: Job, identity: dict[str, str]) -> dict[str, Any]:
         "options": _json(job.recorded_options),
         **seed,
         "identity": json.dumps(identity),
+        "exact_identity": json.dumps(exact),
     }
 
 
 def as_dataset(job: Job, outcomes: Outcomes, attributes: dict[str, Any]) -> xr.Dataset:
     """The outcomes of all points, on the grid."""
     grid, values = job.grid, dict(outcomes.values)
-    coordinates: dict[str, Any] = {axis.name: axis.labels for axis in grid.axes}
+    axis_names = legal_names(grid.names)
+    axes = [axis_names[name] for name in grid.names]
+    coordinates: dict[str, Any] = {axis_names[axis.name]: axis.labels for axis in grid.axes}
     if job.seeds is not None:
-        coordinates["point_seed"] = (grid.names, job.seeds.reshape(grid.shape))
+        coordinates["point_seed"] = (axes, job.seeds.reshape(grid.shape))
     ts = _times(job, outcomes)
     if ts is not None and _same_wherever_given(values.get("ts", ts[None]), ts):
         coordinates["ts"] = ts
         values.pop("ts", None)
     # On other networks a user's own result may bear such a name, and mean anything.
     known = _group_labels(job)
-    by_group = [name for name in values if any(known) and name.endswith(_BY_GROUP)]
+    by_group = [name for name in values if any(known) and _is_by_group(job, name)]
     if by_group and len(known) == 1 and "group" not in grid.names:
-        coordinates["group"] = as_labels(list(*known))
-    taken = {*coordinates, "ts", "run", "status", "message"}
-    variables = {}
+        coordinates["group"] = as_labels(list(*known), positions=False)
+    reserved = [*coordinates, "ts", "run", "status", "message", EVIDENCE_GROUP]
+    reserved += ["group"] * bool(by_group)
+    reserved += [d for name, a in values.items() for d in _dimensions(name, a.shape[1:], ts)]
+    names, variables = legal_names(values, reserved), {}
     for name, array in values.items():
-        label = f"{name}_result" if name in taken else name
-        grouped = name in by_group and array.ndim > 1
+        label, grouped = names[name], name in by_group and array.ndim > 1
         inner = _dimensions(label, array.shape[1 : array.ndim - grouped], ts) + ["group"] * grouped
-        variables[label] = ([*grid.names, *inner], array.reshape(grid.shape + array.shape[1:]))
+        notes = {} if label in (name, f"{name}_result") else {"original_name": json.dumps(name)}
+        variables[label] = ([*axes, *inner], array.reshape(grid.shape + array.shape[1:]), notes)
     codes = {
         "flag_values": np.array(list(Status), np.int32),
         "flag_meanings": " ".join(code.name for code in Status),
     }
     dataset = xr.Dataset(coords=coordinates, attrs=attributes)
-    dataset["status"] = (grid.names, outcomes.status.reshape(grid.shape), codes)
-    dataset["message"] = (grid.names, messages(outcomes).reshape(grid.shape))
-    for name, (dimensions, array) in variables.items():
-        dataset[name] = (_fitting(dataset, name, dimensions, array.shape), array)
+    dataset["status"] = (axes, outcomes.status.reshape(grid.shape), codes)
+    dataset["message"] = (axes, messages(outcomes).reshape(grid.shape))
+    for name, (dimensions, array, notes) in variables.items():
+        dataset[name] = (_fitting(dataset, name, dimensions, array.shape), array, notes)
     return dataset[[*variables, "status", "message"]]
 
 
@@ -114,6 +122,13 @@ def _times(job: Job, outcomes: Outcomes) -> np.ndarray | None:
 
 def _same_wherever_given(rows: np.ndarray, ts: np.ndarray) -> bool:
     return bool(np.all((rows == ts).all(axis=1) | np.isnan(rows).all(axis=1)))
+
+
+def _is_by_group(job: Job, name: str) -> bool:
+    """Whether a result's name says that it follows the groups. A state's name says nothing."""
+    states = job.model.states if isinstance(job.model, MultiStateModel) else ()
+    is_share = any(name in (f"shares_{state}", f"shares_error_{state}") for state in states)
+    return name.endswith(BY_GROUP) and not is_share
 
 
 def _group_labels(job: Job) -> set[tuple[Any, ...]]:

@@ -5,6 +5,7 @@ Saved sweeps hold these digests. To change one is to change the file format.
 
 import contextlib
 import dataclasses
+import enum
 import functools
 import hashlib
 import inspect
@@ -13,7 +14,7 @@ import site
 import sys
 import sysconfig
 import types
-from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set, ValuesView
 from typing import Any
 
 import jax
@@ -21,18 +22,26 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
+from jaxbin.models._per_group import PerGroup
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.groups import Groups
 from jaxbin.sweeps.grid import is_key
+from jaxbin.sweeps.labels import MANTISSA_BITS, Number, as_number, is_long, rounded
 from jaxbin.sweeps.text import function_name
 
-# Machines round np.exp and np.logspace differently in the last digits.
-_MANTISSA_BITS = 40
 # A function may mention a figure or a client, which leads to more objects than the stack holds.
 _DEEPEST = 100
 # Each of SciPy's distributions holds this.
 _GLOBAL_GENERATOR = np.random.random.__self__  # type: ignore[attr-defined]
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+
+
+class Exactness(enum.Enum):
+    """Which numbers keep every digit. In all but `ROUNDED`, so do keys and the items of sets."""
+
+    ROUNDED = enum.auto()
+    INTEGERS = enum.auto()
+    WHOLE_NUMBERS = enum.auto()  # floats too, up to 2**53, from where on every float is whole
 
 
 def fingerprint(value: Any) -> str:
@@ -45,12 +54,22 @@ class Digester:
 
     Other code is the user's, as is that of a package that defines one of `owners`. It adds to a
     digest what `read_code` returns for it, and sets `met_code`.
+
+    Unless it is `ROUNDED`, it notes in `roundable` the labels that rounding could confuse. With
+    `sorts_groups` it then also ignores the order of a `PerGroup`, and notes its size in
+    `group_counts`.
     """
 
     def __init__(
-        self, owners: Iterable[Any] = (), read_code: Callable[[Any], list[Any]] | None = None
+        self,
+        owners: Iterable[Any] = (),
+        read_code: Callable[[Any], list[Any]] | None = None,
+        exactness: Exactness = Exactness.ROUNDED,
     ) -> None:
         self.met_code = False
+        self.exactness, self.sorts_groups = exactness, True
+        self.roundable: set[Number] = set()
+        self.group_counts: set[int] = set()
         self._packages = {"__main__", *(_package(inspect.unwrap(o)) for o in owners)} - {"jaxbin"}
         self._read_code = read_code
         # Each value is kept with its digest, or a later one could take over its id.
@@ -65,12 +84,72 @@ class Digester:
             if self._depth == _DEEPEST:
                 return "itself"
             self._depth += 1
-            parts = _numbers(value) or map(self.digest, self._parts(value))
+            parts = self._numbers(value) or map(self.digest, self._parts(value))
             self._seen[id(value)] = (value, _hash(*parts))
             self._depth -= 1
         return self._seen[id(value)][1]
 
+    def label(self, value: object) -> str:
+        """Text for a label or a collection of labels, which is the same only for equal ones."""
+        if hasattr(value, "tolist") and not isinstance(value, type) and not is_key(value):
+            value = value.tolist()
+        if isinstance(value, str):
+            return ascii(value)
+        if (number := as_number(value)) is not None:
+            if isinstance(number, float) or is_long(number):
+                self.roundable.add(number)
+            return repr(number)
+        if isinstance(value, Mapping | Set):
+            items = value.items() if isinstance(value, Mapping) else value
+            return "{" + ",".join(sorted(map(self.label, items))) + "}"
+        if isinstance(value, list | tuple | range | ValuesView):
+            return "[" + ",".join(map(self.label, value)) + "]"
+        return f"<{self.digest(value)}>"
+
+    def _numbers(self, value: object) -> list[str | bytes] | None:
+        """Numbers by value alone: 1 is 1.0, and a list is an array."""
+        if isinstance(value, numbers.Integral) and abs(int(value)) >= 2**MANTISSA_BITS:
+            return ["integer", str(value)]
+        if (array := _as_array(value)) is None:
+            return None
+        kept = np.asarray(rounded(array), "<f8")
+        lost = [] if self.exactness is Exactness.ROUNDED else self._lost_digits(value, kept)
+        return ["numbers", str(array.shape), kept.tobytes(), *lost]
+
+    def _lost_digits(self, value: object, kept: np.ndarray) -> list[str]:
+        """The place and value of each label that `kept` has rounded."""
+        places = np.flatnonzero(abs(kept) >= 2**MANTISSA_BITS).tolist()
+        given = np.asarray(value, object).ravel() if places else ()
+        found = {i: int(given[i]) for i in places if self._is_label(given[i])}
+        self.roundable.update(found.values())
+        return [f"{i}:{label}" for i, label in found.items() if label != float(kept.flat[i])]
+
+    def _is_label(self, number: float) -> bool:
+        is_whole = abs(number) < 2**53 and float(number).is_integer()
+        takes_floats = self.exactness is Exactness.WHOLE_NUMBERS
+        return isinstance(number, numbers.Integral) or (takes_floats and is_whole)
+
+    def _labelled_parts(self, value: object) -> list[object] | None:
+        if isinstance(value, Mapping):
+            pairs = (self.label(key) + self.digest(item) for key, item in value.items())
+            return ["mapping", _hash(*sorted(pairs))]
+        if isinstance(value, Set):
+            return ["labels", self.label(value)]
+        if isinstance(value, ValuesView):
+            return ["list", *value]
+        if not isinstance(value, PerGroup) or value.labels is None or not value.ndim:
+            return None
+        texts = list(map(self.label, value.labels))
+        order = list(range(len(texts)))
+        if self.sorts_groups:
+            order.sort(key=texts.__getitem__)
+            self.group_counts.add(len(texts))
+        values = np.asarray(value.values)[..., order]
+        return ["per group", _hash(*(texts[i] for i in order)), values, value.default]
+
     def _parts(self, value: Any) -> Iterable[Any]:
+        if self.exactness is not Exactness.ROUNDED and (parts := self._labelled_parts(value)):
+            return parts
         if isinstance(value, list | tuple | range):
             return ["list", *value]
         if isinstance(value, Mapping | Set):
@@ -176,10 +255,8 @@ def _hash(*parts: str | bytes) -> str:
     return digest.hexdigest()[:32]
 
 
-def _numbers(value: Any) -> list[Any] | None:
-    """Numbers by value alone: 1 is 1.0, and a list is an array."""
-    if isinstance(value, numbers.Integral) and abs(int(value)) >= 2**_MANTISSA_BITS:
-        return ["integer", str(value)]
+def _as_array(value: object) -> np.ndarray | None:
+    """The value as an array of numbers, if it is one."""
     if isinstance(value, list | tuple | range):
         if not _holds_numbers(value):
             return None
@@ -189,11 +266,7 @@ def _numbers(value: Any) -> list[Any] | None:
         array = np.asarray(value)
     except ValueError:
         return None
-    if array.dtype.kind not in "biuf":
-        return None
-    mantissa, exponent = np.frexp(array.astype(np.float64))
-    rounded = np.ldexp(np.round(mantissa * 2.0**_MANTISSA_BITS), exponent - _MANTISSA_BITS)
-    return ["numbers", str(array.shape), np.asarray(rounded + 0.0, "<f8").tobytes()]
+    return array if array.dtype.kind in "biuf" else None
 
 
 def _holds_numbers(items: Any, depth: int = 4) -> bool:

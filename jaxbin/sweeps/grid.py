@@ -1,8 +1,9 @@
 """The points of a sweep: one axis for each key of `over`."""
 
+import contextlib
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +17,15 @@ _BYTES_PER_POINT = 200
 
 
 class Axis(NamedTuple):
-    """`values` go to the model or the analysis, and `labels` to the dataset."""
+    """`values` go to the model or the analysis, and `labels` to the dataset.
+
+    `keys` has the labels as the user gave them, if that was in a dict.
+    """
 
     name: str
     values: list[Any]
     labels: np.ndarray
+    keys: list[Hashable] | None = None
 
     @property
     def numeric(self) -> bool:
@@ -85,13 +90,20 @@ def is_number(value: Any) -> bool:
 def _axis(name: str, given: Any) -> Axis:
     if checks.is_traced([*given.values()] if isinstance(given, Mapping) else given):
         raise TypeError("sweep returns a dataset, so it cannot run under jit, vmap or grad.")
-    if isinstance(given, Mapping):
-        values, labels = _listed(name, given.values()), _listed(name, list(given))
-    else:
-        values = labels = _listed(name, given)
-    if any(is_number(value) and math.isnan(value) for value in values):
+    keys = _listed(name, list(given)) if isinstance(given, Mapping) else None
+    values = _listed(name, given.values() if keys else given)
+    if any(isinstance(value, float) and math.isnan(value) for value in values):
         raise ValueError(f"over[{name!r}] holds NaN.")
-    return Axis(name, values, as_labels(labels))
+    shown = list(map(_with_all_digits, values)) if name == "initial_nodes" else values
+    return Axis(name, values, as_labels(keys or shown), keys)
+
+
+def _with_all_digits(nodes: object) -> object:
+    """An array or a Series would print its floats rounded."""
+    if isinstance(nodes, dict):
+        return {state: _with_all_digits(listed) for state, listed in nodes.items()}
+    has_floats = getattr(getattr(nodes, "dtype", None), "kind", None) == "f"
+    return np.asarray(nodes).tolist() if has_floats else nodes
 
 
 def _listed(name: str, given: Any) -> list[Any]:
@@ -119,10 +131,39 @@ def is_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def as_labels(values: list[Any]) -> np.ndarray:
+def as_labels(values: Sequence[object], positions: bool = True) -> np.ndarray:
+    """As `simple_labels`, but text takes over where that would round a label or merge two.
+
+    Without `positions`, labels whose descriptions agree are spelt out as Python would write them.
+    """
+    if all(isinstance(value, numbers.Real) for value in values):
+        return _exact_numbers(list(map(_plain, values)))
+    labels = simple_labels(values)
+    if all(isinstance(value, str) for value in values):
+        is_clear = len(set(labels)) == len(set(values))
+    else:
+        is_clear = positions or labels.dtype.kind == "U"
+    return labels if is_clear else np.array([storable(repr(_plain(value))) for value in values])
+
+
+def simple_labels(values: Sequence[object]) -> np.ndarray:
     """Numbers and text label themselves. Other things get a description, or else a position."""
     if all(isinstance(value, numbers.Real) for value in values):
         return np.array(values)
     texts = [storable(value) if isinstance(value, str) else describe(value) for value in values]
     clear = len(set(texts)) == len(texts) or all(isinstance(value, str) for value in values)
     return np.array(texts) if clear else np.arange(len(values))
+
+
+def _exact_numbers(values: list[float]) -> np.ndarray:
+    """The numbers in a type of netCDF's that holds them all exactly, or else as text."""
+    if all(isinstance(value, bool) for value in values) or all(
+        isinstance(v, float) for v in values
+    ):
+        return np.array(values)
+    has_floats = not all(isinstance(value, int) for value in values)
+    for dtype in [np.float64] * has_floats + [np.int64, np.uint64]:
+        with contextlib.suppress(OverflowError, ValueError):
+            if (array := np.array(values, dtype)).tolist() == values:
+                return array
+    return np.array(list(map(str, values)))

@@ -3,16 +3,19 @@
 import dataclasses
 import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
+import networkx as nx
 
 from jaxbin.core import checks
 from jaxbin.core.notices import with_symbols
 from jaxbin.models._base import Model
+from jaxbin.sweeps.dataset import BY_GROUP
+from jaxbin.sweeps.exact import exact_parts
 from jaxbin.sweeps.fingerprint import Digester, fingerprint
-from jaxbin.sweeps.grid import Axis
+from jaxbin.sweeps.grid import Axis, simple_labels
 from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.rates import rates_are_sampled, rates_digest
 from jaxbin.sweeps.text import function_name
@@ -22,10 +25,18 @@ from jaxbin.sweeps.user_code import class_members, code_digests
 Evidence = dict[str, str | None]
 
 _RATES, _MODEL_CODE, _PYTHON = "the model's rates", "the model's code", "the version of Python"
+_EXACTLY = ", exactly"  # ends the name of the exact digest of a piece of evidence
+_ORDER = "the order of a PerGroup's labels"
+# The entries of a record that describe a part in words.
+_DESCRIBED_IN = {"model": "parameters", "options": "options", "grid": "labels"}
+_DENSITIES = ("density", "active_links", "shares_")
 
 
 class Identity:
     """`parts` has a digest of each part of the call, in which all of a user's code looks alike.
+
+    Those digests round labels and depend on the order of a `PerGroup`, so `exact` decides wherever
+    a saved sweep has it too.
 
     `evidence` tells that code apart. It takes time, so only a saved sweep asks for it.
     """
@@ -33,12 +44,13 @@ class Identity:
     def __init__(self, job: Job) -> None:
         self._job, self._owners = job, [job.analysis, job.model]
         built_in = function_name(type(job.model)).startswith("jaxbin.")
+        options = _without_defaults(job.recorded_options, job.keywords)
         defaults = {f.name: f.default for f in dataclasses.fields(job.model) if built_in}
         values = {
             "analysis": job.analysis,
             "model": [type(job.model), _without_defaults(job.fixed_fields, defaults)],
             "network": job.network,
-            "options": _without_defaults(job.recorded_options, job.keywords),
+            "options": options,
             "grid": [(axis.name, axis.values, _portable(axis)) for axis in job.grid.axes],
             "seed": job.whole_seed,
             "precision": checks.float_dtype().name,
@@ -46,6 +58,11 @@ class Identity:
         digesters = {name: Digester(self._owners) for name in values}
         self.parts = {name: digesters[name].digest(value) for name, value in values.items()}
         self._parts_with_code = [name for name in values if digesters[name].met_code]
+        labelled = {name: values[name] for name in ("model", "network", "options", "grid")}
+        if isinstance(job.network, nx.Graph):
+            del labelled["network"]  # its digest is exact already, and takes long
+        self._exact = exact_parts(job, labelled, options, self._owners)
+        self.exact = {name: part.digest for name, part in self._exact.items()}
 
         swept = {axis.name: axis.values for axis in job.grid.axes}
         self._model = [values["model"], [swept.pop(name) for name in job.fields]]
@@ -67,18 +84,25 @@ class Identity:
         found: Evidence = {_PYTHON: sys.implementation.cache_tag, **self.variables(saved)}
         if self._by_rates:
             found[_MODEL_CODE] = fingerprint(code_digests({"": self._model}, self._owners))
+            exact = code_digests({"<model>": self._model}, self._owners, exact=True)
+            found[_MODEL_CODE + _EXACTLY] = fingerprint(exact)
             found[_RATES] = rates_digest(self._job)
         return found
 
     def variables(self, expected: Iterable[str]) -> dict[str, str]:
         """The part of the evidence that is not about rates."""
         roots = {f"<{name}>": value for name, value in self._code.items()}
-        return code_digests(roots, self._owners, expected)
+        exact = code_digests(roots, self._owners, expected, exact=True)
+        rounded = code_digests(roots, self._owners, expected)
+        return rounded | {name + _EXACTLY: digest for name, digest in exact.items()}
 
     def differences(self, saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
         """What has surely changed between two records: a dataset's attributes, with `evidence`."""
         theirs = json.loads(saved["identity"])
-        differing = [name for name, digest in self.parts.items() if digest != theirs.get(name)]
+        ours = self.parts
+        if "exact_identity" in saved:
+            ours, theirs = ours | self.exact, theirs | json.loads(saved["exact_identity"])
+        differing = [name for name, digest in ours.items() if digest != theirs.get(name)]
         if saved["format_version"] == 1:
             # Version 1 digested a user's code in a way that cannot be repeated. Compare the file's
             # description of that code instead.
@@ -87,17 +111,69 @@ class Identity:
             }
             alike = [name for name, t in texts.items() if t not in saved or saved[t] == now[t]]
             differing = [name for name in differing if name not in alike]
-        old, new = saved["evidence"], now["evidence"]
+        differing += [
+            name
+            for name, texts in self._descriptions(saved, now).items()
+            if name not in differing and self._exact[name].is_contradicted(*texts)
+        ]
+        old, new = _comparable(saved["evidence"], now["evidence"])
         names = new if old.get(_PYTHON) == new[_PYTHON] else [_RATES]
         known = [name for name in names if name != _MODEL_CODE and old.get(name) and new.get(name)]
         return differing or [_in_words(name) for name in known if old[name] != new[name]]
 
-    def reasons_to_be_stale(self, old: Evidence, new: Evidence) -> list[str]:
+    def reordered(
+        self, saved: Mapping[str, str], shapes: Mapping[str, tuple[int, ...]]
+    ) -> list[str]:
+        """As `differences`, for saved results of these shapes that may follow another order."""
+        if function_name(self._job.analysis).startswith("jaxbin."):
+            return []  # their results follow the order of the network's labels
+        counts = self._reordered_counts(saved)
+        for name, shape in shapes.items():
+            is_density = name == "ts" or name.startswith(_DENSITIES) or name.endswith(BY_GROUP)
+            if not is_density and counts.intersection(shape):
+                return [f"{_ORDER}, which the result {name!r} may follow"]
+        return []
+
+    def _reordered_counts(self, saved: Mapping[str, str]) -> set[int]:
+        """The sizes of the PerGroups in those parts that differ only in their order."""
+        theirs = json.loads(saved["identity"])
+        exact = json.loads(saved.get("exact_identity", "{}"))
+        return {
+            count
+            for name, part in self._exact.items()
+            if part.digest == exact.get(name) and self.parts[name] != theirs.get(name)
+            for count in part.group_counts
+        }
+
+    def _descriptions(
+        self, saved: Mapping[str, str], now: Mapping[str, str]
+    ) -> dict[str, tuple[str, str]]:
+        """Each part whose saved digest may have rounded a label, in JSON: as saved, and now."""
+        if "exact_identity" in saved:
+            return {}
+        labels = [_portable(axis) for axis in self._job.grid.axes]
+        now = {**now, "labels": json.dumps(labels, default=str)}
+        if "labels" not in saved:
+            # A folder has only the digest, which vouches for the labels that are text.
+            texts = json.dumps(
+                [label for axis in labels for label in axis if isinstance(label, str)]
+            )
+            saved, now = {**saved, "labels": texts}, {**now, "labels": texts}
+        keys = {name: _DESCRIBED_IN.get(name, "") for name, p in self._exact.items() if p.roundable}
+        return {name: (saved.get(key, "null"), now.get(key, "null")) for name, key in keys.items()}
+
+    def reasons_to_be_stale(self, saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
         """Why results in which no difference was found may still be stale."""
-        found = []
+        found = [
+            f"an earlier jaxbin saved the labels in its {name} to only 12 digits"
+            for name, texts in self._descriptions(saved, now).items()
+            if not self._exact[name].is_confirmed(*texts)
+        ]
+        old, new = _comparable(saved["evidence"], now["evidence"])
         built_in = function_name(self._job.analysis).startswith("jaxbin.")
         if not built_in or self._has_code(self._code):
             unknown = [_in_words(name) for name in new if not old.get(name) and " " not in name]
+            unknown += [_ORDER] * bool(self._reordered_counts(saved))
             examples = " or ".join([*unknown, "a file"])
             found.append(
                 f"your own code may read what is not compared, such as {examples}"
@@ -116,11 +192,18 @@ class Identity:
         return digester.met_code
 
 
+def _comparable(old: Evidence, new: Evidence) -> tuple[Evidence, Evidence]:
+    """One digest for each name on both sides: the exact one, where the saved sweep has it."""
+    names = [name for name in new if not name.endswith(_EXACTLY)]
+    keys = {name: name + _EXACTLY * bool(old.get(name + _EXACTLY)) for name in names}
+    return {n: old.get(k) for n, k in keys.items()}, {n: new.get(k) for n, k in keys.items()}
+
+
 def _portable(axis: Axis) -> list[Any]:
     """The labels of an axis, whatever symbols this machine's output can take."""
     return [
         with_symbols(label) if str(label).startswith("Degrees(") else label
-        for label in axis.labels.tolist()
+        for label in simple_labels(axis.keys or axis.values).tolist()
     ]
 
 

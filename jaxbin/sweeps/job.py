@@ -5,7 +5,7 @@ import difflib
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -16,8 +16,10 @@ from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.core.seeds import seed_sequence, seed_words
 from jaxbin.core.status import SolverError, Status
+from jaxbin.models._multistate import MultiStateModel
 from jaxbin.models._parameters import Parametrised, parameters
 from jaxbin.models._schedule import Entry, choose_entry, entries, is_schedule
+from jaxbin.networks.groups import groups_of
 from jaxbin.sweeps.grid import Axis, Grid, as_grid, is_key
 from jaxbin.sweeps.outcomes import Outcomes, named_values, raised, succeeded
 from jaxbin.sweeps.text import function_name
@@ -121,7 +123,9 @@ class Job:
         network = options.pop("network", self.network)
         if is_key(self.seed) or np.shape(self.seed) == (2,):
             options["seed"] = jax.random.key(options["seed"])
-        return named_values(self.analysis(self.model_at(values), network, **options))
+        model = self.model_at(values)
+        result = self.analysis(model, network, **options)
+        return named_values(result, functools.partial(_is_label, model, network))
 
     def refusal(self, point: int) -> Outcomes | None:
         """The outcome of a point whose values the model does not accept."""
@@ -190,9 +194,23 @@ def as_job(analysis: Any, model: Any, network: Any, over: Any, options: dict[str
     _check_complete(analysis, keywords, [*options, *grid.names])
     if function_name(analysis).startswith("jaxbin."):
         _check_closures(grid)
-    options = dict(options)
+    options = {k: _reusable(v) if k == "initial_nodes" else v for k, v in options.items()}
     seed = None if "seed" in grid.names else _base_seed(options, keywords)
     return Job(analysis, model, network, grid, options, keywords, seed)
+
+
+def _is_label(model: Parametrised, network: object, key: Hashable) -> bool:
+    """Whether this is one of the model's named states, or of the network's groups."""
+    groups = groups_of(network)
+    is_state = isinstance(model, MultiStateModel) and key in model.states
+    return is_state or (groups is not None and key in groups._positions)
+
+
+def _reusable(nodes: object) -> object:
+    """An iterator, such as a graph's `neighbors`, would be empty from the second point on."""
+    if isinstance(nodes, dict):
+        return {state: _reusable(listed) for state, listed in nodes.items()}
+    return list(nodes) if isinstance(nodes, Iterator) else nodes
 
 
 def _fields(model: Parametrised) -> list[str]:

@@ -1,12 +1,13 @@
 """What some points of a sweep gave, as named arrays whose first axis counts the points."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxbin.core import checks
 from jaxbin.core.result import Result
@@ -14,7 +15,8 @@ from jaxbin.core.status import Status
 from jaxbin.models._parameters import Parametrised, parameters
 from jaxbin.models._per_group import PerGroup
 from jaxbin.models._schedule import Schedule
-from jaxbin.sweeps.text import storable, variable_name
+from jaxbin.sweeps.names import require_plain, unused
+from jaxbin.sweeps.text import storable
 
 
 class Outcomes(NamedTuple):
@@ -31,9 +33,21 @@ class Outcomes(NamedTuple):
         return bool(np.all((self.errors != "") & (self.status == Status.FAILED)))
 
 
-def named_values(result: Any) -> dict[str, Any]:
-    """The numbers, arrays and text in whatever an analysis returned. They may be traced."""
-    values = _flatten(result, "")
+def named_values(result: Any, is_label: Callable[[Hashable], bool]) -> dict[str, Any]:
+    """The numbers, arrays and text in whatever an analysis returned. They may be traced.
+
+    `is_label` tells the names of states and groups, which may name a result whatever they are.
+    """
+    for key, member in (_members(result) or {}).items():
+        if member is not None and not is_label(key):
+            require_plain(key)
+    found = list(_flatten(result, ()))
+    values = dict(found)
+    # Two may have the same name, as the share of "error_I" and the error of the share of "I" do.
+    last = {name: place for place, (name, _) in enumerate(found)}
+    for place, (name, value) in enumerate(found):
+        if place != last[name]:
+            values[unused(name, values)] = value
     if not values:
         raise TypeError(f"The analysis returned no numbers to sweep, only {result!r:.80}.")
     return values
@@ -96,15 +110,14 @@ def _blank(values: dict[str, np.ndarray], count: int) -> np.ndarray:
     return np.all(blank, axis=0) if blank else np.zeros(count, bool)
 
 
-def _flatten(value: Any, name: str) -> dict[str, Any]:
+def _flatten(value: object, keys: tuple[Hashable, ...]) -> Iterator[tuple[str, Array | np.ndarray]]:
     members = _members(value)
     if members is None:
-        return _leaf(value, variable_name(name or "value"))
-    flat: dict[str, Any] = {}
+        yield from _leaf(value, "_".join(map(str, keys)) if keys else "value").items()
+        return
     for key, member in members.items():
         if member is not None:
-            flat |= _flatten(member, f"{name}_{key}" if name else variable_name(key))
-    return flat
+            yield from _flatten(member, (*keys, key))
 
 
 def _members(value: Any) -> Mapping[Any, Any] | None:

@@ -19,14 +19,42 @@ import numpy as np
 import xarray as xr
 
 from jaxbin.core.notices import warn
-from jaxbin.sweeps.dataset import FORMAT_VERSION
+from jaxbin.core.types import FilePath
+from jaxbin.sweeps.dataset import EVIDENCE_GROUP, FORMAT_VERSION
 from jaxbin.sweeps.identity import Identity
+from jaxbin.sweeps.lock import locked
 from jaxbin.sweeps.outcomes import Outcomes, merge
 
-_RECORD, _GROUP = "sweep.json", "jaxbin_evidence"
+_RECORD = "sweep.json"
+_FOLDER, _LOCK = ".parts", ".parts.lock"
 _SPARE_BYTES = 2**16
 _FORCE = "force_resume=True (--force-resume)"
 _PARTS, _UNFINISHED = "points-*.npz", "*.unfinished"
+
+
+@contextlib.contextmanager
+def open_store(
+    path: FilePath, identity: Identity, attributes: dict[str, Any], force: bool
+) -> Iterator["Store"]:
+    """The files at `path`, which no other sweep may write to meanwhile."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, not {path!r:.80}.")
+    file = Path(path).expanduser().resolve()
+    if file.is_dir():
+        raise ValueError(f"path must name a file, but {file} is a folder.")
+    lock = file.with_name(file.name + _LOCK)
+    if file.exists() and not (lock.exists() or file.with_name(file.name + _FOLDER).exists()):
+        # There is nothing to write or to tidy, and any number of processes may read.
+        yield Store(file, identity, attributes, force)
+        return
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with locked(lock) as is_ours:
+        if not (is_ours or file.exists()):
+            raise ValueError(
+                f"{file} is in use: another sweep is running on it, and holds its lock. Choose "
+                "another path, or wait until that sweep has ended and call again."
+            )
+        yield Store(file, identity, attributes, force)
 
 
 class Store:
@@ -37,14 +65,9 @@ class Store:
     """
 
     def __init__(
-        self, path: Any, identity: Identity, attributes: dict[str, Any], force: bool
+        self, path: Path, identity: Identity, attributes: dict[str, Any], force: bool
     ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"path must be the name of a file, not {path!r:.80}.")
-        self._path = Path(path).expanduser().resolve()
-        if self._path.is_dir():
-            raise ValueError(f"path must name a file, but {self._path} is a folder.")
-        self._folder = self._path.with_name(self._path.name + ".parts")
+        self._path, self._folder = path, path.with_name(path.name + _FOLDER)
         self._identity, self._attributes = identity, attributes
         self._unwritten: list[Outcomes] = []
         place = self._path if self._path.exists() else self._folder
@@ -72,7 +95,7 @@ class Store:
 
     @contextlib.contextmanager
     def resumed(self) -> Iterator[list[Outcomes]]:
-        """Claim the folder while the sweep runs, and read what earlier runs saved in it."""
+        """Use the folder while the sweep runs, and read what earlier runs saved in it."""
         self._folder.mkdir(parents=True, exist_ok=True)
         self._write_record()
         try:
@@ -102,6 +125,8 @@ class Store:
         part = merge(self._unwritten)
         content = io.BytesIO()
         names = np.array(list(part.values), str)
+        if names.tolist() != list(part.values):  # NumPy drops a NUL at the end of a text
+            names = np.array(json.dumps(list(part.values)))
         np.savez(content, part.points, part.status, part.errors, names, *part.values.values())
         self._write(self._folder / _PARTS.replace("*", uuid.uuid4().hex), content.getbuffer())
         self._unwritten.clear()
@@ -109,7 +134,7 @@ class Store:
     def finish(self, dataset: xr.Dataset) -> None:
         """Replace the parts by the dataset."""
         evidence = xr.Dataset(attrs={"digests": json.dumps(self._evidence)})
-        tree = xr.DataTree.from_dict({"/": dataset, _GROUP: evidence})
+        tree = xr.DataTree.from_dict({"/": dataset, EVIDENCE_GROUP: evidence})
         # HDF5 does not survive a full disk, so an image from memory first proves there is room.
         # That image cannot stay: netCDF can never add to a file that it made in memory.
         rewrite = functools.partial(tree.to_netcdf, engine="netcdf4")
@@ -117,9 +142,10 @@ class Store:
         self._remove_folder()
 
     def _check(self, place: Path, saved: dict[str, Any], force: bool) -> None:
-        differences = self._identity.differences(
-            saved, self._attributes | {"evidence": self._evidence}
-        )
+        now = self._attributes | {"evidence": self._evidence}
+        differences = self._identity.differences(saved, now)
+        if not differences and saved["identity"] != now["identity"]:
+            differences = self._identity.reordered(saved, _result_shapes(place))
         reason = f"is from a different sweep: it differs in {' and '.join(differences)}"
         if {"grid", "seed"} & set(differences):
             raise _refusal(place, reason)
@@ -127,9 +153,7 @@ class Store:
             raise _refusal(place, reason, f" To use its results all the same, pass {_FORCE}.")
         if differences:
             warn(f"{place} {reason}. Its results are used all the same, as you asked.")
-        elif not force and (
-            reasons := self._identity.reasons_to_be_stale(saved["evidence"], self._evidence)
-        ):
+        elif not force and (reasons := self._identity.reasons_to_be_stale(saved, now)):
             warn(
                 f"The results in {place} are reused, but may be stale: {', and '.join(reasons)}. "
                 f"If anything has changed, delete it. If not, {_FORCE} silences this warning."
@@ -142,7 +166,8 @@ class Store:
                 self._evidence[name] = None
 
     def _write_record(self) -> None:
-        record = {name: self._attributes[name] for name in ("format_version", "identity")}
+        names = ("format_version", "identity", "exact_identity")
+        record = {name: self._attributes[name] for name in names}
         record["evidence"] = dict(self._evidence)
         if record != self._saved:
             self._write(self._folder / _RECORD, json.dumps(record).encode())
@@ -188,17 +213,40 @@ def _read_record(place: Path) -> dict[str, Any] | None:
             record = dict(json.loads((place / _RECORD).read_bytes()))
         else:
             with netCDF4.Dataset(place) as file:
-                digests = file[_GROUP].digests if _GROUP in file.groups else "{}"
+                digests = file[EVIDENCE_GROUP].digests if EVIDENCE_GROUP in file.groups else "{}"
                 record = file.__dict__ | {"evidence": json.loads(digests)}
+                if "exact_identity" not in record:
+                    record["labels"] = json.dumps(_axis_labels(file), default=str)
     except (AttributeError, OSError, TypeError, ValueError) as error:
         raise _refusal(place, "cannot be read as a sweep") from error
     try:
         if (version := int(record["format_version"])) <= FORMAT_VERSION:
             dict(json.loads(record["identity"]).items())
+            dict(json.loads(record.get("exact_identity", "{}")).items())
             return record | {"evidence": dict(record.get("evidence", {}))}
     except (AttributeError, KeyError, TypeError, ValueError):
         raise _refusal(place, "is not a sweep of jaxbin's") from None
     raise _refusal(place, f"has format version {version}, which needs a newer jaxbin")
+
+
+def _axis_labels(file: netCDF4.Dataset) -> list[list[object]]:
+    """The labels of each axis of the grid."""
+    file.set_auto_mask(False)
+    axes = file["status"].dimensions if "status" in file.variables else ()
+    return [file[axis][:].tolist() for axis in axes if axis in file.variables]
+
+
+def _result_shapes(place: Path) -> dict[str, tuple[int, ...]]:
+    """The lengths that each saved result has at one point, along any of its axes."""
+    if not place.is_dir():
+        with xr.open_dataset(place, engine="netcdf4") as data:
+            axes = data["status"].ndim
+            return {str(name): array.shape[axes:] for name, array in data.data_vars.items()}
+    shapes: dict[str, tuple[int, ...]] = {}
+    for part in filter(None, map(_read_part, place.glob(_PARTS))):
+        for name, array in part.values.items():
+            shapes[name] = tuple({*shapes.get(name, ()), *array.shape[1:]})
+    return shapes
 
 
 def _refusal(place: Path, reason: str, more: str = "") -> ValueError:
@@ -214,7 +262,8 @@ def _read_part(file: Path) -> Outcomes | None:
     except (EOFError, ValueError, zipfile.BadZipFile):
         warn(f"{file} is damaged, so its points are computed again.")
         return None
-    return Outcomes(points, status, errors, dict(zip(names.tolist(), values, strict=True)))
+    names = names.tolist() if names.ndim else json.loads(names.item())
+    return Outcomes(points, status, errors, dict(zip(names, values, strict=True)))
 
 
 def _sync_folder(folder: Path) -> None:

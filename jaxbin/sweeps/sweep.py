@@ -21,7 +21,7 @@ from jaxbin.sweeps.dataset import as_dataset, attributes_of
 from jaxbin.sweeps.identity import Identity
 from jaxbin.sweeps.job import Job, as_job
 from jaxbin.sweeps.outcomes import Outcomes, merge
-from jaxbin.sweeps.store import Store
+from jaxbin.sweeps.store import Store, open_store
 from jaxbin.sweeps.workers import check_executor, run_here, run_on_executor
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ def sweep(
             "network". Each has a list of values, or a dict from labels to values.
         path: A netCDF file to save to. Work is saved as it goes, and the same call resumes from it.
             A file from another call is refused, and one that may be stale is used with a warning.
+            A path on which another sweep is running is refused too.
         force_resume: Whether to use the results at `path` even though the call has changed. The
             grid and the seed must still be the same.
         executor: A `concurrent.futures.Executor` or a Dask client that does the work. By default it
@@ -83,13 +84,16 @@ def sweep(
     if checks.flag("force_resume", force_resume) and path is None:
         raise ValueError("force_resume needs path=, the file to resume from.")
     identity = Identity(job)
-    attributes = attributes_of(job, identity.parts)
-    store = None if path is None else Store(path, identity, attributes, force_resume)
-    dataset = store.finished() if store else None
-    if dataset is None:
-        dataset = as_dataset(job, _outcomes(job, store, executor, progress), attributes)
-        if store:
-            store.finish(dataset)
+    attributes = attributes_of(job, identity.parts, identity.exact)
+    saving: contextlib.AbstractContextManager[Store | None] = contextlib.nullcontext()
+    if path is not None:
+        saving = open_store(path, identity, attributes, force_resume)
+    with saving as store:
+        dataset = store.finished() if store else None
+        if dataset is None:
+            dataset = as_dataset(job, _outcomes(job, store, executor, progress), attributes)
+            if store:
+                store.finish(dataset)
     _warn_of_failures(job, dataset)
     return dataset
 

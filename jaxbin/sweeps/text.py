@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxbin.core.result import summarise
 
-_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]{0,60}(?<! )")
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _LONGEST_DESCRIPTION = 200
 
@@ -17,16 +16,6 @@ _LONGEST_DESCRIPTION = 200
 def storable(text: str) -> str:
     """The text, with escapes for what netCDF cannot hold: NUL and lone surrogates."""
     return text.replace("\0", r"\x00").encode(errors="backslashreplace").decode()
-
-
-def variable_name(name: Any) -> str:
-    """`name`, if a netCDF variable can bear it. It is better to learn this at the first point."""
-    if not isinstance(name, str) or not _NAME.fullmatch(name):
-        raise TypeError(
-            f"{name!r:.80} cannot name a result. Use short text that starts with a letter and "
-            "has no '/'."
-        )
-    return name
 
 
 def describe(value: Any) -> str:

@@ -14,21 +14,30 @@ from typing import Any
 
 import cloudpickle
 
-from jaxbin.sweeps.fingerprint import Digester, closure_of
+from jaxbin.sweeps.fingerprint import Digester, Exactness, closure_of
+
+# The roots that hold the values of the call, as opposed to code.
+_ARGUMENTS = ("<model>", "<options>", "<grid>", "<network>")
 
 
 def code_digests(
-    roots: dict[str, Any], owners: Iterable[Any], expected: Iterable[str] = ()
+    roots: dict[str, Any], owners: Iterable[Any], expected: Iterable[str] = (), exact: bool = False
 ) -> dict[str, str]:
     """A digest of each of `roots`, and of each outer variable that leads on from them, by name.
 
     `expected` has the names from an earlier run. They tell which modules the code will import.
+    With `exact`, labels keep every digit, and a `PerGroup` in the call's arguments has no order.
     """
     reader = _Reader(owners)
     digests: dict[str, str] = {}
     reader.waiting += roots.items()
     while reader.waiting:
         name, value = reader.waiting.pop(0)
+        if exact:
+            is_argument = reader.digester.sorts_groups = name in _ARGUMENTS
+            reader.digester.exactness = (
+                Exactness.INTEGERS if is_argument else Exactness.WHOLE_NUMBERS
+            )
         # Two closures may each have a variable of this name.
         digests[name] = reader.digester.digest([digests.get(name), value])
         if not reader.waiting:

@@ -16,10 +16,12 @@ import cloudpickle
 import jax
 import numpy as np
 
+from jaxbin.core.forks import require_not_forked
 from jaxbin.core.versions import enable_x64
 from jaxbin.simulation.runs import interruption, thread_count
 from jaxbin.sweeps import pickling
 from jaxbin.sweeps.batches import Runner
+from jaxbin.sweeps.forking import refuse_fork, refuse_fork_server_with_jax
 from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.outcomes import Outcomes
 
@@ -36,12 +38,7 @@ def check_executor(executor: Any) -> None:
             "executor must be a concurrent.futures.Executor or a Dask Client, "
             f"not {executor!r:.80}."
         )
-    context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
-        raise ValueError(
-            "executor starts its workers by fork, after which JAX hangs. Create it as "
-            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
-        )
+    refuse_fork(executor)
 
 
 def run_here(job: Job, pending: np.ndarray, keep: Keep) -> None:
@@ -90,6 +87,8 @@ def run_on_executor(job: Job, pending: np.ndarray, keep: Keep, executor: Any) ->
             # A pool starts its workers now, and they import the user's script before any task.
             os.environ[_RESERVING] = "false"
             stack.callback(os.environ.pop, _RESERVING, None)
+        if pending.any():
+            refuse_fork_server_with_jax(executor)
         if _is_dask(executor):
             # As a task's result it travels once to each worker, and outlives any of them.
             shipped = executor.submit(lambda same: same, shipped, pure=False)
@@ -149,6 +148,8 @@ class _ShippedRunner:
         vars(self).update(state)
 
     def run(self, row: int, points: np.ndarray) -> Outcomes:
+        if self._runner is None:
+            require_not_forked()
         with enable_x64(self._x64):
             return (self._runner or _unpickled(self._token, self._pickled)).run(row, points)
 

@@ -247,6 +247,39 @@ def test_a_forking_pool_is_refused():
         theory(pool)
 
 
+FORK_SERVER = """
+import multiprocessing, sys
+from concurrent.futures import ProcessPoolExecutor
+import jaxbin as jb, jaxbin.sweeps.forking
+if sys.argv[1] == "False":
+    jaxbin.sweeps.forking._parent_has_jax_threads = lambda process: False
+context = multiprocessing.get_context("forkserver")
+context.set_forkserver_preload(["preloaded"])
+with ProcessPoolExecutor(1, context) as pool:
+    try:
+        analysis = lambda model, network: 2 * model.infection
+        data = jb.sweep(analysis, jb.models.SIS(1), None, over={"infection": [3]}, executor=pool)
+        print(data.value.item())
+    except (RuntimeError, ValueError) as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a fork server, and /proc")
+@pytest.mark.parametrize(
+    ("preloaded", "shows_threads", "words"),
+    [
+        ("import jaxbin", True, "6.0"),
+        ("import jax; jax.devices()", True, "from a fork server"),
+        ("import jax, jaxbin; jax.devices()", False, "This process was forked"),
+    ],
+)
+def test_a_fork_server_is_refused_only_after_jax(tmp_path, preloaded, shows_threads, words):
+    (tmp_path / "preloaded.py").write_text(preloaded)
+    command = [sys.executable, "-c", FORK_SERVER, str(shows_threads)]
+    assert words in subprocess.check_output(command, cwd=tmp_path, text=True, timeout=300)
+
+
 def test_workers_use_the_callers_precision():
     def bits(model, network):
         return jax.numpy.zeros(()).dtype.itemsize * 8
