@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbin.networks.groups import Groups
 from jaxbin.simulation.census import new_census
+from jaxbin.simulation.counts import counts_with_every_state
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.process import Log, Record, run_events
 from jaxbin.simulation.runs import share_runs
@@ -51,13 +52,14 @@ class RunSettings(NamedTuple):
             return active & (np.arange(counts.size) != commonest)
 
         if self.initial.ndim == 1:
-            start = random_start(self.initial, size, True, None)
-            if (wanted := states_to_restart(counts := start.weights[0])) is not None:
+            counts = counts_with_every_state(self.initial, size)
+            if (wanted := states_to_restart(counts)) is not None:
                 counts[counts.argmax()] -= 1
                 counts[np.where(wanted, self.initial, -1).argmax()] += 1
+            start = random_start(counts)._replace(exact=True)
             return np.array([draw_states(start, 0, size, bits, rng) for rng in rngs])
         # Exact counts would round the seeds of small groups away.
-        start = random_start(chances := self.chances(nodes), size, False, np.arange(size))
+        start = random_start(chances := self.chances(nodes), np.arange(size))
         drawn = unpack(
             np.array([draw_states(start, 0, size, bits, rng) for rng in rngs]), size, bits
         )

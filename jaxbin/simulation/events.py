@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxbin.core.limits import fits_in_memory, machine_memory
+from jaxbin.models._multistate import Scheme
+from jaxbin.simulation.configuration import Configuration, configure, flip
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel
 from jaxbin.simulation.process import Log
-from jaxbin.simulation.rng import below
+from jaxbin.simulation.rng import uniform
 from jaxbin.simulation.runs import interrupted, share_runs
 from jaxbin.simulation.states import NodeStates
+from jaxbin.simulation.table import RateTable, RateTables, during, pair_rate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,11 +39,23 @@ class Logs(NamedTuple):
 
 
 class Causes(NamedTuple):
-    """The states `counted` by each move, in the periods with these `ends`; and a run's `rngs`."""
+    """What it takes to draw the neighbours, with a generator in `rngs` for each run.
 
-    counted: np.ndarray
-    ends: np.ndarray
+    `contributions` has the parts of each rate, and `moves[old, new]` is a move's place in it.
+    """
+
+    tables: RateTables
+    contributions: np.ndarray
+    moves: np.ndarray
     rngs: np.ndarray
+
+
+def move_numbers(scheme: Scheme) -> np.ndarray:
+    """The place of each move in the scheme, by its old and its new state."""
+    numbers = np.zeros((len(scheme.states),) * 2, np.int64)
+    for number, move in enumerate(scheme.moves):
+        numbers[move] = number
+    return numbers
 
 
 def empty_logs(runs: int) -> Logs:
@@ -86,7 +101,7 @@ def event_table(
     old, neighbours = np.empty_like(logs.new), np.empty(len(logs.new), np.int32)
 
     def work(first: int, last: int, signal: np.ndarray) -> None:
-        _replay(logs, initial.array, graph, causes, old, neighbours, first, last, signal)
+        _replay(logs, graph, causes, old, neighbours, first, last, signal)
 
     def named(states: np.ndarray) -> Any:
         if isinstance(initial.states[0], str):
@@ -122,7 +137,6 @@ def _as_array(labels: Sequence[Hashable]) -> np.ndarray:
 @kernel
 def _replay(
     logs: Logs,
-    initial: np.ndarray,
     graph: Graph,
     causes: Causes,
     old: np.ndarray,
@@ -133,32 +147,52 @@ def _replay(
 ) -> None:
     """Find the old state of each move, and draw its neighbour."""
     for run in range(first, last):
-        states, rng, period = initial[run].copy(), causes.rngs[run].copy(), 0
-        for row in range(logs.starts[run], logs.starts[run + 1]):
-            if interrupted(signal):
-                return
-            while logs.times[row] >= causes.ends[period]:
-                period += 1
-            node = logs.nodes[row]
-            counted = causes.counted[period, states[node], logs.new[row]]
-            neighbours[row] = _draw(graph, states, node, counted, rng) if counted else -1
-            old[row], states[node] = states[node], logs.new[row]
+        rng, period, table = causes.rngs[run].copy(), 0, during(causes.tables, 0)
+        nodes = configure(table, graph, logs.initial[run].copy(), 0)
+        row, end = logs.starts[run], logs.starts[run + 1]
+        while row < end and not interrupted(signal):
+            table, stop = during(causes.tables, period), causes.tables.ends[period]
+            parts = causes.contributions[period]
+            while row < end and logs.times[row] < stop and not interrupted(signal):
+                node, new = np.uint32(logs.nodes[row]), np.int64(logs.new[row])
+                old[row] = nodes.codes[node] & ((1 << table.bits) - 1)
+                move = causes.moves[old[row], new]
+                neighbours[row] = _draw(table, graph, nodes, node, parts, move, rng)
+                flip(table, graph, nodes, node, new, False)
+                row += 1
+            period += 1
 
 
 @inlined
-def _draw(graph: Graph, states: np.ndarray, node: int, counted: Any, rng: np.ndarray) -> int:
-    """One of a node's neighbours whose state has its bit in `counted`, or −1."""
-    slots, found = range(graph.indptr[node], graph.indptr[node + 1]), 0
+def _draw(
+    table: RateTable,
+    graph: Graph,
+    nodes: Configuration,
+    node: int,
+    parts: np.ndarray,
+    move: int,
+    rng: np.ndarray,
+) -> int:
+    """A neighbour, in proportion to what it adds to the rate, or −1 for the spontaneous part."""
+    code, slots = np.int64(nodes.codes[node]), range(graph.indptr[node], graph.indptr[node + 1])
+    spontaneous, total = parts[code >> table.bits, move, -1], 0.0
+    if spontaneous >= table.rate[code]:
+        return -1
     for slot in slots:
-        found += _has(counted, states[graph.indices[slot]])
-    place = below(rng, found)
-    for slot in slots:
-        place -= _has(counted, states[graph.indices[slot]])
-        if place < 0:
-            return np.int64(graph.indices[slot])  # type: ignore[return-value]
+        total += _added(table, parts, move, code, np.int64(nodes.codes[graph.indices[slot]]))
+    level, partial = uniform(rng) * (total + spontaneous), 0.0
+    if level < total:
+        for slot in slots:
+            partial += _added(table, parts, move, code, np.int64(nodes.codes[graph.indices[slot]]))
+            if level < partial:
+                return np.int64(graph.indices[slot])  # type: ignore[return-value]
     return -1
 
 
 @inlined
-def _has(word: Any, bit: int) -> int:
-    return np.int64(word >> np.uint64(bit) & np.uint64(1))  # type: ignore[return-value]
+def _added(table: RateTable, parts: np.ndarray, move: int, code: int, other: int) -> float:
+    """What a neighbour with the code `other` adds to the rate of a move."""
+    added = parts[code >> table.bits, move, table.kinds[other & ((1 << table.bits) - 1)]]
+    if table.bits == 1:
+        added += ((code ^ other) & 1) * pair_rate(table, code, other)
+    return added

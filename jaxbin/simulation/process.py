@@ -9,6 +9,8 @@ exact, so the choice changes the speed only.
 
 Waiting times have no memory. So where a schedule switches, the attempt that was due after that time
 is dropped, and the loop goes on from the switch with the next table of rates.
+
+An epoch counts the time since it began, so the choice of the next way needs no difference of times.
 """
 
 import math
@@ -17,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbin.simulation.census import Census, count
+from jaxbin.simulation.clock import Clock, later, timestamp, until
 from jaxbin.simulation.configuration import (
     ACTIVE,
     FLIPS,
@@ -34,7 +37,7 @@ from jaxbin.simulation.graphs import Graph, class_of
 from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.rng import below, exponential, uniform
 from jaxbin.simulation.runs import interrupted, report
-from jaxbin.simulation.table import RateTable, RateTables, during
+from jaxbin.simulation.table import RateTable, RateTables, during, pair_rate
 
 # Work is counted in attempts of thinning and visits to neighbours, which cost about the same.
 _GROUPED_ATTEMPT = 8
@@ -85,36 +88,38 @@ def run_events(
     nodes = configure(table, graph, words, tables.group_counts.max())
     size, tally = nodes.codes.size, nodes.tally
     bound = _largest_rate(table, graph)
-    time, sample, done = 0.0, 0, 0.0
+    clock, sample, done = Clock(0.0, 0.0), 0, 0.0
     grouped, listed = bound == 0 or _may_be_over(nodes), False
     while sample < record.ts.size and not interrupted(signal):
-        began, flips, stop = time, tally[FLIPS], tables.ends[period]
+        flips, stop = tally[FLIPS], tables.ends[period]
         if grouped:
             if not listed:
                 regroup(table, nodes)
-            time, sample = _grouped_epoch(table, graph, nodes, record, rng, time, stop, sample)
+            clock, elapsed, sample = _grouped_epoch(
+                table, graph, nodes, record, rng, clock, stop, sample
+            )
         else:
-            time, sample = _thinned_epoch(
-                table, graph, nodes, record, rng, time, stop, sample, bound
+            clock, elapsed, sample = _thinned_epoch(
+                table, graph, nodes, record, rng, clock, stop, sample, bound
             )
         record.log.moves[0] = tally[FLIPS]
-        if time == math.inf:
+        if clock.rounded == math.inf:
             break
         if sample < record.ts.size:
-            report(signal, (time - began) / record.ts[-1])
-            done = time / record.ts[-1]
-        attempts_per_flip = (time - began) * size * bound / max(tally[FLIPS] - flips, 1)
+            report(signal, elapsed / record.ts[-1])
+            done = clock.rounded / record.ts[-1]
+        attempts_per_flip = elapsed * size * bound / max(tally[FLIPS] - flips, 1)
         # Thinning cannot tell that nothing can happen, but the groups by rate can. So use them
         # where the run may be over.
         grouped, listed = attempts_per_flip > _break_even(graph) or _may_be_over(nodes), grouped
-        if time == stop:
+        if until(clock, stop) <= 0:
             period += 1
             table = during(tables, period)
             bound = _largest_rate(table, graph)
             grouped, listed = grouped or bound == 0, False
-    _write(table, graph, nodes, record, sample, math.inf)
+    _write(table, graph, nodes, record, sample, Clock(math.inf, 0.0))
     report(signal, 1 - done)
-    return tally[WORK], tally[RESTARTS], time == math.inf
+    return tally[WORK], tally[RESTARTS], clock.rounded == math.inf
 
 
 @inlined
@@ -124,34 +129,42 @@ def _thinned_epoch(
     nodes: Configuration,
     record: Record,
     rng: np.ndarray,
-    time: float,
+    clock: Clock,
     stop: float,
     sample: int,
     bound: float,
-) -> tuple[float, int]:
-    size, end, due = nodes.codes.size, _end_of_epoch(nodes), min(record.ts[sample], stop)
-    wait = 1 / (size * bound)
+) -> tuple[Clock, float, int]:
+    """Returns the clock, the time that has passed, and the next sample.
+
+    All waits have one scale, so a plain sum from the start of the epoch keeps their digits.
+    """
+    size, end, elapsed, left = nodes.codes.size, _end_of_epoch(nodes), 0.0, until(clock, stop)
+    wait, due = 1 / (size * bound), min(until(clock, record.ts[sample]), left)
     # Nodes are drawn two attempts ahead, so that their links are in the cache when they are due.
     second, third = np.uint32(below(rng, size)), np.uint32(below(rng, size))
     while nodes.tally[WORK] < end:
         nodes.tally[WORK] += 1
-        time += wait * exponential(rng)
-        if time >= due:
-            time = min(time, stop)
-            sample = _write(table, graph, nodes, record, sample, time)
-            if sample == record.ts.size or time == stop:
+        elapsed += wait * exponential(rng)
+        if elapsed >= due:
+            if elapsed >= left:
+                return Clock(stop, 0.0), left, sample
+            sample = _write(table, graph, nodes, record, sample, later(clock, elapsed))
+            if sample == record.ts.size:
                 break
-            due = min(record.ts[sample], stop)
+            due = min(until(clock, record.ts[sample]), left)
         node, second, third = second, third, np.uint32(below(rng, size))
         prefetch(nodes.codes, third)
         prefetch(graph.indptr, third)
         prefetch(graph.indices, graph.indptr[second])
         level = bound * uniform(rng)
         if _succeeds(table, graph, nodes, node, level, rng):
-            _move(table, graph, nodes, record.log, node, level, time, False)
+            new = _target(table, nodes, node, level)
+            if nodes.tally[FLIPS] < record.log.times.size:
+                _log(record.log, nodes, node, new, timestamp(later(clock, elapsed), stop))
+            flip(table, graph, nodes, node, new, False)
             if len(record.past) and _may_be_over(nodes):
                 break
-    return time, sample
+    return later(clock, elapsed), elapsed, sample
 
 
 @inlined
@@ -161,24 +174,24 @@ def _grouped_epoch(
     nodes: Configuration,
     record: Record,
     rng: np.ndarray,
-    time: float,
+    clock: Clock,
     stop: float,
     sample: int,
-) -> tuple[float, int]:
-    end = _end_of_epoch(nodes)
+) -> tuple[Clock, float, int]:
+    """As `_thinned_epoch`. A burst may follow a long wait, so each wait goes onto the clock."""
+    end, elapsed = _end_of_epoch(nodes), 0.0
     while nodes.tally[WORK] < end:
         nodes.tally[WORK] += _GROUPED_ATTEMPT
         total = _total_rate(table, nodes)
         if len(record.past) and (nodes.tally[ACTIVE] == 0 or total == nodes.tally[LINKS] == 0):
             _restore(table, graph, nodes, record.past[below(rng, len(record.past))])
             total = _total_rate(table, nodes)
-        if total == 0:
-            return stop, sample
-        time += exponential(rng) / total
-        if time >= stop:
-            return stop, sample
-        if time >= record.ts[sample]:
-            sample = _write(table, graph, nodes, record, sample, time)
+        wait, left = exponential(rng) / total if total else math.inf, until(clock, stop)
+        if wait >= left:
+            return Clock(stop, 0.0), elapsed + left, sample
+        clock, elapsed = later(clock, wait), elapsed + wait
+        if until(clock, record.ts[sample]) <= 0:
+            sample = _write(table, graph, nodes, record, sample, clock)
             if sample == record.ts.size:
                 break
         group = _group_at(table, nodes, total * uniform(rng))
@@ -188,8 +201,11 @@ def _grouped_epoch(
         prefetch(graph.indices, graph.indptr[node])
         level = table.bounds[group] * uniform(rng)
         if _succeeds(table, graph, nodes, node, level, rng):
-            _move(table, graph, nodes, record.log, node, level, time, True)
-    return time, sample
+            new = _target(table, nodes, node, level)
+            if nodes.tally[FLIPS] < record.log.times.size:
+                _log(record.log, nodes, node, new, timestamp(clock, stop))
+            flip(table, graph, nodes, node, new, True)
+    return clock, elapsed, sample
 
 
 @inlined
@@ -209,26 +225,13 @@ def _succeeds(
     other = code
     while (other ^ code) & 1 == 0:
         other = np.int64(nodes.codes[graph.indices[start + below(rng, stop - start)]])
-    pair = table.down if code & 1 else table.up
-    pair_rate = pair[code >> 1 if len(pair) > 1 else 0, other >> 1]
-    return level < table.own[code] + table.opposite[code] * pair_rate
+    return level < table.own[code] + table.opposite[code] * pair_rate(table, code, other)
 
 
 @inlined
-def _move(
-    table: RateTable,
-    graph: Graph,
-    nodes: Configuration,
-    log: Log,
-    node: int,
-    level: float,
-    time: float,
-    grouped: bool,
-) -> None:
-    new, row = _target(table, nodes, node, level), nodes.tally[FLIPS]
-    if row < log.times.size:
-        log.times[row], log.nodes[row], log.new[row] = time, node, new
-    flip(table, graph, nodes, node, new, grouped)
+def _log(log: Log, nodes: Configuration, node: int, new: int, time: float) -> None:
+    row = nodes.tally[FLIPS]
+    log.times[row], log.nodes[row], log.new[row] = time, node, new
 
 
 @inlined
@@ -269,12 +272,12 @@ def _group_at(table: RateTable, nodes: Configuration, level: float) -> int:
 
 @inlined
 def _write(
-    table: RateTable, graph: Graph, nodes: Configuration, record: Record, sample: int, time: float
+    table: RateTable, graph: Graph, nodes: Configuration, record: Record, sample: int, now: Clock
 ) -> int:
-    """Record the present for all samples up to `time`. Returns the next sample."""
+    """Record the present for all samples up to `now`. Returns the next sample."""
     rows = len(record.past)
     stride = max(record.ts.size // max(_TURNOVERS * rows, 1), 1)
-    while sample < record.ts.size and record.ts[sample] <= time:
+    while sample < record.ts.size and until(now, record.ts[sample]) <= 0:
         for state in range(record.shares.shape[1]):
             record.shares[sample, state] = nodes.tally[STATES + state] / nodes.codes.size
         record.active_links[sample] = 2 * nodes.tally[LINKS] / max(graph.indices.size, 1)

@@ -16,7 +16,6 @@ from jaxbin.core.result import ADDED, ResultByState
 from jaxbin.core.seeds import Seed
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
-from jaxbin.models._counted import counted_states
 from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._per_group import varies_by_group
 from jaxbin.models._rates import as_model
@@ -27,12 +26,15 @@ from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.networks.types import Node
 from jaxbin.simulation import states
 from jaxbin.simulation.census import Batches, Census, batch_count
+from jaxbin.simulation.contributions import contributions
+from jaxbin.simulation.counts import exact_counts
 from jaxbin.simulation.events import (
     Causes,
     Logs,
     empty_logs,
     event_table,
     log_of,
+    move_numbers,
     require_room,
     with_room,
 )
@@ -72,9 +74,14 @@ class Simulation(ResultByState):
     def events(self) -> "pd.DataFrame":
         """A row for each move, with its `run`, `time`, `node`, `old`, `new` and `neighbour`.
 
-        `neighbour` is drawn uniformly from the neighbours in a state that the move's rate counts,
-        and is empty if there is none. It is exactly the cause of the move if the rate is
-        proportional to their number, as for an infection with no spontaneous part.
+        `neighbour` is drawn in proportion to what each neighbour adds to the rate of the move, and
+        is empty for the part of the rate that is spontaneous. For a linear rate, and for pair
+        rates, that is exactly the law of the cause.
+
+        Otherwise neighbours act together, and the one that is named stands for them. They share
+        what the rate would lose if the counts that can raise it were 0. A rate that rises with
+        k − q credits the neighbours that q leaves out. A neighbour whose count only lowers the
+        rate is never named.
         """
         if self._events is None:
             raise AttributeError("For the history of every node, pass events=True to simulate.")
@@ -123,12 +130,13 @@ def simulate(
         size: The number of nodes, if `network` is a `Degrees`.
         runs: The number of independent runs.
         seed: An int or a JAX key. It fixes each run, whatever `ts`, `threads` and `runs` are.
-        exact_count: Whether to seed exactly the share `initial`, rounded to whole nodes. For a
-            `PerGroup` that holds in each group. By default each node is seeded independently.
+        exact_count: Whether to seed exactly each share in `initial`, rounded to whole nodes: a
+            number in the whole network, and a `PerGroup` in each group. A share that rounds to no
+            node gets a warning. By default each node is seeded independently.
         final_states: On a graph, whether to return each node's state at the last time, as `state`.
         events: On a graph, whether to return every move as the DataFrame `events`, and each node's
             state at time 0 as `initial_state`. It does not change the runs.
-        threads: How many threads share the runs. By default, one for each core.
+        threads: How many threads share the runs. By default, one for each usable core.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
     Returns:
@@ -190,9 +198,10 @@ def simulate(
         first = states.unpack(logs.initial, size, bits)
         fields["_initial_state"] = NodeStates(labels, first, generation, scheme.states)
         causes = Causes(
-            counted_states(periods, scheme, *classes),
-            tables.ends,
-            generators(seed, runs, generation, 1),
+            tables=tables,
+            contributions=contributions(periods, scheme, *classes),
+            moves=move_numbers(scheme),
+            rngs=generators(seed, runs, generation, 1),
         )
         fields["_events"] = event_table(
             logs, fields["_initial_state"], graphs.graph, causes, threads
@@ -219,7 +228,10 @@ def _start(
         raise TypeError("simulate takes exactly one of initial= and initial_nodes=.")
     if initial is not None and not states.is_by_node(scheme, initial):
         shares = states.seeded_shares(scheme, initial, groups)
-        return states.random_start(shares, size, exact_count, groups and groups._of_node)
+        of_node = groups._of_node if groups else None
+        if exact_count:
+            return states.exact_start(exact_counts(scheme, initial, shares, size, groups), of_node)
+        return states.random_start(shares, of_node)
     if exact_count:
         raise ValueError("exact_count applies only where initial is a probability.")
     if labels is None:

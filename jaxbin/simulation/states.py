@@ -10,8 +10,10 @@ from jaxbin.models._multistate import Scheme
 from jaxbin.models._seeding import initial_shares, seed_state
 from jaxbin.networks.groups import Groups
 from jaxbin.simulation.configuration import toggle
+from jaxbin.simulation.counts import Counts
 from jaxbin.simulation.jit import kernel
 from jaxbin.simulation.rng import uniform
+from jaxbin.simulation.scatter import Scatter, place, scatter_of
 from jaxbin.simulation.table import bits_for
 
 
@@ -71,13 +73,15 @@ class InitialStates(NamedTuple):
     """Packed states, in one row for all runs or one for each.
 
     Without rows, nodes are drawn. `weights` has the chance of each state or, if they are `exact`,
-    its number of nodes: in one row for all nodes, or in one for each of their `groups`.
+    its number of nodes: in one row for all nodes, or in one for each of their `groups`. The counts
+    of `scatter` are then placed among the nodes that are left in the first state.
     """
 
     words: np.ndarray
     weights: np.ndarray = np.empty((0, 0))
     exact: bool = False
     groups: np.ndarray = np.empty(0, np.int64)
+    scatter: Scatter = Scatter()
 
 
 def seeded_shares(scheme: Scheme, initial: Any, groups: Groups | None) -> np.ndarray:
@@ -90,15 +94,18 @@ def seeded_shares(scheme: Scheme, initial: Any, groups: Groups | None) -> np.nda
     return np.asarray(initial_shares(scheme, initial, groups, np.float64))
 
 
-def random_start(shares: np.ndarray, size: int, exact_count: bool, of_node: Any) -> InitialStates:
-    """Nodes placed at random, with these shares of the states. `of_node` has their groups."""
-    rows = np.atleast_2d(shares.T)
-    of_node = of_node if shares.ndim > 1 else np.empty(0, np.int64)
-    if exact_count:
-        sizes = np.bincount(of_node, minlength=len(rows))[:, None] if of_node.size else size
-        later = np.round(sizes * rows[:, :0:-1].cumsum(1)).clip(0, sizes)
-        rows = np.diff(later, prepend=0, append=sizes)[:, ::-1]
-    return InitialStates(np.empty((0, 0), np.int64), rows.copy(), bool(exact_count), of_node)
+def random_start(shares: np.ndarray, of_node: np.ndarray | None = None) -> InitialStates:
+    """Independent nodes, with these chances of the states. `of_node` has their groups."""
+    start = InitialStates(np.empty((0, 0), np.int64), np.atleast_2d(shares.T).astype(float, "C"))
+    return start if of_node is None or shares.ndim == 1 else start._replace(groups=of_node)
+
+
+def exact_start(counts: Counts, of_node: np.ndarray | None = None) -> InitialStates:
+    """Nodes placed at random, with exactly these counts. `of_node` has their groups."""
+    if len(counts.in_groups) == 1:
+        return random_start(counts.totals)._replace(exact=True)
+    scatter = scatter_of(counts) if counts.anywhere.any() else Scatter()
+    return random_start(counts.in_groups.T, of_node)._replace(exact=True, scatter=scatter)
 
 
 def start_from_nodes(scheme: Scheme, nodes: Any, labels: Sequence[Hashable]) -> InitialStates:
@@ -207,6 +214,8 @@ def draw_states(
                 weights[row, state] -= start.exact
                 break
         left[row] -= 1
+    if start.scatter.counts.size:
+        place(start.scatter, start.groups, words, bits, rng)
     return words
 
 

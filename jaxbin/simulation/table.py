@@ -10,7 +10,7 @@ from jaxbin.models._base import Model
 from jaxbin.models._cells import cell_count, destinations, list_cells, why_so_many
 from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import checked_rates
-from jaxbin.simulation.jit import kernel
+from jaxbin.simulation.jit import inlined, kernel
 
 _MOST_GROUPS = 40
 _BYTES_PER_ENTRY = 40
@@ -112,6 +112,13 @@ def during(tables: RateTables, period: int) -> RateTable:
         each.up[period],
         each.down[period],
     )
+
+
+@inlined
+def pair_rate(table: RateTable, code: int, other: int) -> float:
+    """With two states, what a neighbour in the opposite one adds, given the codes of both."""
+    pair = table.down if code & 1 else table.up
+    return pair[code >> 1 if len(pair) > 1 else 0, other >> 1 if pair.shape[1] > 1 else 0]
 
 
 def bits_for(states: int) -> int:

@@ -118,7 +118,7 @@ def simulate(
         by_degree: Whether to return the infected share of each degree too, as `infected_by_degree`.
             The last two levels do not have it.
         dt: A diffusion's longest time step; by default 0.01/`recovery`.
-        threads: How many threads share exact runs. By default, one for each core.
+        threads: How many threads share exact runs. By default, one for each usable core.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
     Returns:
@@ -198,7 +198,7 @@ def final_sizes(
         level: "exact", "full", "partial", "reduced" or "semi-deterministic", as in `sir.simulate`.
         fixed: Whether every run has exactly size·P_k people of degree k.
         dt: A diffusion's longest time step; by default 0.01/`recovery`.
-        threads: How many threads share exact runs. By default, one for each core.
+        threads: How many threads share exact runs. By default, one for each usable core.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
     Returns:

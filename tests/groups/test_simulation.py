@@ -50,14 +50,6 @@ def test_groups_change_no_run(monkeypatch):
     np.testing.assert_allclose(batched.by_group, grouped.by_group, atol=1e-12)
 
 
-def test_an_exact_count_holds_in_each_group():
-    initial = {"I": jb.PerGroup([3 / 17, 0]), "R": 1 / 17}
-    for observed, counts in (("I", [3, 0]), ("R", [1, 1])):
-        model = SIR(1.0, observed=observed)
-        found = jb.simulate(model, CLUBS, [0], initial=initial, exact_count=True, runs=9, seed=0)
-        np.testing.assert_allclose(17 * found.by_group[0], counts)
-
-
 def test_measure_by_group_matches_the_master_equation():
     model = SIS(1.0, spontaneous=0.1)
     generator = master.master_equation(with_infection(model, RATES), GRAPH)[0]

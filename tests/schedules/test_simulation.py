@@ -76,6 +76,14 @@ def test_a_run_that_has_died_out_can_start_again_in_one_group():
     np.testing.assert_allclose(found, [[0, 0], [0, 1 - np.exp(-1)]], rtol=0.02)
 
 
+def test_a_lower_infection_rate_shields_a_town_but_it_goes_on_infecting_others():
+    towns = jb.Groups(nx.path_graph(3), {0: "north", 1: "north", 2: "south"})
+    north_only = Schedule([1e-9], [0.8, PerGroup({"north": 0.2}, default=0.8)])
+    options = {"initial_nodes": [1], "runs": 10_000, "seed": 0, "final_states": True}
+    infected = jb.simulate(SI(north_only), towns, [1], **options).state.array.mean(0)
+    np.testing.assert_allclose(infected[[0, 2]], 1 - np.exp([-0.2, -0.8]), atol=4 * 0.5 / 100)
+
+
 def test_what_comes_later_does_not_change_a_run():
     def density(rate, ts=TS):
         return jb.simulate(SIS(rate), NET, ts, initial=0.3, size=200, runs=5, seed=0).density
@@ -93,9 +101,10 @@ def test_what_comes_later_does_not_change_a_run():
     ("model", "graph", "counted"),
     [
         (SIR(LOCKDOWN, waning=0.3), FAMILIES, {("S", "I"): "I"}),
-        (SEIR(1.5, 1.0, spontaneous=0.1), nx.grid_2d_graph(4, 4), {("S", "E"): "I"}),
+        (SEIR(1.5, 1.0), nx.grid_2d_graph(4, 4), {("S", "E"): "I"}),
         (Rumour(1.0, 0.5), FAMILIES, {("I", "S"): "S", ("S", "R"): "SR"}),
-        (Potts(3, 1.0), FAMILIES, {(a, b): "012" for a in "012" for b in "012"}),
+        (SEIR(1.5, 1.0, spontaneous=0.1), nx.grid_2d_graph(4, 4), {("S", "E"): "I"}),
+        (Potts(3, 1.0), FAMILIES, {(a, b): b for a in "012" for b in "012"}),
         (SIS(LOCKDOWN), nx.petersen_graph(), {(0, 1): [1]}),
         (Voter(), FAMILIES, {(0, 1): [1], (1, 0): [0]}),
         (ContactProcess(3.0), FAMILIES, {(0, 1): [1]}),
@@ -110,6 +119,7 @@ def test_replaying_the_events_gives_the_runs(model, graph, counted):
     np.testing.assert_array_equal(result.active_links, plain.active_links)
     assert list(result.events) == ["run", "time", "node", "old", "new", "neighbour"]
     assert len(result.events) > 30
+    may_be_spontaneous = isinstance(model, Potts) or getattr(model, "spontaneous", 0) > 0
     for run in range(6):
         state = {node: result.initial_state[node][run] for node in graph}
         rows = list(result.events[result.events.run == run].itertuples())
@@ -120,7 +130,10 @@ def test_replaying_the_events_gives_the_runs(model, graph, counted):
                 assert state[row.node] == row.old
                 states = counted.get((row.old, row.new), [])
                 able = [other for other in graph[row.node] if state[other] in states]
-                assert row.neighbour in able if able else pd.isna(row.neighbour)
+                if pd.isna(row.neighbour):
+                    assert not states or may_be_spontaneous
+                else:
+                    assert row.neighbour in able
                 state[row.node] = row.new
             for name, shares in plain.shares.items():
                 assert list(state.values()).count(name) == round(shares[run, i] * len(graph))
