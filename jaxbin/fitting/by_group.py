@@ -1,5 +1,9 @@
 """Data that have the densities by group. Each is one point, and the points go group by group."""
 
+import functools
+import math
+from collections.abc import Hashable, Iterable
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,13 +85,26 @@ def is_on(sweep: xr.Dataset, network: Groups) -> bool:
     return True
 
 
-def positions(written: Any, network: Groups) -> Int[np.ndarray, " cells"]:
-    """The groups that cells of a file name. Those may be text where the labels are numbers."""
+def positions(written: Iterable[Hashable], network: Groups) -> Int[np.ndarray, " cells"]:
+    """The groups that cells name. Those of a file may be text where the labels are not."""
     by_text = {str(label): label for label in network._labels}
 
-    def position(cell: Any) -> int:
-        number = pd.to_numeric(cell, errors="coerce")
-        return network.index(by_text.get(str(cell), cell if pd.isna(number) else float(number)))
+    @functools.cache
+    def position(cell: Hashable) -> int:
+        if cell in network._positions:
+            return network.index(cell)
+        text = str(cell)
+        return network.index(by_text[text] if text in by_text else _as_number(text, cell))
 
-    cells, inverse = np.unique(np.asarray(written, str), return_inverse=True)
-    return np.array([position(cell) for cell in cells.tolist()])[inverse]
+    cells = written.tolist() if hasattr(written, "tolist") else written
+    return np.array([position(cell) for cell in cells])
+
+
+def _as_number(text: str, otherwise: Hashable) -> Hashable:
+    """The number that a text spells. A whole one keeps all its digits, which a float would not."""
+    try:
+        number = Decimal(text)
+        is_whole = math.isfinite(number) and number == number.to_integral()
+        return int(number) if is_whole else float(number)
+    except (ArithmeticError, ValueError):
+        return otherwise

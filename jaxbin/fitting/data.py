@@ -1,5 +1,6 @@
 """Every kind of `data` that `fit` takes, in one form."""
 
+import json
 import os
 from typing import Any, NamedTuple
 
@@ -81,16 +82,18 @@ def _read(data: Any, model: Parametrised, quantity: str) -> Data:
 
 
 def _read_by_group(data: Any, model: Any, quantity: str, groups: Groups) -> Data | None:
-    ts, settings, observed = getattr(data, "ts", None), {}, scheme_of(model).observed
+    ts, settings = getattr(data, "ts", None), {}
     if isinstance(data, Observations) and data.by_group is not None:
         points = by_group.from_observations(data, groups)
-    elif isinstance(data, ResultByState) and (data._groups, data._observed) == (groups, observed):
+    elif (
+        isinstance(data, ResultByState) and data._groups == groups and _observes_alike(data, model)
+    ):
         if ts is None:
             return None
         points = by_group.from_result(data)
     elif isinstance(data, xr.Dataset) and by_group.is_on(data, groups):
-        share = f"shares_{_observed_state(model, 'density')}"
-        if share in data and "density" in data and not data[share].equals(data["density"]):
+        share = _variable(data, f"shares_{_observed_state(model, 'density')}")
+        if share is not None and "density" in data and not share.equals(data["density"]):
             # The sweep observed another state than this model does, so its by_group is of no use.
             return None
         whole = _from_sweep(data, model, "by_group")
@@ -116,6 +119,21 @@ def _observed_state(model: Parametrised, quantity: str) -> str | None:
     return model.states[scheme_of(model).observed]
 
 
+def _observes_alike(result: ResultByState, model: Any) -> bool:
+    """Whether the result's density is that of the model's state: by name, if it has that name."""
+    if (state := _observed_state(model, "density")) in result._states:
+        return result._states[result._observed] == state
+    return result._observed == scheme_of(model).observed
+
+
+def _variable(sweep: xr.Dataset, name: str) -> xr.DataArray | None:
+    """A sweep's result of this name. It is stored under another if netCDF cannot hold this one."""
+    for stored, values in sweep.data_vars.items():
+        if values.attrs.get("original_name", json.dumps(stored)) == json.dumps(name):
+            return values
+    return None
+
+
 def _measured(result: Any, model: Parametrised, quantity: str) -> Any:
     shares = getattr(result, "shares", {})
     return shares.get(_observed_state(model, quantity), getattr(result, quantity))
@@ -128,9 +146,10 @@ def _series(observations: Observations) -> Data:
 
 def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
     checks.choice("quantity of data", quantity, map(str, sweep.data_vars))
-    if (share := f"shares_{_observed_state(model, quantity)}") in sweep:
-        columns = {"density": share, "density_error": share.replace("_", "_error_", 1)}
-        sweep = sweep.assign({new: sweep[old] for new, old in columns.items() if old in sweep})
+    if (state := _observed_state(model, quantity)) is not None:
+        columns = {"density": f"shares_{state}", "density_error": f"shares_error_{state}"}
+        found = {new: _variable(sweep, old) for new, old in columns.items()}
+        sweep = sweep.assign({new: values for new, values in found.items() if values is not None})
     measured, scalars = sweep[quantity], scalar_parameters(model)
     if "ts" in measured.dims:
         raise ValueError(

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _MOST_NAMED_TICKS = 30
 _LARGEST_LAYOUT = 10_000
+# Larger numbers are identifiers, and neighbouring ones would fall on one point of an axis.
+_LARGEST_ON_AN_AXIS = 1e12
 
 
 def groups(
@@ -67,7 +69,9 @@ def groups(
         mark_switches(ax, switches_of(results))
         ax.set(xlabel=label_of("time"), ylabel="density in the group")
         return ax
-    numeric = all(isinstance(name, int | float) for name in names)
+    numeric = all(
+        isinstance(name, int | float) and abs(name) < _LARGEST_ON_AN_AXIS for name in names
+    )
     places = np.array(names, float) if numeric else np.arange(len(names))
     for index, (result, (name, style)) in enumerate(
         zip(results, looks(results, labels), strict=True)
