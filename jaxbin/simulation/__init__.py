@@ -1,1 +1,1 @@
-"""The exact process. It shares no code with the theory, which is what makes it a check."""
+"""The exact process. It uses the same tables of rates as the theory, but none of its equations."""
