@@ -25,9 +25,20 @@ T = TypeVar("T")
 _DEFERRED: contextvars.ContextVar[tuple[object, list[Array]]] = contextvars.ContextVar("deferred")
 
 
+def leaves_of(tree: Any) -> list[Any]:
+    """`jax.tree.leaves`, also of a dict by labels that have no order, such as 7 and "seven"."""
+    try:
+        return jax.tree_util.tree_leaves(tree)
+    except (TypeError, ValueError):
+        parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, dict))
+        return leaves_of(
+            [list(part.values()) if isinstance(part, dict) else part for part in parts]
+        )
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves_of(tree))
 
 
 def numpy_for(*trees: Any) -> Any:

@@ -60,7 +60,7 @@ def _blank_if_failed(result: R, arguments: PyTree) -> R:
     if not checks.is_traced(status := _status(result)) and not int(status):
         return result
     failed = status != 0
-    varied = [x for x in jax.tree.leaves(arguments) if checks.is_traced(x) and _is_float(x)]
+    varied = [x for x in checks.leaves_of(arguments) if checks.is_traced(x) and _is_float(x)]
     every_input = sum((x.sum() for x in varied), jnp.zeros(()))
 
     def blank(value: PyTree) -> PyTree:

@@ -75,7 +75,9 @@ class PerGroup(eqx.Module):
                 'period: Schedule(times=[10], values=[0.8, PerGroup({"north": 0.2}, default=0.8)]).'
             )
         self.values = checks.floats("PerGroup's values", given)
-        self.default = None if default is None else checks.number("PerGroup's default", default)
+        self.default = (
+            None if default is None else checks.number_or_nan("PerGroup's default", default)
+        )
         if self.values.ndim != 1 or not self.values.size:
             raise ValueError(
                 "PerGroup takes one number for each group, as a dict by label or as a list, not "

@@ -45,7 +45,9 @@ class Schedule(eqx.Module):
         self.times = _checked_times(times)
         if isinstance(values, list | tuple) and any(map(is_per_group, values)):
             self.values = tuple(
-                value if is_per_group(value) else checks.number(f"Schedule's values[{i}]", value)
+                value
+                if is_per_group(value)
+                else checks.number_or_nan(f"Schedule's values[{i}]", value)
                 for i, value in enumerate(values)
             )
         elif is_per_group(values):

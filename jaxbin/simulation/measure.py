@@ -132,7 +132,7 @@ def measure(
             such as `Potts`, the default means equal shares.
         runs: The number of independent runs. Their scatter gives the errors.
         effort: A factor on the length of each run. Four times the effort about halves the errors.
-        threads: How many threads share the runs. By default, one for each core.
+        threads: How many threads share the runs. By default, one for each usable core.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
     Returns:

@@ -195,3 +195,13 @@ def test_a_theoretical_state_is_refused():
 def test_tracing_is_refused():
     with pytest.raises(TypeError, match="outside jit"):
         jax.grad(lambda x: jb.simulate(SIS(x), GRAPH, [1], initial=0.5, seed=0).density.sum())(1.0)
+
+
+def test_a_start_by_node_may_have_labels_that_cannot_be_sorted(tmp_path):
+    graph, options = nx.Graph([(7, "seven")]), {"ts": [0], "initial": {7: 1, "seven": 0}, "seed": 0}
+    assert jb.simulate(jb.models.SIS(1.0), graph, **options, final_states=True).state[7] == 1
+    over = {"infection": [1, 2]}
+    swept = jb.sweep(
+        jb.simulate, jb.models.SIS(1.0), graph, over=over, path=tmp_path / "a", **options
+    )
+    assert (swept.density == 0.5).all()
