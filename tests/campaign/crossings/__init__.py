@@ -51,11 +51,12 @@ def run(analysis, case):
 
 def twins(rng, analysis, case, stage):
     """The other ways to write the case that the analysis takes, as far as they are cheap."""
-    compiles = analysis.call not in (Call.SIMULATE, Call.MEASURE)
+    is_theory = analysis.call not in (Call.SIMULATE, Call.MEASURE)
     found = [
         (name, twin)
         for name, invariance in INVARIANCES.items()
-        if name == stage.invariance or not (invariance.compiles and compiles)
+        if name == stage.invariance or not (invariance.compiles and is_theory)
+        if is_theory or not invariance.only_in_theory
         if (twin := invariance.rewrite(rng, case)) and draw.allows(analysis, twin)
     ]
     if not analysis.traces_the_model:

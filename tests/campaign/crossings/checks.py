@@ -11,7 +11,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import jaxbin as jb
-from jaxbin.core.compilation import on_host
 from jaxbin.core.result import Result, ResultByState
 from tests.campaign.crossings.numbers import ROUNDING, SOLVER
 
@@ -73,7 +72,9 @@ def sweeps(tally, case, analysis):
             single = point.call(analysis.function, **analysis.options(case))
             holds(tally, data.isel({name: index, "seed": 0}, missing_dims="ignore"), single)
         xr.testing.assert_equal(xr.load_dataset(path), data)
-        reordered = bool(case.groups) and not case.start.needs_nodes and not case.start.earlier
+        # What a user's own function returns may follow the order of a PerGroup, so that counts.
+        reordered = bool(case.groups) and analysis.sweep == "as it is"
+        reordered &= not case.start.needs_nodes and not case.start.earlier
         again = case._replace(pickled=True, shuffle=case.shuffle + 2 * reordered)
         xr.testing.assert_identical(swept(again, path), data)
         with pytest.raises(ValueError, match=r"sweep\.nc"):
@@ -93,13 +94,12 @@ def with_another_start(case):
 
 
 def holds(tally, point, result):
-    result = on_host(result)  # in JAX each slice and sum would compile
     for name, value in result.quantities().items():
         tally.close(f"swept {name}", point[name], value, SOLVER)
     if isinstance(next(iter(getattr(result, "shares", [0]))), str):
         columns = [point[name].values for name in point if name.startswith("shares_")]
         for state, share in result.shares.items():
-            nearest = min(columns, key=lambda column: abs(column - share).max())
+            nearest = min(columns, key=lambda column: abs(column - np.asarray(share)).max())
             tally.close(f"the swept share of {state!r}", nearest, share, SOLVER)
 
 

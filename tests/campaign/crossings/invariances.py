@@ -53,9 +53,14 @@ def reorder_entries(rng, case):
 
 def another_container(rng, case):
     kinds = [name for name in alike(case.network_kind) if NETWORKS[name].has_nodes]
-    if kinds := [name for name in kinds if name != case.network_kind]:
-        name = pick(rng, *kinds)
+    if case.network_kind in kinds and len(kinds) > 1:
+        name = pick(rng, *(name for name in kinds if name != case.network_kind))
         return case._replace(network_kind=name, nodes=draw_labels(rng, NETWORKS[name].labels))
+
+
+def only_the_degrees(rng, case):
+    if case.kind.has_nodes and not case.groups:
+        return case._replace(network_kind="Degrees")
 
 
 def equal_groups(rng, case):
@@ -97,6 +102,7 @@ class Invariance(NamedTuple):
 
     rewrite: Callable
     compiles: bool = False
+    only_in_theory: bool = False
 
 
 INVARIANCES = {
@@ -108,6 +114,7 @@ INVARIANCES = {
     "renaming the groups": Invariance(rename_groups),
     "reordering dicts and lists": Invariance(reorder_entries),
     "another container for the graph": Invariance(another_container),
+    "Degrees for a graph": Invariance(only_the_degrees, only_in_theory=True),
     "a PerGroup of equal values": Invariance(equal_groups),
     "a Schedule of equal values": Invariance(equal_periods),
     "another unit of time": Invariance(change_unit),

@@ -1,5 +1,6 @@
 """Second routes to a result, which catch a fault that every way of writing the case shares."""
 
+import collections
 import itertools
 
 import numpy as np
@@ -125,32 +126,51 @@ def replay(tally, case, result, states):
     node_of = {label: node for node, label in enumerate(case.nodes)}
     state_of = {case.state_name(state): state for state in case.order}
     moves = {(move.old, move.new): move for move in case.scheme.moves}
-    matrix, states = links(case.graph), states.copy()
+    matrix, states, seen = links(case.graph), states.copy(), collections.defaultdict(list)
     columns = ("run", "time", "node", "old", "new", "neighbour")
     for run, time, node, old, new, cause in zip(*(result.events[c] for c in columns), strict=True):
         node, move = node_of[node], moves[state_of[old], state_of[new]]
+        began = max(switch for switch in (0, *case.switches) if switch <= time)
+        is_named = pd.isna(cause) is not True
         assert states[run, node] == move.old, f"run {run} moves a node from a state it is not in"
-        if run < 40:
-            rate = exact.rates_in(case, states[run, None], time)[move.old, move.new][0, node]
-            assert rate > 0, f"run {run} has the move {move} at the rate 0"
-        if pd.isna(cause) is not True:
+        if is_named:
             assert matrix[node, node_of[cause]], f"run {run} names a node that is no neighbour"
-            assert may_cause(case, move, node, time, states[run, node_of[cause]]), (
+            assert may_cause(case, move, states[run, node_of[cause]]), (
                 f"run {run} names a neighbour that adds nothing to the rate of {move}"
             )
+        seen[move, began].append((*states[run], node, is_named))
         states[run, node] = move.new
     tally.close("the replayed runs", (states != by_number(case, result.state)).sum(), 0)
+    for (move, began), rows in seen.items():
+        spontaneous_moves(tally, case, move, began, np.array(rows))
 
 
-def may_cause(case, move, node, time, state):
-    scheme = case.scheme
-    drive = np.broadcast_to(case.drive.at(time), case.group_of.max() + 1)[case.group_of[node]]
-    if move == scheme.moves[0] and not drive:
-        return False
-    forms = dict(zip(FORMS, case.weights[scheme.moves.index(move)].forms, strict=True))
-    if scheme.pair_rates and state == move.new:
+def spontaneous_moves(tally, case, move, time, rows):
+    """Where the rate is linear, no neighbour is named as often as the move was spontaneous."""
+    states, nodes, named = rows[:, :NODES], rows[:, -2], rows[:, -1]
+    alone = tuple(part._replace(forms=(0.0,) * len(FORMS), pair=0.0) for part in case.weights)
+    whole, own = (
+        exact.rates_in(each, states, time)[move.old, move.new][np.arange(len(rows)), nodes]
+        for each in (case, case._replace(weights=alone))
+    )
+    assert whole.all(), f"{move} happens at the rate 0"
+    assert not named[own == whole].any(), f"{move} names a neighbour where none adds to its rate"
+    forms = forms_of(case, move)
+    if not move.counted or forms["linear"] or forms["share"]:
+        chance = 1 - own / whole
+        error = np.sqrt(chance @ (1 - chance)) + (chance % 1 > 0).any()
+        tally.close(f"the named causes of {move}", named.sum(), chance.sum(), error=error)
+
+
+def forms_of(case, move):
+    return dict(zip(FORMS, case.weights[case.scheme.moves.index(move)].forms, strict=True))
+
+
+def may_cause(case, move, state):
+    """Whether a neighbour in this state raises the rate of the move."""
+    if case.scheme.pair_rates and state == move.new:
         return True
-    if forms["inhibited"] and move.counted:  # those that do not inhibit may be said to help
+    if move.counted and forms_of(case, move)["inhibited"]:  # the others may then be said to help
         return state != move.counted[0]
     return state in move.counted
 
