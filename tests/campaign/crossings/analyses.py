@@ -125,9 +125,12 @@ def differences(tally, case, slopes):
 
 
 def with_some_drive(case):
-    """A fit only creeps up to a value on a bound."""
-    first = case.drive.rows[0] + 0.3
-    return case._replace(drive=case.drive._replace(rows=(first, *case.drive.rows[1:])))
+    """A fit only creeps up to a bound. And without relief, the observed state may never change."""
+    drive, relief = (
+        value._replace(rows=(value.rows[0] + 0.3, *value.rows[1:]))
+        for value in (case.drive, case.relief)
+    )
+    return case._replace(drive=drive, relief=relief)
 
 
 def first_drive(case, drive):
@@ -291,7 +294,7 @@ FIT = Analysis(
     true_drive,
     stages=3,
     seeds=1,
-    takes=up_to(5, 3),
+    takes=lambda case: up_to(5, 3)(case) and case.shown < case.scheme.size,
     prepare=with_some_drive,
     refused_options=lambda case: to_fit(case, jb.Observations(case.ts, case.ts / 9)),
     tolerance=FITTED,

@@ -70,10 +70,11 @@ def slope_of_solve(tally, case, result):
 
 
 def neither_grows_nor_decays(tally, case, value):
+    """Nodes recover at a rate above 0.03, so by these times only the slowest mode is left."""
     at_threshold = case._replace(drive=case.drive._replace(rows=(float(value),)))
     few = {case.names[1]: 1e-14} if case.names else 1e-14
-    early, late = solved(at_threshold, [200, 400], initial=few).shares[case.state_name(1)]
-    tally.close("the growth rate at the threshold", np.log(late / early) / 200, 0, SOLVER)
+    early, late = solved(at_threshold, [1000, 2000], initial=few).shares[case.state_name(1)]
+    tally.close("the growth rate at the threshold", np.log(late / early) / 1000, 0, SOLVER)
 
 
 def cascade_by_solve(tally, case, result):
