@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+NEWEST_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-lowest campaign lint docs notebooks bench
+.PHONY: demo test test-all test-lowest test-newest campaign lint docs notebooks bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxbin compare
@@ -16,6 +17,9 @@ test-all: $(VENV)/.installed-dev
 
 test-lowest: .venv-lowest/.installed
 	.venv-lowest/bin/pytest -n 2 --dist worksteal $(TEST_FLAGS)
+
+test-newest: .venv-newest/.installed
+	.venv-newest/bin/pytest -n 2 --dist worksteal -m "not slow" $(TEST_FLAGS)
 
 campaign: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.campaign $(CAMPAIGN_FLAGS)
@@ -52,4 +56,10 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(PYTHON) -m venv .venv-lowest
 	sed -nE 's/^(    |dask = \[)"([A-Za-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+)".*/\2==\4/p' $< > .venv-lowest/lowest.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/lowest.txt --editable ".[dev]"
+	touch $@
+
+# Python 3.11 stops at JAX 0.10.
+.venv-newest/.installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade jax --editable ".[dev]"
 	touch $@

@@ -38,12 +38,14 @@ class Timed(NamedTuple):
 
 
 @contextlib.contextmanager
-def python_process(setup: str, source: Path = ROOT) -> Iterator[Callable[[str], Timed]]:
-    """It imports the jaxbin in `source`, and has JAX's persistent cache off."""
+def python_process(
+    setup: str, source: Path = ROOT, cache: str = "0"
+) -> Iterator[Callable[[str], Timed]]:
+    """It imports the jaxbin in `source`, and keeps no programs on disk but in `cache`."""
     with subprocess.Popen(
         [sys.executable, "-c", _SERVER.format(setup=setup)],
         cwd=source,
-        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAXBIN_CACHE": cache},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,

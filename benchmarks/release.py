@@ -83,7 +83,7 @@ def _compare(source: Path, network: Path, folder: str) -> tuple[float, dict]:
     output = subprocess.run(
         [sys.executable, "-m", "jaxbin", *command, "--output", Path(folder) / "compare.png"],
         cwd=source,
-        env=os.environ | {"XDG_CACHE_HOME": folder, "MPLCONFIGDIR": matplotlib.get_cachedir()},
+        env=os.environ | {"JAXBIN_CACHE": folder, "MPLCONFIGDIR": matplotlib.get_cachedir()},
         capture_output=True,
         check=True,
     )

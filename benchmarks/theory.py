@@ -10,6 +10,7 @@ import scipy.linalg
 import jaxbin as jb
 from benchmarks.case import Row, Skipped, best_times
 from benchmarks.process import first_call
+from benchmarks.simulation import random_matrix
 from jaxbin.closures.problem import make_problem
 from jaxbin.core.support import Call
 
@@ -55,11 +56,11 @@ def solve_against_eon() -> Row:
 
 
 def integrator_against_diffrax() -> Row:
-    """Both integrate our drift to the same error in the density."""
+    """What our controller and the rest of `solve` cost, at the same error in the density."""
     network, model = broad(20), jb.models.SIS(0.4)
     exact = jb.solve(model, network, TS, initial=0.05, tolerance=1e-13).density
     system = make_problem(Call.SOLVE, model, network, "ame").laid_out(padded=False).system()
-    start = system.seeded(np.array([0.95, 0.05]))
+    start = system.space.seeded(np.array([0.95, 0.05]))
 
     @jax.jit
     def theirs(tolerance: float) -> jax.Array:
@@ -78,7 +79,7 @@ def integrator_against_diffrax() -> Row:
     error = np.abs(ours(0.05) - exact).max()
     loosest = next(t for t in np.logspace(-4, -12, 17) if np.abs(theirs(t) - exact).max() <= error)
     (a, _), (b, _) = best_times(lambda: ours(0.05), lambda: theirs(loosest), repeats=1, rounds=50)
-    return Row("`solve` under `jit`, degrees 2 to 20", "diffrax's Tsit5 and controller", a, b, 1)
+    return Row("`solve` under `jit`, degrees 2 to 20", "a bare `diffeqsolve`", a, b, 1)
 
 
 def susceptibility_in_time() -> list[Row]:
@@ -98,6 +99,16 @@ def susceptibility_in_time() -> list[Row]:
     return rows
 
 
+def one_kind_of_mixing() -> Row:
+    """Why `Degrees` have a drift of their own: that of `Groups` could serve, at this cost."""
+    graph = random_matrix(broad(20), 10**5)
+    networks = jb.Degrees.from_graph(graph), jb.Groups(graph, by="degree")
+    calls = (functools.partial(jb.solve, ENDEMIC, net, TS, initial=0.05) for net in networks)
+    (ours, mixed), (theirs, grouped) = best_times(*calls, repeats=2, rounds=5)
+    np.testing.assert_allclose(mixed.density, grouped.density, atol=3e-3)
+    return Row("`solve` on `Degrees`, 2 to 20", "the same as `Groups` by degree", ours, theirs, 1.1)
+
+
 def stiff_solve() -> Row:
     def run(solver: str) -> jax.Array:
         return jb.solve(jb.models.SIS(0.4), broad(200), TS, initial=0.05, solver=solver).density
@@ -106,7 +117,7 @@ def stiff_solve() -> Row:
         lambda: run("auto"), lambda: run("explicit"), repeats=1, rounds=3
     )
     np.testing.assert_allclose(implicit, explicit, atol=1e-7)
-    return Row("`solve`, degrees 2 to 200", "our explicit Tsit5", ours, theirs, 5)
+    return Row("`solve`, degrees 2 to 200", "the explicit solver", ours, theirs, 5)
 
 
 def fluctuations_against_scipy() -> Row:
@@ -175,6 +186,7 @@ def langevin_steps() -> Row:
 
 
 CASES = [
+    one_kind_of_mixing,
     solve_against_eon,
     integrator_against_diffrax,
     susceptibility_in_time,

@@ -1,12 +1,10 @@
 import gc
 import os
-import shutil
 import signal
-import tempfile
 
 import hypothesis
 
-from jaxbin.core.compilation import compiler_options
+from jaxbin.core.programs import compiler_options
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -21,11 +19,14 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Workers and subprocesses share what they compile, in a cache that ends with the run."""
+    """Workers, subprocesses and later runs share what they compile, in `.pytest_cache`.
+
+    Both caches are keyed by what a program holds, so neither can hide a change.
+    """
     if not hasattr(config, "workerinput"):
-        folder = tempfile.mkdtemp(prefix="jaxbin-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+        folder = config.rootpath / ".pytest_cache"
+        os.environ.setdefault("JAXBIN_CACHE", str(folder / "jaxbin"))
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "jax"))
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         # Programs that a test compiles by itself run for far less time than optimising them takes.
         flags = compiler_options(optimise=False).items()

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxbin as jb
-from jaxbin.core.compilation import compiler_options
+from jaxbin.core.programs import compiler_options
 
 
 def reference(name, *tasks):

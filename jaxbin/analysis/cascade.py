@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbin.analysis.start import Origin, as_origin, begin, hold
+from jaxbin.analysis.start import Origin, Start, as_origin, begin, hold
 from jaxbin.analysis.stepping import padded_times
 from jaxbin.closures import threshold
 from jaxbin.closures.problem import make_problem
@@ -27,8 +27,10 @@ from jaxbin.models._contagion import Threshold
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.types import Graph
 from jaxbin.numerics.averages import ratio
-from jaxbin.numerics.loops import Loop, loop_for
-from jaxbin.numerics.runge_kutta import SMALL_STEPS, solve_small
+from jaxbin.numerics.control import Scalar, Step
+from jaxbin.numerics.derivatives import Derivatives, derivatives_of
+from jaxbin.numerics.integration import Times
+from jaxbin.numerics.ode import ODE, SMALL_STEPS, Stepper, solve_small
 
 
 class Cascade(Result):
@@ -92,39 +94,56 @@ def cascade(
             f"cascade is for threshold models, and {type(model).__name__} is not one: the rate of "
             "0 → 1 must step from 0 to 1 as q grows, and that of 1 → 0 must be 0. Use solve.",
         )
-    loop = loop_for((system, origin, ts), SMALL_STEPS)
-    density, *rest = on_host(_cascade(system, origin, padded_times(ts, problem).ts, loop=loop))
+    times, derivatives = (
+        padded_times(ts, problem),
+        derivatives_of((system, origin, ts), SMALL_STEPS),
+    )
+    density, *rest = on_host(_cascade(system, origin, times, derivatives=derivatives))
     return problem.answer(Cascade(ts, density[: len(ts)], *rest), throw)
+
+
+class _Adoption(ODE):
+    """The state is [[1 − m, m], [1 − θ, θ]]."""
+
+    system: System
+    start: Start
+    initial: Array
+    stepper: ClassVar[Stepper] = Stepper.EXPLICIT
+
+    def drift(self, t: Scalar, y: Array) -> Array:
+        _, links = y
+        return threshold.target(self.system, links / links.sum(), self.start.shares) - y
+
+    def tidy(self, y: Array) -> Array:
+        return y
+
+    def error(self, step: Step) -> Scalar:
+        nodes, _ = step.y1
+        scale = checks.by_precision(1e-10, 1e-5) * jnp.maximum(nodes.min(), self.start.shares.min())
+        return jnp.abs(step.estimate[:, nodes.argmin()]).max() / scale
+
+    def observe(self, t: Scalar, y: Array) -> Array:
+        (rest, adopted), _ = y
+        return hold(self.start, jnp.minimum(abs(rest), abs(adopted)), adopted, self.initial, t == 0)
 
 
 @compiled
 def _cascade(
-    system: System, origin: Origin, ts: Array, *, loop: Loop
+    system: System, origin: Origin, times: Times, *, derivatives: Derivatives
 ) -> tuple[Array, Array, Array]:
-    start, (_, initial) = begin(system, origin), origin.seeds
-
-    def drift(y: Array) -> Array:
-        _, links = y
-        return threshold.target(system, links / links.sum(), start.shares) - y
-
-    def error(y0: Array, y1: Array, estimate: Array) -> Array:
-        nodes, _ = y1
-        scale = checks.by_precision(1e-10, 1e-5) * jnp.maximum(nodes.min(), start.shares.min())
-        return jnp.abs(estimate[:, nodes.argmin()]).max() / scale
-
-    def density(t: Array, y: Array) -> Array:
-        (rest, adopted), _ = y
-        return hold(start, jnp.minimum(abs(rest), abs(adopted)), adopted, initial, t == 0)
+    assert origin.seeds is not None
+    start, seeds = begin(system, origin), origin.seeds
+    equations, initial = _Adoption(system, start, seeds[1]), seeds[1]
 
     def final(theta: Array) -> tuple[Array, Array]:
-        (_, m), (_, theta) = threshold.target(system, jnp.stack([1 - theta, theta]), origin.seeds)
+        (_, m), (_, theta) = threshold.target(system, jnp.stack([1 - theta, theta]), seeds)
         return m, theta
 
-    run = solve_small(drift, jnp.stack([start.shares] * 2), ts, density, error, 1e-3, 2.0, loop)
+    run = solve_small(equations, jnp.stack([start.shares] * 2), times, 1e-3, 2.0, derivatives)
     bound = threshold.curvature(system)
     theta, found = _first_root(lambda theta: final(theta)[1] - theta, initial, bound)
     status = first_failure(start.status, run.status, failure(~found, Status.NOT_CONVERGED))
-    return run.records, final(theta)[0], status
+    return run.samples.values, final(theta)[0], status
 
 
 def _first_root(gap: Callable[[Array], Array], low: Array, curvature: Array) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ def initial_state(
     problem = make_problem(Call.EQUATIONS, Voter(), network, closure, initial)
     share = initial if isinstance(initial, PerGroup) else checks.number("initial", initial, 0, 1)
     system, seeds = problem.system(), initial_shares(problem.scheme, share, problem.groups)
-    return on_device(problem.state(_evaluate(system, seeds, function=type(system).seeded)))
+    return on_device(problem.state(_evaluate(system, seeds, function=_seeded)))
 
 
 def drift(model: Model, network: Network, state: State) -> State:
@@ -137,7 +137,7 @@ def noise_matrix(
 
 def matrix_of(apply: Callable[[Array], Array], system: System) -> Float[Array, "m m"]:
     """The matrix of a linear map on the variables, built a few columns at a time."""
-    mask = system.mask
+    mask = system.space.mask
     size = mask.size
 
     def column(index: Array) -> Array:
@@ -148,6 +148,10 @@ def matrix_of(apply: Callable[[Array], Array], system: System) -> Float[Array, "
     # Equal batches compile once. The columns past the end are dropped.
     indices = jnp.arange(width * -(-size // width)).reshape(-1, width)
     return jax.lax.map(jax.vmap(column), indices).reshape(-1, size)[:size].T
+
+
+def _seeded(system: System, seeds: Array) -> Array:
+    return system.space.seeded(seeds)
 
 
 def _jacobian(system: System, x: Array) -> Array:
@@ -168,10 +172,10 @@ def _problem_at(model: Model, network: Any, state: State) -> Problem:
 
 def _at(problem: Problem, state: State, function: Callable) -> Array:
     system = problem.system()
-    if not checks.is_traced(system.valid) and not system.valid:
+    if not checks.is_traced(system.traits.valid) and not system.traits.valid:
         problem.check_rates()
     value = _evaluate(system, problem.variables(state), function=function)
-    return checks.require(value, system.valid, Status.INVALID_MODEL.message)
+    return checks.require(value, system.traits.valid, Status.INVALID_MODEL.message)
 
 
 @compiled

@@ -9,7 +9,7 @@ from jaxbin.analysis.path import stored_steps
 from jaxbin.analysis.spread import Fluctuations
 from jaxbin.analysis.start import Initial, as_counted, as_origin
 from jaxbin.analysis.stationary import stationary
-from jaxbin.analysis.stepping import as_limits, as_max_steps, is_implicit
+from jaxbin.analysis.stepping import as_limits, as_max_steps, plan_course
 from jaxbin.analysis.transient import transient
 from jaxbin.closures.moments import Moments
 from jaxbin.closures.problem import make_problem
@@ -20,10 +20,11 @@ from jaxbin.core.status import Status
 from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
-from jaxbin.models._features import require_support
+from jaxbin.models._features import require_support, supports
 from jaxbin.networks.degrees import Network
 
 _LARGEST_DENSE_PATH = 400**2  # variables times compartments
+_LONGEST_DENSE_STEP = 5  # in the units of a course's length
 _WITHOUT_MATRIX = "Pass corrections=False and covariance=False: the variances need no matrix."
 _BARELY_DAMPED = (
     "The steady state is a barely damped oscillation. covariance=True takes the dense solver, "
@@ -54,7 +55,7 @@ def fluctuations(
     every large size. They fail near a critical point, where `critical_point` gives the scaling laws
     instead.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`. Without `ts`, forward mode works too.
+    It works under `jax.jit`, `jax.vmap` and both modes of autodiff.
 
     Args:
         model: A model from `jaxbin.models`, or your own.
@@ -70,7 +71,7 @@ def fluctuations(
             `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
         corrections: Whether to compute the 1/N corrections to the means. They exist for two states
             only. In time, and on `Groups`, they need a dense matrix, so there they are left out by
-            default above 400 variables.
+            default above 400 variables, or if explicit steps could not reach the last time.
         covariance: Whether to return the covariance matrix of all variables too. It is dense.
         autocovariance: With `ts`, whether to return the covariance of the density between every two
             times.
@@ -106,16 +107,13 @@ def fluctuations(
     size, compartments = problem.variable_count, problem.compartment_count
     if corrections is not None and checks.flag("corrections", corrections):
         require_support(Call.CORRECTIONS, model, network, problem.closure)
-    elif len(problem.scheme.states) > 2:
-        corrections = False
-    elif corrections is None:
-        low_rank = ts is None and not problem.groups
-        corrections = low_rank or covariance or size * compartments <= _LARGEST_DENSE_PATH
-    corrections = checks.flag("corrections", corrections)
+    by_default = corrections is None and supports(Call.CORRECTIONS, model, network, problem.closure)
+    matrix_is_cheap = covariance or size * compartments <= _LARGEST_DENSE_PATH
     cheaper = "Without covariance=True the AME's variances need no matrix; or use closure='pa'."
     if problem.groups:
         cheaper = _WITHOUT_MATRIX
     if ts is None:
+        corrections = bool(corrections) or (by_default and (matrix_is_cheap or not problem.groups))
         if autocovariance or exact_count or tolerance is not None or solver != "auto":
             raise ValueError(
                 "autocovariance, exact_count, tolerance and solver apply only with ts."
@@ -124,13 +122,17 @@ def fluctuations(
             problem.require_matrices(8, "A dense covariance", cheaper)
         # The whole covariance costs the cube of the variables, padding included.
         problem = problem.laid_out(packed=True, padded=problem.padded and not covariance)
-        origin, max_steps = as_origin(initial, problem), as_max_steps(max_steps, MAX_STEPS)
+        origin, max_steps = as_origin(initial, problem), int(as_max_steps(max_steps, MAX_STEPS))
         found = stationary(problem, origin, max_steps, corrections, covariance)
         if throw and not checks.is_traced(found.status) and found.status == Status.NOT_CONVERGED:
             raise Status.NOT_CONVERGED.error(_BARELY_DAMPED)
         return problem.answer(found, throw)
 
-    limits = as_limits(tolerance, max_steps)
+    limits, course = as_limits(tolerance, max_steps), plan_course(problem, solver, ts[-1])
+    too_long = (
+        course.length > _LONGEST_DENSE_STEP * max(int(limits.max_steps), 200_000) and not covariance
+    )
+    corrections = bool(corrections) or (by_default and matrix_is_cheap and not too_long)
     if corrections or covariance:
         if solver == "implicit":
             raise ValueError("The dense covariance has no implicit solver: pass corrections=False.")
@@ -139,16 +141,15 @@ def fluctuations(
     else:
         switches = len(problem.timetable.switches) if problem.timetable else 0
         steps = stored_steps(limits.max_steps, switches)
-        floats = 10 * size * steps + 50 * len(ts) * compartments
+        floats = 20 * size * steps + 50 * len(ts) * compartments
         require_device_memory(
             8 * floats, "Following the variances", "Use fewer times or smaller degrees."
         )
     found = transient(
-        problem,
+        course,
         ts,
         initial,
         limits,
-        implicit=is_implicit(problem, solver),
         counted=counted,
         corrections=corrections,
         covariance=covariance,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,15 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbin.analysis.start import Initial, Start, as_counted, as_origin, begin, held_state
-from jaxbin.analysis.stepping import Times, padded_times, spectral_radius
+from jaxbin.analysis.diffusion import Diffusion
+from jaxbin.analysis.driver import Driver
+from jaxbin.analysis.mean import spectral_radius
+from jaxbin.analysis.start import Initial, RandomStart, Start, as_counted, as_origin, begin
+from jaxbin.analysis.stepping import padded_times
 from jaxbin.closures.moments import Moments
 from jaxbin.closures.periods import Periods
 from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
+from jaxbin.closures.traits import Traits
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
+from jaxbin.core.compilation import ALL_STEPS, compiled_quickly, on_host
 from jaxbin.core.failure import reports_failure
 from jaxbin.core.limits import require_device_memory
 from jaxbin.core.notices import warn
@@ -30,14 +33,15 @@ from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
 from jaxbin.networks.degrees import Network
-from jaxbin.numerics import sde
-from jaxbin.numerics.loops import Loop
-from jaxbin.numerics.ode import Run
+from jaxbin.numerics.derivatives import derivatives_of
+from jaxbin.numerics.integration import Run, Times
+from jaxbin.numerics.sde import whole_steps
 
 _LARGEST_PADDED_BATCH = 20_000  # runs times compartments
 _FLIPS_IN_A_STEP = 0.01
 _FEWEST_IN_A_CLASS = 50
 _MAX_STEPS = 2**31 - 1
+_MOST_STEPS_IN_BOTH_MODES = 16**5
 
 
 class Paths(ResultByState):
@@ -86,7 +90,7 @@ def langevin(
     little. It solves dx = Φ dt + √(G/size) dW in Itô's sense by the Euler–Maruyama method, with the
     `drift` Φ and the `noise_matrix` G. Each run starts from its own random seeding.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+    It works under `jax.jit`, `jax.vmap` and both modes of autodiff.
 
     Args:
         model: A model from `jaxbin.models`, or your own. Any parameter may be a `Schedule`.
@@ -145,25 +149,28 @@ def langevin(
     )
     system, periods = problem.in_time()
     start = begin(system, as_origin(initial, problem))
-    seeding = counted and (start.seeds, counted)
-    run, start, *inputs, status = _start(
+    seeding = counted and RandomStart(start.seeds, counted)
+    run, start, step, keys, status = _start(
         system, periods, start, seeding, times, size, step, as_key(seed), runs=runs, states=states
     )
-    arguments = (system, periods, start, times, size, *inputs)
-    loop = sde.CHECKPOINTED if checks.is_traced((run, arguments)) else Loop()
-    run = in_slices(
-        "langevin", runs * system.work, _follow, run, *arguments, states=states, loop=loop
+    equations = Diffusion(system, periods, start, size, step, keys, states)
+    derivatives = derivatives_of((run, equations), _MOST_STEPS_IN_BOTH_MODES)
+    driver = Driver(
+        "langevin", runs * system.work, np.int32(derivatives.most_steps or ALL_STEPS), derivatives
     )
-    by_run, by_group = jax.tree.map(lambda x: x[: len(ts)], on_host(run.records))
+    run = driver.advance(run, equations, whole_steps(on_host(run.samples.times)))
+    by_run, by_group = jax.tree.map(lambda x: x[: len(ts)], on_host(run.samples.values))
     observed, shares, masses, path = jax.tree.map(lambda x: x.swapaxes(0, 1), by_run)
     exploded = ~(masses.max() < 2 + 20 * (problem.variable_count / size) ** 0.5)
     paths = Paths(
         ts=ts,
         density=observed[..., 0],
         active_links=observed[..., 1],
-        status=first_failure(on_host(status), failure(exploded, Status.STEP_TOO_LARGE)),
+        status=first_failure(
+            *on_host((status, run.status)), failure(exploded, Status.STEP_TOO_LARGE)
+        ),
         size=size,
-        dt=inputs[0],
+        dt=step,
         states=problem.state(path) if states else None,
         closure=problem.closure.name,
         **problem.result_fields(shares, by_group),
@@ -182,9 +189,11 @@ def _warn_of_small_classes(nodes: float) -> None:
 def _speeds(system: System, start: Start) -> Float[Array, " 3"]:
     """The rate of flips, and the fastest relaxation: at the start, and wherever noise may lead."""
     pure = jnp.eye(len(start.shares))
-    probes = jax.vmap(system.seeded)(jnp.vstack([pure.mean(0), 0.9 * pure + 0.1 * pure.mean(0)]))
+    probes = jax.vmap(system.space.seeded)(
+        jnp.vstack([pure.mean(0), 0.9 * pure + 0.1 * pure.mean(0)])
+    )
     radii = jax.vmap(lambda x: spectral_radius(system, x))(jnp.vstack([start.x[None], probes]))
-    return jnp.stack([system.rate_scale, radii[0], radii.max()])
+    return jnp.stack([system.traits.rate_scale, radii[0], radii.max()])
 
 
 def _over_periods(
@@ -192,11 +201,11 @@ def _over_periods(
 ) -> tuple[Float[Array, " 3"], Start, Array]:
     """The highest `_speeds`, the start, and whether runs wait there until some switch."""
 
-    def of_period(rates: Any) -> tuple[Array, Array]:
-        current = system.with_rates(rates).with_scales()
-        return _speeds(current, start), current.absorbing[start.shares.argmax()]
+    def of_period(period: tuple[Any, Traits]) -> Array:
+        return _speeds(system.with_rates(*period), start)
 
-    speeds, absorbing = jax.lax.map(of_period, jax.lax.stop_gradient(periods.rates))
+    speeds = jax.lax.map(of_period, jax.lax.stop_gradient((periods.rates, periods.traits)))
+    absorbing = periods.traits.absorbing[:, start.shares.argmax()]
     begins, ends = periods.spans(end)
     met = (ends > begins) | (end == 0)
     stuck = start.pure & (absorbing | ~met).all()
@@ -207,28 +216,12 @@ def _over_periods(
     return (met[:, None] * speeds).max(0), start, waiting
 
 
-def _recorder(system: System, start: Start, states: bool) -> Any:
-    def of_run(x: Array) -> Any:
-        return (
-            system.observe(x),
-            system.shares(x),
-            system.shares(jnp.abs(x)).sum(),
-            x if states else None,
-        )
-
-    def record(xs: Array) -> Any:
-        xs = jax.vmap(lambda x: held_state(system, start, x))(xs)
-        return jax.vmap(of_run)(xs), system.by_group(xs.mean(0))
-
-    return record
-
-
 @compiled_quickly
 def _start(
     system: System,
     periods: Periods | None,
     start: Start,
-    seeding: Any,
+    seeding: RandomStart | None,
     times: Times,
     size: Array,
     dt: Array,
@@ -256,58 +249,13 @@ def _start(
         seeding_key, path_key = jax.random.split(jax.random.fold_in(key, index))
         if seeding is None:
             return start.x, path_key
-        spread = system.seeding_noise(*seeding).sample(seeding_key) / size**0.5
+        noise = system.seeding_noise(*seeding)
+        normals = jax.random.normal(seeding_key, (noise.normal_count,), jnp.float32)
+        spread = noise.sample(normals) / size**0.5
         return start.x + jnp.where(waiting, 0.0, spread), path_key
 
     xs, keys = jax.vmap(seeded)(jnp.arange(runs))
-    run = sde.start_steps(xs, len(times.ts), _recorder(system, start, states), skip=status != 0)
-    return run, start, jax.lax.stop_gradient(dt), keys, status
-
-
-# Optimised at every size, since that rounds the draws differently and a seed must fix a run.
-@functools.partial(compiled, optimised_from=0)
-def _follow(
-    run: Run,
-    until: Any,
-    system: System,
-    periods: Periods | None,
-    start: Start,
-    times: Times,
-    size: Array,
-    dt: Array,
-    keys: PRNGKeyArray,
-    *,
-    states: bool,
-    loop: Loop,
-) -> Run:
-    balanced = system.balancer()
-
-    def step(system: System, x: Array, key: PRNGKeyArray, n: Array) -> Array:
-        # Only the fluxes see the clipped state: clipping x itself would break the totals.
-        present = jnp.where(x < 0, 0.0, x)
-        kick = system.noise(present).sample(jax.random.fold_in(key, n))
-        # Once clipping has emptied one end of the mixed links, the processes lose their balance.
-        return x + balanced(dt * system.drift(present) + jnp.sqrt(dt / size) * kick)
-
-    def step_all(xs: Array, n: Array) -> Array:
-        def at(rates: Any) -> Array:
-            return jax.vmap(step, (None, 0, 0, None))(system.with_rates(rates), xs, keys, n)
-
-        if periods is None:
-            return at(system.rates)
-        ahead = periods.switches / dt - n  # each switch, in steps from the beginning of this one
-        within, past = (ahead >= 0) & (ahead < 1), ahead < 0
-        weights = jnp.diff(jnp.where(within, ahead, 1.0 - past), prepend=0.0, append=1.0)
-        return jax.lax.cond(
-            within.any(), lambda: at(periods.mixed(weights)), lambda: at(periods.during(past.sum()))
-        )
-
-    return sde.take_steps(
-        run,
-        step_all,
-        times.ts / dt,
-        _recorder(system, start, states),
-        loop,
-        count=times.count,
-        until=until,
-    )
+    dt = jax.lax.stop_gradient(dt)
+    equations = Diffusion(system, periods, start, size, dt, keys, states)
+    run = equations.first_run(xs, Times(times.ts / dt, times.count), skip=status != 0)
+    return run, start, dt, keys, status

@@ -1,36 +1,29 @@
 """The state that the dynamics come to rest in, and its derivatives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxbin.analysis.shares import error_by_state, smallest_seed, smallest_share
+from jaxbin.analysis.driver import Driver
+from jaxbin.analysis.settling import Approach, Settling, died_out, escaped
 from jaxbin.analysis.start import Origin, Start, begin
-from jaxbin.analysis.stepping import StepLimits, follow_mean, range_status, start_mean
-from jaxbin.closures.system import System, Variables, outside
-from jaxbin.core.checks import by_precision, float_dtype, is_traced
-from jaxbin.core.compilation import (
-    ALL_STEPS,
-    compiled,
-    compiled_quickly,
-    in_slices,
-    on_host,
-    repeat,
-    without_derivatives,
-)
+from jaxbin.analysis.stepping import range_status
+from jaxbin.closures.space import Variables
+from jaxbin.closures.system import System
+from jaxbin.core.checks import by_precision, is_traced, numpy_for
+from jaxbin.core.compilation import compiled, compiled_quickly, on_host, without_derivatives
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.numerics.derivatives import Derivatives, Mode, derivatives_of
+from jaxbin.numerics.integration import Run, integrate
 from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.loops import Loop
-from jaxbin.numerics.ode import Run, integrate, start_run
-from jaxbin.numerics.rosenbrock import rosenbrock
 from jaxbin.numerics.spectrum import power_iteration
 
 MAX_STEPS = 4096
-_LOOSE_LEAD = 300
+_LOOSE_APPROACH = 300  # steps
 
 
 class Limit(NamedTuple):
@@ -54,175 +47,111 @@ class Limit(NamedTuple):
     status: Array
 
 
-def find_limit(system: System, origin: Origin, max_steps: Any = MAX_STEPS) -> Limit:
+def find_limit(system: System, origin: Origin, max_steps: int = MAX_STEPS) -> Limit:
     """Follow the flow loosely. Unless that ends on an isolated attractor, do it again with care.
 
     The way to an attractor does not matter. Any other limit depends on the path, and long implicit
-    steps can also be drawn into a saddle that the true flow only passes. Where implicit steps are
-    costly, cheaper ones are taken first, for as long as they are accurate enough.
+    steps can also be drawn into a saddle that the true flow only passes.
     """
     system, origin = without_derivatives((system, origin))
     start = begin(system, origin)
 
-    def attempt(carry: tuple[Any, Limit]) -> tuple[Any, Limit]:
-        careful = carry[0] > 0
-        run = _start_flow(system, start, careful, np.False_)
-        needed = careful & ~carry[1].isolated | (not system.few_averages)
-        if system.implicit_is_costly and (is_traced(needed) or needed):
-            lead, rest = _start_lead(system, start, needed), (careful, np.int32(max_steps))
-            lead = in_slices("steady state", system.work, _lead, lead, system, start, *rest)
-            run = run._replace(y=lead.y, dt=run.dt if system.few_averages else lead.dt)
-        arguments = (system, start, careful, np.int32(max_steps))
-        run = in_slices("steady state", 30 * system.work, _flow, run, *arguments, loop=Loop())
-        return carry[0] + 1, on_host(_classify(system, start, run))
+    def attempt(careful: ArrayLike, path_matters: ArrayLike) -> Limit:
+        return _attempt(system, start, careful, path_matters, max_steps)
 
-    def unsure(carry: tuple[Any, Limit]) -> Array:
-        count, limit = carry
-        sure = limit.absorbed | (limit.isolated & ~limit.saddle) | (limit.status != 0)
-        return (count == 0) | ((count == 1) & ~sure)
+    def is_sure(limit: Limit) -> Array:
+        return limit.absorbed | (limit.isolated & ~limit.saddle) | (limit.status != 0)
 
-    no, shapes = np.False_, (2, system.states, system.group_count, ())
-    zeros = (None if shape is None else np.zeros(shape, float_dtype()) for shape in shapes)
-    nothing = Limit(start.x, start.x, *zeros, no, no, no, no, np.int32(0))  # type: ignore
-    first = on_host(_first_attempt(system)) if system.implicit_is_costly else np.int32(0)
-    return repeat(unsure, attempt, (first, nothing), system)[1]
+    # Where implicit steps are costly and the path is sure to matter, skip the loose attempt.
+    careful = _is_irreversible(system) if system.methods.approach else np.False_
+    if not is_traced((system, start)):
+        limit = attempt(careful, careful)
+        return limit if careful or is_sure(limit) else attempt(np.True_, ~limit.isolated)
 
+    # As a loop, so that an attempt is compiled once.
+    def again(carry: tuple[Array, Array, Limit]) -> tuple[Array, Array, Limit]:
+        careful, limit = carry[1:]
+        limit = attempt(careful, careful & ~limit.isolated)
+        return ~careful & ~is_sure(limit), jnp.array(True), limit
 
-@compiled_quickly
-def _first_attempt(system: System) -> Array:
-    """Where no node ever returns to a state, the path is sure to matter: skip the loose attempt."""
-    return system.is_irreversible().astype(jnp.int32)
+    shapes = jax.eval_shape(_classify, system, start, start.x, np.int32(0))
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    first = (jnp.array(True), jnp.asarray(careful), nothing)
+    return jax.lax.while_loop(lambda carry: carry[0], again, first)[2]
 
 
-def _died_out(system: System, start: Start, x: Variables, derivatives: bool = False) -> Array:
-    """Whether one state alone is left. Near a threshold, derivatives fall decades later."""
-    shares, fall = system.shares(x), by_precision(1e-18 if derivatives else 1e-12, 1e-5)
-    negligible = fall * outside(jax.lax.stop_gradient(start.shares), shares.argmax())
-    absorbing = system.absorbing[shares.argmax()]
-    return system.minority(x) < jnp.where(absorbing, negligible, by_precision(1e-120, 1e-16))
+def _is_irreversible(system: System) -> Array:
+    """Whether the moves that can happen form no cycle."""
+    possible = on_host(system.traits.possible)
+    old, new = np.eye(len(system.traits.absorbing), dtype=bool)[np.transpose(system.moves)]
+    leads = (old.T & possible) @ new
+    for _ in range(len(leads).bit_length()):
+        leads = leads @ leads
+    return ~leads.any()
 
 
-def _escaped(system: System, start: Start, x: Variables) -> Array:
-    """Whether a tiny seed has grown from an absorbing start, which shows that it is unstable."""
-    grown = outside(system.shares(x), start.shares.argmax())
-    return start.stuck & (grown > by_precision(1e12, 1e3) * smallest_seed())
-
-
-def _at_rest(
-    system: System, start: Start, x: Variables, imbalance: Any, derivatives: bool = False
-) -> Array:
-    """Whether the flips cancel to within `imbalance`, or have all but stopped."""
-    turnover = system.turnover(x)
-    balanced = jnp.abs(system.drift(x)).sum() <= imbalance * turnover
-    scale = system.minority(x)
-    # Measure against the rarest seeded state, or a tiny seed would look like a state at rest.
-    if system.states > 2:
-        scale = jnp.minimum(scale, smallest_share(start.shares))
-    still = turnover <= by_precision(1e-10, 1e-5) * system.rate_scale * scale
-    return balanced | still | _died_out(system, start, x, derivatives) | _escaped(system, start, x)
-
-
-def _leads_implicitly(system: System) -> bool:
-    """Whether there are steps that are implicit in the stiff part alone, and so cheap."""
-    return system.banded and not system.few_averages
+def _attempt(
+    system: System, start: Start, careful: ArrayLike, path_matters: ArrayLike, max_steps: int
+) -> Limit:
+    """Where implicit steps are costly, cheap ones come first, for as long as they are accurate."""
+    methods, xp = system.methods, numpy_for(careful, path_matters)
+    settling = Settling(system, start, careful)
+    run, needed = _first_run(settling), xp.logical_or(path_matters, methods.always_approaches)
+    if methods.approach and (is_traced(needed) or needed):
+        steps = xp.where(careful, max_steps, min(max_steps, _LOOSE_APPROACH)).astype(np.int32)
+        approach = Approach.of(settling, methods.approach)
+        driver = Driver("steady state", system.work, steps, Derivatives())
+        near = driver.advance(_first_approach(approach, needed), approach, None)
+        dt = near.control.dt if methods.always_approaches else run.control.dt
+        run = run._replace(y=near.y, control=run.control._replace(dt=dt))
+    driver = Driver("steady state", 30 * system.work, np.int32(max_steps), Derivatives())
+    run = driver.advance(run, settling, None)
+    return on_host(_classify(system, start, run.y, run.status))
 
 
 @compiled_quickly
-def _start_lead(system: System, start: Start, needed: Array) -> Run:
-    run = start_mean(system, start, _leads_implicitly(system), None)
-    return run._replace(running=run.running & needed)
-
-
-@compiled
-def _lead(run: Run, until: Any, system: System, start: Start, careful: Any, max_steps: Any) -> Run:
-    """Take cheap steps, until what still changes is no larger than their error."""
-    tolerance = jnp.where(careful, by_precision(1e-9, 1e-5), 1e-5)
-
-    def at_rest(x: Array) -> Array:
-        return _at_rest(
-            system, start, x, jnp.where(careful, 100, by_precision(0.1, 10)) * tolerance
-        )
-
-    limits = StepLimits(
-        tolerance, jnp.where(careful, max_steps, jnp.minimum(max_steps, _LOOSE_LEAD))
-    )
-    options = {"until": until, "loop": Loop(), "at_rest": at_rest}
-    end, implicit = jnp.asarray(jnp.inf), _leads_implicitly(system)
-    return follow_mean(run, system, start, end, limits, implicit, **options)
+def _first_run(settling: Settling) -> Run:
+    return settling.first_run()
 
 
 @compiled_quickly
-def _start_flow(system: System, start: Start, careful: Array, skip: Array) -> Run:
-    first = jnp.where(careful, start.first_step, 0.03 / system.rate_scale)
-    longest = by_precision(1e12, 1e5) / system.rate_scale
-    skip |= start.status != 0
-    return start_run(start.x, first, explicit=False, longest=longest, skip=skip)
-
-
-@compiled
-def _flow(
-    run: Run, until: Any, system: System, start: Start, careful: Any, max_steps: Any, *, loop: Loop
-) -> Run:
-    """Implicit steps. Near a stable root they grow into Newton's, so the last one polishes."""
-    eps, differentiable = jnp.finfo(start.x.dtype).eps, loop.differentiable
-    tolerance = jnp.where(careful, by_precision(1e-9, 1e-4), by_precision(1e-4, 1e-3))
-
-    def error(y0: Array, y1: Array, estimate: Array) -> Array:
-        scale = jnp.maximum(system.minority(y0), system.minority(y1))
-        # Measuring against the step itself also resolves a slow escape from a saddle.
-        escape = 1e-3 * jnp.abs(y1 - y0).sum() + 1e4 * eps * scale
-        allowed = jnp.minimum(tolerance * scale, jnp.where(careful, escape, jnp.inf))
-        by_state = error_by_state(system, jnp.abs(estimate), (y0, y1), start.shares, tolerance)
-        return jnp.maximum(system.shares(jnp.abs(estimate)).sum() / allowed, by_state)
-
-    def linearise(x: Variables) -> Linearised:
-        return system.linearise(x)._replace(accuracy=1e-3 * tolerance)
-
-    return integrate(
-        run,
-        rosenbrock(linearise, differentiable, anchored=True),
-        error,
-        jnp.inf,
-        max_steps=max_steps,
-        until=until,
-        loop=loop,
-        tidy=lambda x: system.symmetrised(x, start.symmetric),
-        at_rest=lambda x: _at_rest(system, start, x, by_precision(1e-13, 2e-6), differentiable),
-    )
+def _first_approach(approach: Approach, needed: Array) -> Run:
+    run = approach.first_run(approach.start.x)
+    return run._replace(control=run.control._replace(running=run.running & needed))
 
 
 @compiled_quickly
-def _classify(system: System, start: Start, run: Run) -> Limit:
-    solver = system.linearise(run.y)._replace(accuracy=1e-9).solver(differentiable=False)
-    slowest = 1 / power_iteration(solver.solve, system.generic_vector() * jnp.abs(run.y), 5)[0]
-    absorbed = start.stuck | _died_out(system, start, run.y)
-    pure = jnp.where(start.stuck, start.exact, system.pure(system.shares(run.y).argmax()))
-    x = jnp.where(absorbed, pure, run.y)
+def _classify(system: System, start: Start, reached: Variables, status: Array) -> Limit:
+    solver = system.linearise(reached)._replace(accuracy=1e-9).solver(differentiable=False)
+    probe = system.space.generic_vector() * jnp.abs(reached)
+    slowest = 1 / power_iteration(solver.solve, probe, 5)[0]
+    absorbed = start.stuck | died_out(system, start, reached)
+    pure = jnp.where(start.stuck, start.exact, system.space.pure(system.shares(reached).argmax()))
+    x = jnp.where(absorbed, pure, reached)
     observed = system.observe(x)
     status = first_failure(
-        start.status, range_status(observed), failure(run.status != 0, Status.NO_STEADY_STATE)
+        start.status, range_status(observed), failure(status != 0, Status.NO_STEADY_STATE)
     )
+    neutral = by_precision(1e-7, 1e-4) * system.traits.rate_scale
     return Limit(
         x=x,
-        reached=run.y,
+        reached=reached,
         observed=observed,
         shares=system.shares(x),
         by_group=system.by_group(x),
         slowest=slowest,
-        isolated=~absorbed
-        & (slowest > by_precision(1e-7, 1e-4) * system.rate_scale)
-        & (slowest < jnp.inf),
+        isolated=~absorbed & (slowest > neutral) & (slowest < jnp.inf),
         saddle=solver.sign() < 0,
         absorbed=absorbed,
-        invadable=_escaped(system, start, run.y),
+        invadable=escaped(system, start, reached),
         status=jnp.where(start.stuck, start.status, status),
     )
 
 
 def linearise_if(usable: Array, system: System, x: Variables) -> Linearised:
     """B at x. Where that is not usable a regular matrix stands in, to keep NaN out of gradients."""
-    operator = system.linearise(jnp.where(usable, x, jax.lax.stop_gradient(system.uniform())))
-    return operator.shifted(jnp.where(usable, 0.0, 1e3 * system.rate_scale))
+    operator = system.linearise(jnp.where(usable, x, jax.lax.stop_gradient(system.space.mixed())))
+    return operator.shifted(jnp.where(usable, 0.0, 1e3 * system.traits.rate_scale))
 
 
 @eqx.filter_custom_jvp
@@ -232,7 +161,7 @@ def as_root(system: System, limit: Limit) -> Variables:
 
 
 @as_root.def_jvp
-def _differentiate_root(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _differentiate_root(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     system, limit = primals
     usable, x = limit.isolated & (limit.status == 0), as_root(system, limit)
     operator = linearise_if(usable, system, x)
@@ -246,29 +175,62 @@ def _differentiate_root(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return x, jnp.where(usable, operator.solver().solve(push), 0.0)
 
 
+def with_derivatives(system: System, origin: Origin, limit: Limit, max_steps: int) -> Variables:
+    """The limit. Where it is not isolated, its derivatives are those of the whole path to it.
+
+    Under `grad` alone it is known which is the case, and only that one is compiled.
+    """
+    by_path = ~limit.isolated & ~limit.invadable & (limit.status == 0)
+    if not is_traced(by_path) and not by_path:
+        return _by_root(system, limit)
+    derivatives = derivatives_of((system, origin), max_steps)
+    if derivatives.mode is not Mode.BOTH:
+        derivatives = derivatives._replace(mode=Mode.UNKNOWN)
+    x = _by_root(system, limit) if is_traced(by_path) else limit.x
+    return x + _by_path(system, origin, by_path, x, np.int32(max_steps), derivatives=derivatives)
+
+
 @compiled
-def with_derivatives(system: System, origin: Origin, limit: Limit, *, max_steps: int) -> Variables:
-    """The limit. Where it is not isolated, its derivatives are those of the whole path to it."""
-    needed = ~limit.isolated & ~limit.invadable & (limit.status == 0)
-    along_path = _path_derivative((system, origin), needed, limit.x, max_steps=max_steps)
-    return as_root(system, limit) + along_path
+def _by_root(system: System, limit: Limit) -> Variables:
+    return as_root(system, limit)
+
+
+@compiled
+def _by_path(
+    system: System,
+    origin: Origin,
+    needed: Array,
+    like: Variables,
+    max_steps: Array,
+    *,
+    derivatives: Derivatives,
+) -> Variables:
+    return _zero_with_slope((system, origin), needed, like, max_steps, derivatives=derivatives)
 
 
 @eqx.filter_custom_jvp
-def _path_derivative(inputs: Any, needed: Array, like: Array, *, max_steps: int) -> Array:
+def _zero_with_slope(
+    inputs: tuple[System, Origin],
+    needed: Array,
+    like: Array,
+    max_steps: Array,
+    *,
+    derivatives: Derivatives,
+) -> Array:
+    """0, with the derivatives of the end of the path. Without a derivative no path is compiled."""
     return jnp.zeros_like(like)
 
 
-@_path_derivative.def_jvp
-def _differentiate_path(primals: Any, tangents: Any, *, max_steps: int) -> tuple[Array, Array]:
-    inputs, needed, _ = primals
-    base = max(2, int(max_steps**0.5 + 0.999))
+@_zero_with_slope.def_jvp
+def _differentiate_path(
+    primals: PyTree, tangents: PyTree, *, derivatives: Derivatives
+) -> tuple[Array, Array]:
+    inputs, needed, like, max_steps = primals
 
-    def end(inputs: Any) -> Array:
-        system, start = inputs[0], begin(*inputs)
-        run = _start_flow(system, start, np.True_, ~needed)
-        loop = Loop("bounded", base**2, base=base)
-        return _flow(run, ALL_STEPS, system, start, np.True_, max_steps, loop=loop).y
+    def end(inputs: tuple[System, Origin]) -> Array:
+        settling = Settling(inputs[0], begin(*inputs), np.True_, for_derivatives=True)
+        return integrate(settling.first_run(~needed), settling, None, max_steps, derivatives).y
 
     change = eqx.filter_jvp(end, (inputs,), (tangents[0],))[1]
-    return _path_derivative(*primals, max_steps=max_steps), jnp.where(needed, change, 0.0)
+    change = jnp.zeros_like(like) if change is None else jnp.where(needed, change, 0.0)
+    return _zero_with_slope(*primals, derivatives=derivatives), change

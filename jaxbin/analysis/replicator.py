@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,8 +24,10 @@ from jaxbin.models._parameters import in_domains
 from jaxbin.models._rates import as_model, evaluate
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.networks.types import Graph
-from jaxbin.numerics.loops import Loop, loop_for
-from jaxbin.numerics.runge_kutta import SMALL_STEPS, solve_small
+from jaxbin.numerics.control import Scalar, Step
+from jaxbin.numerics.derivatives import Derivatives, derivatives_of
+from jaxbin.numerics.integration import Times
+from jaxbin.numerics.ode import ODE, SMALL_STEPS, Stepper, solve_small
 
 
 class Replicator(Result):
@@ -90,7 +92,7 @@ def replicator(
         )
     initial = checks.number("initial", initial, 0, 1)
     arguments = (_plain_game(model, degrees), float(degrees[0]), checks.times(ts), initial)
-    return _replicator(*arguments, loop=loop_for(arguments, SMALL_STEPS))
+    return _replicator(*arguments, derivatives=derivatives_of(arguments, SMALL_STEPS))
 
 
 def _plain_game(model: Game, degrees: np.ndarray) -> Model:
@@ -112,38 +114,49 @@ def _plain_game(model: Game, degrees: np.ndarray) -> Model:
     return checks.require(plain, same, message)
 
 
+class _LogOdds(ODE):
+    """The state is how far the log-odds of m have changed. That changes at `at_zero + slope·m`."""
+
+    initial: Array
+    at_zero: Array
+    slope: Array
+    stepper: ClassVar[Stepper] = Stepper.EXPLICIT
+
+    def drift(self, t: Scalar, y: Array) -> Array:
+        return self.at_zero + self.slope * self.observe(t, y)
+
+    def tidy(self, y: Array) -> Array:
+        return y
+
+    def error(self, step: Step) -> Scalar:
+        return jnp.abs(step.estimate) / (checks.by_precision(1e-10, 1e-5) * (1 + jnp.abs(step.y1)))
+
+    def observe(self, t: Scalar, y: Array) -> Array:
+        """m, in a form that is exact at m = 0 and m = 1."""
+        bound = checks.by_precision(300, 40)
+        grown = self.initial * jnp.exp(jnp.clip(y, -bound, bound))
+        return grown / (1 - self.initial + grown)
+
+
 @compiled
-def _replicator(game: Any, k: float, ts: Array, initial: Array, *, loop: Loop) -> Replicator:
+def _replicator(
+    game: Any, k: float, ts: Array, initial: Array, *, derivatives: Derivatives
+) -> Replicator:
     (a, b), (c, d) = game.payoff
     mixing = a - b - c + d
     at_zero, slope = k * (c - a) + mixing, (k - 2) * mixing
     speed = game.selection * (k - 2) / (2 * (k - 1))
 
-    def density(gain: Array) -> Array:
-        """m, once its log-odds have changed by `gain`. This form is exact at m = 0 and m = 1."""
-        bound = checks.by_precision(300, 40)
-        grown = initial * jnp.exp(jnp.clip(gain, -bound, bound))
-        return grown / (1 - initial + grown)
-
-    def error(y0: Array, y1: Array, estimate: Array) -> Array:
-        return jnp.abs(estimate) / (checks.by_precision(1e-10, 1e-5) * (1 + jnp.abs(y1)))
-
     time_scale = 1 / (speed * (jnp.abs(at_zero) + jnp.abs(slope)) + 1e-30)
+    equations = _LogOdds(initial, speed * at_zero, speed * slope)
     run = solve_small(
-        lambda gain: speed * (at_zero + slope * density(gain)),
-        jnp.zeros(()),
-        ts,
-        lambda t, gain: density(gain),
-        error,
-        0.01 * time_scale,
-        time_scale,
-        loop,
+        equations, 0.0 * speed, Times(ts, len(ts)), 0.01 * time_scale, time_scale, derivatives
     )
     mixed, advantage = at_zero * (at_zero + slope) < 0, at_zero + slope / 2
     pure = jnp.where(advantage == 0, initial, 1.0 * (advantage > 0))
     return Replicator(
         ts=ts,
-        density=run.records,
+        density=run.samples.values,
         equilibrium=jnp.where(mixed, -at_zero / jnp.where(mixed, slope, 1.0), pure),
         stable=jnp.where(mixed, slope < 0, advantage != 0),
         status=first_failure(failure(~in_domains(game), Status.INVALID_MODEL), run.status),

@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import diffrax
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbin.analysis.start import Initial, Start, as_origin, begin, held_state
-from jaxbin.analysis.stepping import (
-    StepLimits,
-    Times,
-    as_limits,
-    follow_mean,
-    is_implicit,
-    padded_times,
-    range_status,
-    start_mean,
-)
-from jaxbin.analysis.switching import through_periods
+from jaxbin.analysis.driver import Driver, periods_until
+from jaxbin.analysis.mean import Mean
+from jaxbin.analysis.start import Initial, Origin, Start, as_origin, begin, held_state
+from jaxbin.analysis.stepping import as_limits, padded_times, plan_course, range_status
 from jaxbin.closures.moments import Moments
 from jaxbin.closures.problem import make_problem
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
+from jaxbin.core.compilation import compiled_quickly, on_host
 from jaxbin.core.failure import reports_failure
 from jaxbin.core.limits import require_device_memory
 from jaxbin.core.result import ResultByState
@@ -35,8 +26,9 @@ from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
 from jaxbin.networks.degrees import Network
-from jaxbin.numerics.loops import Loop, loop_for
-from jaxbin.numerics.ode import Run, empty_records, save_at
+from jaxbin.numerics.derivatives import derivatives_of
+from jaxbin.numerics.integration import Run, Times, with_samples
+from jaxbin.numerics.ode import Stepper
 
 
 class Solution(ResultByState):
@@ -96,11 +88,11 @@ def solve(
             the share of nodes outside the commonest state. The default is 1e-8, or 1e-5 in 32 bits.
         solver: "explicit", "implicit" or "auto". Hubs make the equations stiff, so "auto" is
             implicit for degrees above 60. With more than two states that bound is 500, or 150 on
-            `Groups`; and "auto" stays explicit if the rates count several states, or with "full".
+            `Groups`; and there is none if the rates count several states, or with "full". "auto" is
+            implicit too if the last time is some ten thousand flips of a node away.
         max_steps: The most steps to take; 200,000 by default.
-        adjoint: How to differentiate. By default `solve` sees which derivative you are taking. It
-            cannot if a `jit` of your own lies in between: then pass `diffrax.ForwardMode()` for
-            `jvp` and `jacfwd`, or `diffrax.DirectAdjoint()` for `hessian`.
+        adjoint: How to differentiate. By default both modes work. For a `hessian` with a `jit` of
+            your own between it and `solve`, pass `diffrax.DirectAdjoint()`.
         throw: Whether a failure raises `SolverError`. If False, the result holds NaN and its
             `status` says why.
 
@@ -121,28 +113,26 @@ def solve(
     problem = make_problem(Call.SOLVE, model, network, closure, initial, ts, end=ts[-1])
     saved = 2 + problem.group_count + checks.flag("states", states) * problem.variable_count
     require_device_memory(16 * len(ts) * saved, "Keeping every state", "Use fewer times.")
-    limits, implicit = as_limits(tolerance, max_steps), is_implicit(problem, solver)
-    problem = problem.laid_out(packed=implicit)
-    (system, periods), times = problem.in_time(), padded_times(ts, problem, saved)
-    start = begin(system, as_origin(initial, problem))
-    loop = loop_for((system, start, periods, ts, limits), limits.max_steps, adjoint)
-    work, options = system.work * (10 if implicit else 1), {"implicit": implicit, "states": states}
-
-    def advance(run: Run, system: System, start: Start, span: Any, limits: StepLimits) -> Run:
-        arguments = (system, start, times.since(span[0]), span[1] - span[0], limits)
-        return in_slices("solve", work, _follow, run, *arguments, loop=loop, **options)
-
-    run = _start(system, start, count=len(times.ts), **options)
-    run, start, _ = through_periods(
-        advance, run, system, start, periods, ts[-1], limits, implicit=implicit, inputs=ts
-    )
-    records, status = on_host((run.records, run.status))
+    limits, times = as_limits(tolerance, max_steps), padded_times(ts, problem, saved)
+    problem, system, schedule, stepper, _ = plan_course(problem, solver, ts[-1])
+    origin = as_origin(initial, problem)
+    derivatives = derivatives_of((system, origin, schedule, ts, limits), limits.max_steps, adjoint)
+    choices = (stepper, derivatives.wanted, states)
+    run, start = _first_run(system, origin, times, choices=choices)
+    mean = Mean(system, start, limits.tolerance, *choices)
+    work = system.work * (1 if stepper is Stepper.EXPLICIT else 10)
+    driver = Driver("solve", work, limits.max_steps, derivatives)
+    periods = periods_until(ts[-1], schedule, start)
+    run = driver.follow(run, mean, (np.zeros(()), ts[-1]), periods)[0]
+    if periods is not None:
+        start = start._replace(stuck=periods.stuck[-1])
+    records, status = on_host((run.samples.values, run.status))
     observed, shares, by_group, path = jax.tree.map(lambda values: values[: len(ts)], records)
     solution = Solution(
         ts=ts,
         density=observed[:, 0],
         active_links=observed[:, 1],
-        state=problem.state(_last_state(system, start, run.y, ts[-1])),
+        state=problem.state(_last_state(system, start, run.y, ts[-1] == 0)),
         states=problem.state(path) if states else None,
         status=first_failure(on_host(start.status), status, range_status(observed)),
         closure=problem.closure.name,
@@ -151,39 +141,20 @@ def solve(
     return problem.answer(solution, throw)
 
 
-def _recorder(system: System, start: Start, states: bool) -> Any:
-    def record(t: Array, x: Array) -> tuple[Array | None, ...]:
-        x = held_state(system, start, x, t == 0)
-        return system.observe(x), system.shares(x), system.by_group(x), x if states else None
+@compiled_quickly
+def _first_run(
+    system: System, origin: Origin, times: Times, *, choices: tuple[Stepper, bool, bool]
+) -> tuple[Run, Start]:
+    mean = Mean(system, start := begin(system, origin), np.zeros(()), *choices)
+    return with_samples(mean.first_run(start.x), mean, times), start
 
-    return record
+
+def _last_state(system: System, start: Start, x: Array, at_start: Array) -> Array:
+    if checks.is_traced((start.stuck, at_start)) or start.stuck or at_start:
+        return _held_state(system, start, x, at_start)
+    return x
 
 
 @compiled_quickly
-def _start(system: System, start: Start, *, count: int, implicit: bool, states: bool) -> Run:
-    records = empty_records(count, _recorder(system, start, states), 0.0, start.x)
-    return start_mean(system, start, implicit, records)
-
-
-@compiled
-def _follow(
-    run: Run,
-    until: Any,
-    system: System,
-    start: Start,
-    times: Times,
-    end: Array,
-    limits: StepLimits,
-    *,
-    implicit: bool,
-    states: bool,
-    loop: Loop,
-) -> Run:
-    save = save_at(*times, _recorder(system, start, states), loop)
-    options = {"until": until, "loop": loop, "save": save}
-    return follow_mean(run, system, start, end, limits, implicit, **options)
-
-
-@compiled_quickly
-def _last_state(system: System, start: Start, x: Array, t: Array) -> Array:
-    return held_state(system, start, x, t == 0)
+def _held_state(system: System, start: Start, x: Array, at_start: Array) -> Array:
+    return held_state(system, start, x, at_start)

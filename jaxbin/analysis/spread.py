@@ -8,8 +8,8 @@ from jaxbin.core.result import ResultByState
 
 _NO_CORRECTIONS = (
     "The 1/N corrections were not computed. In time, and on Groups, they need the dense "
-    "covariance, which is left out for more than 400 variables: pass corrections=True, or choose a "
-    "smaller closure. They exist for two states only."
+    "covariance, which is left out for more than 400 variables or a very long time: pass "
+    "corrections=True, or choose a smaller closure. They exist for two states only."
 )
 
 

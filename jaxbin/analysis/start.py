@@ -1,18 +1,19 @@
 """What `initial` means."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxbin.analysis.shares import smallest_seed
 from jaxbin.closures.problem import Problem
+from jaxbin.closures.rarity import minority_of, smallest_seed
 from jaxbin.closures.seeding import Counted
+from jaxbin.closures.space import Seeds, Shares, Variables
 from jaxbin.closures.state import State
-from jaxbin.closures.system import Seeds, Shares, System, Variables, minority_of
+from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly, on_host, without_derivatives
 from jaxbin.core.notices import warn
@@ -29,8 +30,15 @@ _FEW_OF_ALL, _SMALL_GROUP = 0.2, 5
 class Origin(NamedTuple):
     """A user's `initial`: either the shares of independent seeds, or the variables themselves."""
 
-    seeds: Any = None
-    x: Any = None
+    seeds: Seeds | None = None
+    x: Variables | None = None
+
+
+class RandomStart(NamedTuple):
+    """The arguments of `System.seeding_noise`."""
+
+    seeds: Seeds
+    counted: Counted
 
 
 class Start(NamedTuple):
@@ -52,10 +60,10 @@ class Start(NamedTuple):
     symmetric: Array
     first_step: Array
     status: Array
-    floor: Any = None
+    floor: Array | None = None
 
 
-def as_origin(initial: Any, problem: Problem) -> Origin:
+def as_origin(initial: Initial, problem: Problem) -> Origin:
     """Check a user's `initial`. Traced shares are checked by `begin`."""
     if isinstance(initial, State):
         if initial._is_change or jnp.ndim(initial.values) != 2:
@@ -122,22 +130,24 @@ def as_counted(exact_count: bool, initial: Initial, scheme: Scheme) -> Counted |
 @compiled_quickly
 def begin(system: System, origin: Origin) -> Start:
     """The start of the dynamics, and the status of the problem so far."""
-    if origin.x is None:
+    space, traits = system.space, system.traits
+    if origin.seeds is not None:
         seeds, valid = origin.seeds, (origin.seeds >= 0).all()
-        exact, shares = system.seeded(jnp.clip(seeds, 0, 1)), system.mean_seeds(seeds)
+        exact, shares = space.seeded(jnp.clip(seeds, 0, 1)), space.mean_seeds(seeds)
     else:
-        valid = system.misfit(origin.x) < checks.by_precision(1e-6, 1e-3)
+        assert origin.x is not None
+        valid = space.misfit(origin.x) < checks.by_precision(1e-6, 1e-3)
         # This correction is as small as rounding, but it carries the derivatives in P_k.
-        centre = system.seeded(jax.lax.stop_gradient(system.shares(origin.x)))
-        exact = centre + system.conserving(origin.x, origin.x - centre)
+        centre = space.seeded(jax.lax.stop_gradient(system.shares(origin.x)))
+        exact = centre + space.conserving(origin.x, origin.x - centre)
         seeds = shares = system.shares(exact)
-    pure, least = minority_of(shares) <= 0, jnp.asarray(smallest_seed())
-    if system.states > 2:  # a tiny share in a state that nothing leads to could start an epidemic
-        least *= pure | system.reachable(shares > 0)
+    pure = minority_of(shares) <= 0
+    fed = system.rarity.fed(shares > 0, system.moves, lambda p: system.fluxes(space.seeded(p)))
+    least = jnp.where(pure | fed, smallest_seed(), 0.0)
     # A group without seeds stays so, unless all are: it may be cut off from the others.
     nudged = jnp.where(shares < least, least, seeds.T).T
-    seeds = with_value(seeds, jnp.where(valid, nudged, 1 / system.states))
-    x, nudged = system.seeded(seeds), system.mean_seeds(seeds)
+    seeds = with_value(seeds, jnp.where(valid, nudged, 1 / len(shares)))
+    x, nudged = space.seeded(seeds), space.mean_seeds(seeds)
     if origin.x is not None:
         x = jnp.where(pure | ~valid, x, exact)
     return Start(
@@ -146,26 +156,57 @@ def begin(system: System, origin: Origin) -> Start:
         seeds=seeds,
         shares=nudged,
         pure=pure,
-        stuck=pure & system.absorbing[shares.argmax()],
-        symmetric=system.is_symmetric(x),
-        first_step=first_step(system, nudged),
+        stuck=pure & traits.absorbing[shares.argmax()],
+        symmetric=_is_symmetric(system, x),
+        first_step=_first_step(system, nudged),
         status=first_failure(
-            failure(~system.valid, Status.INVALID_MODEL), failure(~valid, Status.INVALID_INITIAL)
+            failure(~traits.valid, Status.INVALID_MODEL), failure(~valid, Status.INVALID_INITIAL)
         ),
     )
 
 
-def first_step(system: System, shares: Shares) -> Array:
+def at_switch(system: System, origin: Start, x: Variables, were_stuck: Array, more: Array) -> Start:
+    """The start of a period from the state x. A state may return if `more` periods follow."""
+    shares = jax.lax.stop_gradient(system.shares(jnp.abs(x)))
+    lost = minority_of(shares) < smallest_seed() / 2
+    shares, floor = jnp.maximum(shares, smallest_seed() * lost), None
+    if system.rarity.needs_floor:
+        # What is left below the floor is error, and may be negative.
+        x = jnp.where(lost & ~were_stuck, system.space.seeded(shares), x)
+        floor = jnp.where(more, smallest_seed(), minority_of(shares))
+    return origin._replace(
+        x=x,
+        shares=shares,
+        symmetric=_is_symmetric(system, x),
+        first_step=_first_step(system, shares),
+        floor=floor,
+    )
+
+
+def _first_step(system: System, shares: Shares) -> Array:
     """So short that a tiny share of a state, if it is fed, does not outgrow its Jacobian."""
-    return jax.lax.stop_gradient(1e-2 * jnp.sqrt(minority_of(shares)) / system.rate_scale)
+    return jax.lax.stop_gradient(1e-2 * jnp.sqrt(minority_of(shares)) / system.traits.rate_scale)
 
 
-def with_value(derivatives_of: Array, value: Any) -> Array:
+def _is_symmetric(system: System, x: Variables) -> Array:
+    """Whether both x and the dynamics treat the states alike."""
+    asymmetry = jnp.abs(system.rarity.asymmetry(system.space, x)).sum()
+    return system.traits.symmetric & (asymmetry < 500 * jnp.finfo(x.dtype).eps)
+
+
+def symmetrised(system: System, start: Start, x: Variables) -> Variables:
+    """x made as symmetric as its start, lest rounding choose a side where that is unstable."""
+    return x + jax.lax.stop_gradient(start.symmetric * system.rarity.asymmetry(system.space, x))
+
+
+def with_value(derivatives_of: Array, value: ArrayLike) -> Array:
     """`value`, with the derivatives of another array."""
-    return jax.lax.stop_gradient(value) + (derivatives_of - jax.lax.stop_gradient(derivatives_of))
+    return (derivatives_of - jax.lax.stop_gradient(derivatives_of)) + jax.lax.stop_gradient(value)
 
 
-def hold(start: Start, minority: Array, quantity: Array, exact: Any, now: Any = False) -> Array:
+def hold(
+    start: Start, minority: Array, quantity: Array, exact: ArrayLike, now: ArrayLike = False
+) -> Array:
     """A quantity of a state, or its `exact` value at the start if the dynamics cannot leave.
 
     Its derivatives hold while the `minority` of that state is still small. That covers any growth
@@ -180,6 +221,6 @@ def is_linear(minority: Array) -> Array:
     return minority < checks.by_precision(1e-12, 1e-3)
 
 
-def held_state(system: System, start: Start, x: Variables, now: Any = False) -> Variables:
+def held_state(system: System, start: Start, x: Variables, now: ArrayLike = False) -> Variables:
     """`hold` for the state itself."""
     return hold(start, system.minority(x), x, start.exact, now)

@@ -21,9 +21,8 @@ from jaxbin.core.checks import is_traced, numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.numerics import lyapunov
-from jaxbin.numerics.averages import hessian_factors
+from jaxbin.numerics.averages import hessian_factors, ratio
 from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.loops import Loop
 
 
 class _SteadyState(NamedTuple):
@@ -31,7 +30,7 @@ class _SteadyState(NamedTuple):
 
     system: System
     x: Array
-    live: Array
+    fluctuates: Array
     slowest: Array
 
     @property
@@ -40,8 +39,8 @@ class _SteadyState(NamedTuple):
 
     def linearised(self) -> tuple[Linearised, Array]:
         """B, and the gradients of the density and the active links."""
-        operator = linearise_if(self.live, self.system, self.x)
-        return operator, self.live * jax.jacrev(self.system.observe)(operator.x)
+        operator = linearise_if(self.fluctuates, self.system, self.x)
+        return operator, self.fluctuates * jax.jacrev(self.system.observe)(operator.x)
 
 
 def stationary(
@@ -60,10 +59,14 @@ def stationary(
         failure(~limit.isolated & ~limit.absorbed, Status.NEUTRAL),
     )
     # An absorbed state does not fluctuate. There, and on failure, the right-hand sides are zero.
-    live = (status == 0) & ~limit.absorbed
-    slowest = numpy_for(live, system).where(live, limit.slowest, on_host(system.rate_scale))
-    steady, whole = _SteadyState(system, x, live, slowest), None
-    if covariance or not system.sparse or (corrections and not system.few_averages):
+    fluctuates = (status == 0) & ~limit.absorbed
+    slowest = numpy_for(fluctuates, system).where(
+        fluctuates, limit.slowest, on_host(system.traits.rate_scale)
+    )
+    steady, whole = _SteadyState(system, x, fluctuates, slowest), None
+    methods = system.methods
+    by_adjoint = methods.corrections_by_adjoint if corrections else methods.variances_by_adjoint
+    if covariance or not by_adjoint:
         whole, variances, shifts, solved = on_host(_dense(steady, corrections=corrections))
     elif is_traced(steady):
         variances, shifts, solved = _by_adjoint(steady, corrections=corrections)
@@ -86,39 +89,50 @@ def stationary(
 
 
 @compiled_quickly
-def _covectors(steady: _SteadyState, *, corrections: bool, loop: Loop) -> tuple[Array, Any]:
+def _covectors(
+    steady: _SteadyState, *, corrections: bool, differentiable: bool
+) -> tuple[Array, Any]:
     """The AME's observables are linear, and its Hessians have low rank: these are their factors."""
     operator, gradients = steady.linearised()
     if not corrections:
         return gradients, None
-    adjoints = jax.vmap(operator.solver(0.0, loop.differentiable).solve_transposed)(gradients)
-    slopes, partners = hessian_factors(steady.system.drift, operator.x, adjoints)
-    return gradients, jnp.concatenate([steady.live * slopes, *partners])
+    adjoints = jax.vmap(operator.solver(0.0, differentiable).solve_transposed)(gradients)
+    slopes, partners = hessian_factors(steady.system.field, operator.x, adjoints)
+    return gradients, jnp.concatenate([steady.fluctuates * slopes, *partners])
 
 
 @compiled_quickly
 def _start_adi(steady: _SteadyState, *covectors: Array) -> lyapunov.Adi:
-    weights = steady.system.occupation(steady.linearised()[0].x)
+    # These weights count each class and each state alike, but not the cells that are empty.
+    system = steady.system
+    weights = system.space.proportions(steady.linearised()[0].x)
+    weights = ratio(weights, system.shares(weights)[:, None])
     return lyapunov.start_adi(jnp.concatenate(covectors), weights)
 
 
 @compiled
-def _adi(adi: lyapunov.Adi, until: Any, steady: _SteadyState, *, loop: Loop) -> lyapunov.Adi:
+def _adi(
+    adi: lyapunov.Adi, until: Any, steady: _SteadyState, *, differentiable: bool
+) -> lyapunov.Adi:
     operator = steady.linearised()[0]
     noise = steady.system.noise(operator.x)
-    return lyapunov.continue_adi(adi, until, operator, noise.products, steady.slowest, loop)
+    return lyapunov.continue_adi(
+        adi, until, operator, noise.products, steady.slowest, differentiable
+    )
 
 
 def _adjoint_forms(steady: _SteadyState, corrections: bool, apart: bool) -> tuple[Any, Any, Any]:
     """The O(M) route: the variances, the corrections and a status."""
-    loop = lyapunov.DIFFERENTIABLE if is_traced(steady) else Loop()
+    differentiable = is_traced(steady)
 
     def products(*covectors: Array) -> tuple[Array, Array]:
         adi = _start_adi(steady, *covectors)
-        adi = in_slices("variances", 10 * adi.y.size, _adi, adi, steady, loop=loop)
+        adi = in_slices(
+            "variances", 10 * adi.y.size, _adi, adi, steady, differentiable=differentiable
+        )
         return on_host((adi.total, adi.status))
 
-    gradients, factors = _covectors(steady, corrections=corrections, loop=loop)
+    gradients, factors = _covectors(steady, corrections=corrections, differentiable=differentiable)
     if not corrections:
         variances, status = products(gradients)
         return variances.diagonal(), None, status
@@ -148,9 +162,9 @@ def _differentiate_apart(primals: Any, tangents: Any, *, corrections: bool) -> A
 @compiled
 def _dense(steady: _SteadyState, *, corrections: bool) -> tuple[Array, Array, Any, Array]:
     system, (operator, gradients) = steady.system, steady.linearised()
-    noise = steady.live * matrix_of(system.noise(operator.x).apply, system)
+    noise = steady.fluctuates * matrix_of(system.noise(operator.x).apply, system)
     # The unused entries must decay too, or the matrix would be singular.
-    padding = jnp.diag(~system.mask.ravel() * system.rate_scale)
+    padding = jnp.diag(~system.space.mask.ravel() * system.traits.rate_scale)
     b = matrix_of(operator.apply, system) + padding
     covariance, status = lyapunov.dense_lyapunov(b, noise, steady.slowest)
 

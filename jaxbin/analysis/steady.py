@@ -92,7 +92,7 @@ def steady_state(
     limit = find_limit(system, origin, max_steps)
     x, observed, shares, by_group = limit.x, limit.observed, limit.shares, limit.by_group
     if checks.is_traced((system, origin)):
-        x = with_derivatives(system, origin, limit, max_steps=max_steps)
+        x = with_derivatives(system, origin, limit, max_steps)
         observed, shares, by_group = system.observe(x), system.shares(x), system.by_group(x)
     found = SteadyState(
         observed[0],

@@ -1,15 +1,10 @@
 """The entry point: pick a command, and turn what goes wrong into one line."""
 
-import contextlib
 import io
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
-
-import jax
-import platformdirs
 
 import jaxbin
 from jaxbin.cli import commands
@@ -32,10 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not words or words[0] in ("-h", "--help", "--version"):
         print(f"jaxbin {jaxbin.__version__}" if words == ["--version"] else _usage())
         return 0
-    if argv is None:  # a caller in Python keeps its own settings
-        _keep_programs()
-        if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack a user's letters
-            sys.stdout.reconfigure(errors="backslashreplace")
+    # The code page may lack a user's letters. A caller in Python keeps its own settings.
+    if argv is None and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
@@ -48,18 +42,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             _say("stopped", "interrupted")
             return 130
     return 0
-
-
-def _keep_programs() -> None:
-    """Turn on JAX's persistent cache, unless the user has set it up or it cannot be written."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    folder = platformdirs.user_cache_path("jaxbin") / "programs"
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _usage() -> str:

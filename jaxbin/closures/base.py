@@ -36,6 +36,11 @@ class Closure(eqx.Module):
 
     @property
     @abc.abstractmethod
+    def even_handed(self) -> bool:
+        """Whether the lift treats the states alike, so that symmetric rates stay symmetric."""
+
+    @property
+    @abc.abstractmethod
     def sampled(self) -> int | None:
         """How many neighbours describe a node, or None for all of them."""
 

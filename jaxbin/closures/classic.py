@@ -19,6 +19,7 @@ class MasterEquation(Closure):
     full: bool = eqx.field(default=False, static=True, kw_only=True, repr=False, metadata=ADDED)
     feature = Feature(0)
     signed = False
+    even_handed = True
     sampled = None
 
     @property
@@ -35,6 +36,7 @@ class PairApproximation(Closure):
     name = "pa"
     feature = Feature.PAIRS_OR_DEGREES
     signed = False
+    even_handed = True
     sampled = 1
 
     def lift(self, x: Array, layout: Layout, average: Average) -> Array:
@@ -47,6 +49,7 @@ class HeterogeneousMeanField(Closure):
     name = "hmf"
     feature = Feature.PAIRS_OR_DEGREES
     signed = False
+    even_handed = True
     sampled = 0
 
     def lift(self, x: Array, layout: Layout, average: Average) -> Array:

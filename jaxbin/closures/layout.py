@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxbin.closures import packed_layout
 from jaxbin.closures.cells import Cells, arrange, hidden_states, log_choose
+from jaxbin.closures.traits import RateCells, rate_cells
 from jaxbin.core import checks
 from jaxbin.core.limits import MAX_COMPARTMENTS
 from jaxbin.models._cells import cell_count
@@ -35,14 +36,12 @@ class Layout(NamedTuple):
 class Arrangement(NamedTuple):
     """A layout, and what the host needs to move values into it and out again.
 
-    Rates are tabulated at `k` and `q`, in which the first compartment stands in for all that holds
-    no nodes.
+    In `rate_cells` the first compartment stands in for all that holds no nodes.
     """
 
     layout: Layout
     places: np.ndarray
-    k: np.ndarray
-    q: np.ndarray
+    rate_cells: RateCells
     size: int  # of a row of the variables
 
     def pack(self, values: Any) -> Any:
@@ -104,7 +103,7 @@ def _arrangement(
     else:  # the projection sums cells and links together, so they share one column
         table = packed_layout.one_column(sizes, padded)
     cells, places = arrange(degrees, degrees, kinds, table, classes)
-    k, q = np.where(cells.log_choose > -np.inf, cells.k, degrees[0]), np.asarray(cells.counts[1:])
+    tabulated = cells_for_rates(cells, degrees)
     layout = Layout(cells)
     if order is not None:
         height = int(cell_count(order, len(kinds)))
@@ -116,10 +115,15 @@ def _arrangement(
             degrees, np.minimum(degrees, order), tuple(states), table, classes
         )
         layout = Layout(cells, sampled, _chances(cells, degrees, order))
-    # The user's rates are handed these cached arrays, and must not change them.
-    k.flags.writeable = q.flags.writeable = False
     with jax.core.eval_context():
-        return Arrangement(jax.device_put(layout), places, k, q, len(layout.variables.k))
+        return Arrangement(jax.device_put(layout), places, tabulated, len(layout.variables.k))
+
+
+def cells_for_rates(cells: Cells, degrees: np.ndarray) -> RateCells:
+    """Where to tabulate the rates for these NumPy cells, whose classes have these degrees."""
+    holds_nodes = np.asarray(cells.log_choose > -np.inf)
+    k, q = np.where(holds_nodes, cells.k, degrees[0]), np.asarray(cells.counts[1:])
+    return rate_cells(k, q, np.asarray(cells.group), holds_nodes)
 
 
 def _chances(cells: Any, degrees: np.ndarray, order: int) -> Any:

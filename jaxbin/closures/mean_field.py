@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,6 +12,7 @@ from jaxbin.closures import packed_layout
 from jaxbin.closures.base import Closure, Support
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.processes import Moves, Process
+from jaxbin.closures.traits import RateCells, rate_cells
 from jaxbin.core import checks
 from jaxbin.core.support import Feature
 from jaxbin.core.tracing import trace
@@ -31,6 +32,7 @@ class MeanField(Closure):
     name = "mf"
     feature = Feature.MEAN_FIELD
     signed = False
+    even_handed = True
     sampled = 0
 
     def classes(self, degrees: Support) -> Support:
@@ -50,12 +52,14 @@ class MeanField(Closure):
         return x
 
 
-def checked_cells(scheme: Scheme, degrees: Support) -> tuple[np.ndarray, np.ndarray]:
+@functools.lru_cache(maxsize=32)
+def checked_cells(kinds: int, degrees: Support) -> RateCells:
     """The values of k and q at which a model is checked for the mean field."""
-    parts = 8 if scheme.kind_count <= 4 else 2
-    shares = list_cells(np.array([parts]), scheme.kind_count)[1][1:] / parts
-    k = np.repeat(degrees, shares.shape[1]).astype(float)
-    return k, k * np.tile(shares, len(degrees))
+    parts = 8 if kinds <= 4 else 2
+    shares = list_cells(np.array([parts]), kinds)[1][1:] / parts
+    classes = np.repeat(np.arange(len(degrees)), shares.shape[1])
+    k = np.array(degrees, float)[classes]
+    return rate_cells(k, k * np.tile(shares, len(degrees)), classes, np.ones(len(k), bool))
 
 
 def traced_fluxes(
@@ -67,16 +71,20 @@ def traced_fluxes(
     k = np.pad(np.array(degrees, checks.float_dtype()), (0, extra), "edge")
     bound = (model, checks.numpy_for(weights).pad(weights, (0, extra)))
     if is_built_in(model):
-        return jax.tree_util.Partial(_fluxes_of(scheme), k, bound)
-    return trace(functools.partial(_fluxes_of(scheme), k), bound, (len(scheme.states), 1))
+        return _Fluxes(k, bound, scheme)
+    return trace(lambda bound, x: _Fluxes(k, bound, scheme)(x), bound, (len(scheme.states), 1))
 
 
-@functools.cache  # JAX tells functions apart by their identity
-def _fluxes_of(scheme: Scheme) -> Any:
-    members = np.eye(scheme.kind_count)[1:, scheme.kinds]
+class _Fluxes(eqx.Module):
+    """`bound` has the model, and the share of each degree k."""
 
-    def fluxes(k: Any, bound: tuple[Model, Array], x: Array) -> Array:
-        (model, weights), shares = bound, (members[..., None] * x).sum(1)
+    k: Array | np.ndarray
+    bound: tuple[Model, Array]
+    scheme: Scheme = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        k, (model, weights), scheme = self.k, self.bound, self.scheme
+        shares = (np.eye(scheme.kind_count)[1:, scheme.kinds, None] * x).sum(1)
         shares = jnp.where(shares < 0, 0.0, jnp.where(shares > 1, 1.0, shares))
         found = []
         for (source, target), rate, pair in zip(
@@ -86,5 +94,3 @@ def _fluxes_of(scheme: Scheme) -> Any:
                 rate += k * x[target] * (pair * ratio(k * weights, k @ weights)).sum(-1)
             found.append(x[source] * (weights @ rate))
         return jnp.stack(found)
-
-    return fluxes

@@ -65,6 +65,10 @@ class Moments(Closure):
         return self.order > 1
 
     @property
+    def even_handed(self) -> bool:
+        return self.order == 1 or self.basis == "central"
+
+    @property
     def sampled(self) -> int:
         return self.order
 

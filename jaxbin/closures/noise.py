@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from jaxbin.closures.processes import Mode
 
@@ -59,11 +59,15 @@ class Noise:
         pairs = zip(self._intensities, self._amplitudes(v), strict=True)
         return self._combine([intensity * amplitude for intensity, amplitude in pairs])
 
-    def sample(self, key: PRNGKeyArray) -> Float[Array, "states cells"]:
+    @property
+    def normal_count(self) -> int:
+        """How many independent numbers a sample takes."""
+        tables, real = map(jnp.atleast_2d, self._intensities), self._real
+        return sum(rows.size if real is None else len(rows) * len(real) for rows in tables)
+
+    def sample(self, normals: Float[Array, " normal_count"]) -> Float[Array, "states cells"]:
         """A Gaussian draw with covariance G. No intensity may be negative but for rounding."""
         tables, real = [jnp.atleast_2d(intensity) for intensity in self._intensities], self._real
-        count = sum(rows.size if real is None else len(rows) * len(real) for rows in tables)
-        normals = jax.random.normal(key, (count,), jnp.float32)
         weights, used = [], jnp.zeros((), int)
         for intensity, rows in zip(self._intensities, tables, strict=True):
             places, length = (

@@ -6,20 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxbin.closures import mean_field
+from jaxbin.closures import mean_field, methods
 from jaxbin.closures.base import Closure
 from jaxbin.closures.catalogue import as_closure, scheme_under, simplest_form
 from jaxbin.closures.grouped.links import grouped_arrangement
-from jaxbin.closures.grouped.system import Grouped
+from jaxbin.closures.grouped.system import Grouped, GroupSpace
 from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts, variable_count
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.closures.periods import Periods
 from jaxbin.closures.processes import as_tables
-from jaxbin.closures.random_mixing import RandomMixing
+from jaxbin.closures.random_mixing import DegreeSpace, RandomMixing
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
+from jaxbin.closures.traits import RateCells, Traits, read_traits
 from jaxbin.core import checks
 from jaxbin.core.compilation import on_host, without_derivatives
 from jaxbin.core.failure import R
@@ -45,6 +46,7 @@ _PERIODS_PROBED = 16
 class Problem:
     """A model, a network and a closure, for the length of one call.
 
+    `sizes` has the share of the nodes with each degree, or in each class of `Groups`.
     A `packed` problem is laid out for linear solves. A `padded` one shares its programs with others
     of a similar size. If the rates switch, there is a `timetable`, and `model` is that of time 0.
     """
@@ -53,12 +55,15 @@ class Problem:
     scheme: Scheme
     network: Degrees | Groups
     closure: Closure
+    sizes: Float[Array | np.ndarray, " classes"]
     padded: bool
     packed: bool = False
     timetable: Timetable | None = None
 
     def laid_out(self, **choices: bool) -> "Problem":
         """The same problem, with another choice of `padded` or `packed`."""
+        if all(getattr(self, name) == choice for name, choice in choices.items()):
+            return self  # with all that it has worked out
         return dataclasses.replace(self, **choices)  # type: ignore[arg-type]
 
     @functools.cached_property
@@ -97,11 +102,13 @@ class Problem:
     @functools.cached_property
     def _arrangement(self) -> Arrangement:
         plain = self._dense or isinstance(self.closure, MeanField)
-        if self.packed and self.solves_are_costly:
-            sizes = len(self._kinds) * cell_counts(self._classes, self._kinds)
+        if self.packed and self._block:
             require_device_memory(
-                _BYTES_FOR_AN_ENTRY * sizes.max() * sizes.sum(),
-                f"A linear solve with {sizes.max():,.0f} compartments of one degree",
+                _BYTES_FOR_AN_ENTRY
+                * self._block
+                * len(self._kinds)
+                * cell_counts(self._classes, self._kinds).sum(),
+                f"A linear solve with {self._block:,.0f} compartments of one degree",
                 f"{why_so_many(self.scheme, self.largest_degree)}Or use closure='pa', or solve "
                 "with solver='explicit'.",
             )
@@ -117,10 +124,21 @@ class Problem:
         choices = (self.padded and not plain, self.packed and not plain)
         return arrangement(self._classes, self._closure.sampled, self._kinds, *choices)
 
-    @property
-    def solves_are_costly(self) -> bool:
-        """Whether a linear solve costs the cube of the compartments of a degree."""
-        return not self.is_reduced and self.scheme.kind_count > 2
+    @functools.cached_property
+    def _block(self) -> float:
+        """The compartments of one degree, if a linear solve costs the cube of that; or else 0."""
+        if self.is_reduced or self.scheme.kind_count == 2:
+            return 0
+        return len(self._kinds) * cell_counts(self.largest_degree, self._kinds)
+
+    @functools.cached_property
+    def methods(self) -> methods.Methods:
+        """The numerical methods that suit it."""
+        states = len(self._kinds)
+        if self.groups:
+            return methods.with_groups(states, self._block, self.compartment_count)
+        sparse = not (self.is_reduced or self._dense)
+        return methods.with_random_mixing(states, self._block, sparse, self._closure.signed)
 
     @functools.cached_property
     def compartment_count(self) -> int:
@@ -147,22 +165,15 @@ class Problem:
         """Whether the closure has fewer variables than the AME."""
         return self._closure.sampled is not None
 
-    def _weights(self) -> Any:
-        # An empty class keeps a tiny share of nodes, so that its gradient is the one-sided limit.
-        assert isinstance(self.network, Degrees)
-        weights = on_host(self.network.probabilities)
-        # Invalid ones give a status. They must not keep a solver busy as well.
-        weights = checks.numpy_for(weights).nan_to_num(weights, nan=1.0)
-        weights = weights + (weights == 0) * checks.by_precision(1e-30, 1e-8)
-        return (weights / weights.sum()).astype(checks.float_dtype())
-
-    def rates(self, model: Model, probe: bool = True) -> tuple[Any, Any]:
-        """A model's rates as a `System` holds them, evaluated afresh, and their validity."""
+    def rates(self, model: Model, probe: bool = True) -> tuple[PyTree, Traits]:
+        """A model's rates as a `System` holds them, evaluated afresh, and their traits."""
         rates = tabulate(model, self.scheme, *self._checked_cells(), probe)
+        traits = read_traits(rates, self.scheme, self._rate_cells, self.sizes)
+        traits = traits._replace(symmetric=traits.symmetric & self._closure.even_handed)
         if isinstance(self.closure, MeanField):
-            arguments = (model, self.scheme, self._degrees, self._weights(), self.padded)
-            return mean_field.traced_fluxes(*arguments), rates.valid
-        return as_tables(rates, self._arrangement.k, getattr(model, "averaged", False)), rates.valid
+            arguments = (model, self.scheme, self._degrees, self.sizes, self.padded)
+            return mean_field.traced_fluxes(*arguments), traits
+        return as_tables(rates, self._rate_cells.k, getattr(model, "averaged", False)), traits
 
     def in_time(self) -> tuple[System, Periods | None]:
         """The system at time 0, and the rates of all periods if they switch."""
@@ -177,19 +188,23 @@ class Problem:
         )
         if checks.is_traced(table) or isinstance(self.closure, MeanField):
             each = jax.vmap(lambda places: self.rates(in_period(table.model, places)))
-            rates, valid = on_host(each(jax.numpy.asarray(table.places)))
+            rates, traits = on_host(each(jax.numpy.asarray(table.places)))
         else:
             stride = 1 + len(table.places) // _PERIODS_PROBED
             tables = [self.rates(each, p % stride == 0) for p, each in enumerate(table.models())]
-            rates, valid = jax.tree.map(_stacked, *tables, is_leaf=lambda leaf: leaf is None)
-        system = dataclasses.replace(system, valid=valid.all() & table.valid)
-        return system, Periods(table.switches, rates)
+            rates, traits = jax.tree.map(_stacked, *tables, is_leaf=lambda leaf: leaf is None)
+        valid = system.traits._replace(valid=traits.valid.all() & table.valid)
+        return system.with_rates(system.rates, valid), Periods(table.switches, rates, traits)
+
+    @property
+    def _rate_cells(self) -> RateCells:
+        if isinstance(self.closure, MeanField):
+            return mean_field.checked_cells(self.scheme.kind_count, self._degrees)
+        return self._arrangement.rate_cells
 
     def _checked_cells(self) -> tuple[np.ndarray, np.ndarray, Any]:
-        if isinstance(self.closure, MeanField):
-            return *mean_field.checked_cells(self.scheme, self._degrees), 0
-        k, q = self._arrangement.k, self._arrangement.q
-        return k, q, grouped_arrangement(self.groups, self._kinds).group if self.groups else 0
+        group = grouped_arrangement(self.groups, self._kinds).group if self.groups else 0
+        return self._rate_cells.k, self._rate_cells.q, group
 
     def check_rates(self, model: Model | None = None) -> None:
         """Raise an error that names the first bad rate of a concrete model."""
@@ -201,18 +216,21 @@ class Problem:
 
     def system(self) -> System:
         """The problem as arrays."""
-        layout, (rates, valid) = self._arrangement.layout, self.rates(self.model)
-        rest: Any = (np.int32(self.scheme.observed), self.scheme.moves, self._closure, self._dense)
+        layout, observed = self._arrangement.layout, np.int32(self.scheme.observed)
+        rates, traits = self.rates(self.model)
+        dynamics = (rates, traits, observed, self.scheme.moves, self.methods)
         if self.groups:
             _, links, _, totals = grouped_arrangement(self.groups, self._kinds)
-            return Grouped(layout, rates, totals, valid, *rest, links=links).with_scales()
-        weights = self._weights()
+            return Grouped(GroupSpace(layout, totals, links), *dynamics)
         if isinstance(self.closure, MeanField):
-            layout, totals = Layout(layout.variables, layout.variables), np.ones(1, weights.dtype)
+            layout, totals = (
+                Layout(layout.variables, layout.variables),
+                np.ones(1, self.sizes.dtype),
+            )
         else:
-            room = layout.compartments.classes - len(weights)
-            totals = checks.numpy_for(weights).pad(weights, (0, room))
-        return RandomMixing(layout, rates, totals, valid, *rest).with_scales()
+            room = np.zeros(layout.compartments.classes - len(self.sizes), self.sizes.dtype)
+            totals = checks.numpy_for(self.sizes).concatenate([self.sizes, room])
+        return RandomMixing(DegreeSpace(layout, totals, self._dense), *dynamics, self._closure)
 
     def variables(self, state: State) -> Any:
         """A state of this network, under any closure, as this problem's variables."""
@@ -255,6 +273,17 @@ class Problem:
         if throw and not checks.is_traced(status) and status == Status.INVALID_MODEL:
             self.check_rates()
         return on_device(result)
+
+
+def _sizes(network: Degrees | Groups) -> Float[Array | np.ndarray, " classes"]:
+    if isinstance(network, Groups):
+        return np.bincount(of_node := network._classes.of_node) / len(of_node)
+    sizes = on_host(network.probabilities)
+    if checks.is_traced(sizes):  # invalid ones give a status, and must not keep a solver busy too
+        sizes = jax.numpy.nan_to_num(sizes, nan=1.0)
+    # An empty class keeps a tiny share of nodes, so that its gradient is the one-sided limit.
+    sizes = sizes + (sizes == 0) * checks.by_precision(1e-30, 1e-8)
+    return (sizes / sizes.sum()).astype(checks.float_dtype())
 
 
 def _stacked(*tables: ArrayLike | None) -> ArrayLike | None:
@@ -301,7 +330,7 @@ def make_problem(
     table = timetable(model, end)
     model, switching = table.first(), table if len(table.switches) else None
     scheme = scheme_under(closure, scheme_of(model))
-    problem = Problem(model, scheme, network, closure, padded, timetable=switching)
+    problem = Problem(model, scheme, network, closure, _sizes(network), padded, timetable=switching)
     require_device_memory(
         _BYTES_FOR_A_COMPARTMENT * problem.compartment_count,
         f"A theory with {problem.compartment_count:,} compartments",

@@ -164,7 +164,8 @@ class State(eqx.Module):
 
     def _share(self, state: int) -> Array:
         hidden = len(hidden_states(self._scheme.kinds)) if self._closure.sampled is None else 0
-        end = self._edges()[-1] if self._groups else -hidden * len(self._degrees) or None
+        links = hidden * len(self._degrees)
+        end = self._edges()[-1] if self._groups else self.values.shape[-1] - links
         return self.values[..., state, :end].sum(-1)
 
     def _form(self, closure: Closure, scheme: Scheme) -> tuple[Closure, Arrangement]:

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbin.closures.multinomial import monomials
-from jaxbin.closures.system import Shares, System
+from jaxbin.closures.space import Shares
+from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import on_host
 from jaxbin.numerics.averages import ratio
@@ -21,7 +22,7 @@ from jaxbin.numerics.averages import ratio
 
 def is_threshold(system: System) -> Any:
     """Whether the rate of 0 → 1 steps from 0 to 1 as q grows, and nothing else happens."""
-    (up, down), q = on_host(system.rates.own), on_host(system.layout.compartments.counts)[1]
+    (up, down), q = on_host(system.rates.own), on_host(system.space.layout.compartments.counts)[1]
     rising = (checks.numpy_for(up).diff(up) >= 0) | (q[1:] == 0)
     unpaired = all(pair is None for pair in system.rates.pair)
     return ((up == 0) | (up == 1)).all() & rising.all() & (down == 0).all() & unpaired
@@ -29,14 +30,14 @@ def is_threshold(system: System) -> Any:
 
 def _weights(system: System) -> Float[Array, "2 cells"]:
     """Each cell's class, as a share of the nodes and of the link ends."""
-    cells = system.layout.compartments
-    nodes = cells.real * system.totals[cells.group]
+    cells = system.space.layout.compartments
+    nodes = cells.real * system.space.totals[cells.group]
     return jnp.stack([nodes, ratio(cells.k * nodes, (cells.k * nodes) @ (cells.q == 0))])
 
 
 def target(system: System, theta: Shares, seeds: Shares) -> Float[Array, "2 2"]:
     """What [[1 − m, m], [1 − θ, θ]] relaxes to. The complements keep their own precision."""
-    cells, up = system.layout.compartments, system.rates.own[0]
+    cells, up = system.space.layout.compartments, system.rates.own[0]
     k, q = cells.k, cells.q
     log_choose = jnp.stack([cells.log_choose, cells.log_choose + jnp.log(ratio(k - q, k))])
     zeros = jnp.stack([k, k - 1]) - q
@@ -47,5 +48,5 @@ def target(system: System, theta: Shares, seeds: Shares) -> Float[Array, "2 2"]:
 
 def curvature(system: System) -> Array:
     """A bound on the second derivative of θ's target."""
-    cells = system.layout.compartments
+    cells = system.space.layout.compartments
     return 1 + jnp.vdot(_weights(system)[1] * (cells.q == 0), cells.k**2)

@@ -38,7 +38,12 @@ def leaves_of(tree: Any) -> list[Any]:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves_of(tree))
+    return any(map(_is_tracer_type, set(map(type, leaves_of(tree)))))
+
+
+@functools.cache  # this is asked hundreds of times in every call
+def _is_tracer_type(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def numpy_for(*trees: Any) -> Any:

@@ -8,9 +8,8 @@ traced into the user's one program.
 import contextlib
 import functools
 import inspect
-import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -18,17 +17,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbin.core.checks import full_precision, is_traced
+from jaxbin.core.programs import compiler_options, kept_program
 from jaxbin.core.progress import progress_bar
 
 T = TypeVar("T")
 
 ALL_STEPS = np.int32(2**31 - 1)
+_NUMPY = (np.ndarray, np.generic)
 # From arrays of this size, a kernel gains more from several threads than it costs to wake them.
 _PARALLEL_SIZE = 100_000
 # Up to these sizes of arrays, optimising triples the time to compile and gains little.
 _SMALL_LOOP, _SMALL_PROGRAM = 32, 1000
 # A program takes up to some hundreds of memory mappings, and Linux allows a process 65,530.
 _PROGRAMS_KEPT = 256
+_PROGRAMS: dict[Hashable, Callable] = {}  # the last one used comes last
 _VALUES_IN_A_FIRST_SLICE = 5_000_000
 _SECONDS_IN_A_SLICE = 0.3
 
@@ -43,27 +45,6 @@ def on_host(tree: T) -> T:
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
-@functools.cache
-def compiler_options(optimise: bool = True, parallel: bool = False) -> dict[str, Any]:
-    """XLA's options on a CPU, less any that this version of it does not know."""
-    wanted: dict[str, Any] = {
-        "xla_backend_optimization_level": 2 * optimise,
-        # One module for most kernels compiles in 60% of the time that one for each takes.
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
-        # This library is tuned for large matrices, and is slow on our thin ones.
-        "xla_cpu_experimental_ynn_fusion_type": "",
-    }
-    if not parallel:
-        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    known = {}
-    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0).lower().compile({name: value})
-            known[name] = value
-    return known
-
-
 def compiled(function: Callable[..., T], optimised_from: int = _SMALL_LOOP) -> Callable[..., T]:
     """`jax.jit`, with the keyword-only arguments static. Concrete arguments give concrete results.
 
@@ -76,14 +57,18 @@ def compiled(function: Callable[..., T], optimised_from: int = _SMALL_LOOP) -> C
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if is_traced(leaves):
             with full_precision():
                 return nested(*args, **kwargs)
-        work = max(getattr(argument, "work", 0) for argument in args)
-        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-        options = (work > optimised_from, work >= _PARALLEL_SIZE)
-        with jax.core.eval_context(), full_precision():
-            return _program(function, structure, shapes, options, **kwargs)(*leaves)
+        with jax.core.eval_context():
+            kinds = tuple([_kind(leaf) for leaf in leaves])
+            key = (function, structure, kinds, tuple(kwargs.items()), optimised_from, *_settings())
+            if (program := _PROGRAMS.pop(key, None)) is None:
+                program = _program(function, args, kwargs, kinds, optimised_from)
+                for oldest in list(_PROGRAMS)[:-_PROGRAMS_KEPT]:
+                    _PROGRAMS.pop(oldest, None)
+            _PROGRAMS[key] = program
+            return program(*leaves)
 
     return call
 
@@ -93,17 +78,44 @@ def compiled_quickly(function: Callable[..., T]) -> Callable[..., T]:
     return compiled(function, _SMALL_PROGRAM)
 
 
-@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+def _kind(leaf: Any) -> tuple[object, ...]:
+    """What a program needs to know of an argument. An array may have been placed on devices."""
+    if isinstance(leaf, _NUMPY):
+        return leaf.shape, leaf.dtype, False, None
+    if isinstance(leaf, jax.Array):
+        kind = leaf.aval
+        return kind.shape, kind.dtype, kind.weak_type, leaf.sharding if leaf.committed else None
+    return (), type(leaf), True, None
+
+
+def _settings() -> tuple[Hashable, ...]:
+    """Those of JAX's settings that users switch between calls. Under the last, JAX must compile."""
+    return (
+        jax.enable_x64.value,
+        jax.default_device.value,
+        jax.threefry_partitionable.value,
+        jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        or jax.debug_nans.value
+        or not jax.sharding.get_abstract_mesh().empty,
+    )
+
+
 def _program(
-    function: Callable, structure: Any, shapes: Any, options: Any, /, **static: Any
-) -> Any:
-    """A program for one set of shapes. It is freed when it leaves this cache."""
+    function: Callable, args: tuple, static: dict[str, Any], kinds: tuple, optimised_from: int
+) -> Callable:
+    """The function of the leaves of its arguments, from the disk if it can be."""
+    leaves, structure = jax.tree.flatten(args)
 
     def program(*leaves: Any) -> Any:
-        return function(*jax.tree.unflatten(structure, leaves), **static)
+        with full_precision():
+            return function(*jax.tree.unflatten(structure, leaves), **static)
 
     program.__name__ = function.__name__
-    return jax.jit(program, compiler_options=compiler_options(*options))
+    work = max(getattr(argument, "work", 0) for argument in args)
+    choices = (bool(work > optimised_from), bool(work >= _PARALLEL_SIZE))
+    if _settings()[-1] or any(placed for *_, placed in kinds):
+        return jax.jit(program, compiler_options=compiler_options(*choices))
+    return kept_program(program, leaves, choices, (function, structure, kinds, static))
 
 
 def in_slices(

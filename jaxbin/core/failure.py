@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxbin.core import checks
 from jaxbin.core.forks import require_not_forked
+from jaxbin.core.meshes import require_untracked
 from jaxbin.core.result import Result
 from jaxbin.core.status import Status, failure, first_failure
 
@@ -28,6 +29,7 @@ def reports_failure(analysis: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(analysis)
     def reporting(*args: P.args, **kwargs: P.kwargs) -> R:
         require_not_forked()
+        require_untracked([args, kwargs])
         if checks.flag("throw", kwargs.get("throw", True)):
             return _unless_failed(analysis(*args, **kwargs))
         with checks.deferred() as conditions:

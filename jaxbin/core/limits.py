@@ -6,8 +6,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-import jax
 import psutil
+
+from jaxbin.core.naming import default_device
 
 MAX_DEGREE = 10_000_000
 MAX_NODES = 200_000_000
@@ -76,9 +77,7 @@ def _read_limit(folder: Path, names: list[str]) -> int | None:
 
 def device_memory() -> float:
     """Bytes that JAX may use on its accelerator. Without one there is no such limit."""
-    device = jax.config.values["jax_default_device"]
-    device = device if hasattr(device, "memory_stats") else jax.local_devices(backend=device)[0]
-    return (device.memory_stats() or {}).get("bytes_limit") or math.inf
+    return (default_device().memory_stats() or {}).get("bytes_limit") or math.inf
 
 
 def fits_in_memory(size: float) -> bool:

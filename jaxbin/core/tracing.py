@@ -2,7 +2,7 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -55,6 +55,13 @@ def trace(
     )(arrays, np.zeros(shape))
     code = _Code(_jaxpr_key(closed.jaxpr), jax.tree.structure(output), closed.jaxpr)
     return TracedFunction(list(closed.consts), jax.tree.leaves(arrays), code)
+
+
+def layers_of(value: object) -> Iterator[jax.core.Tracer]:
+    """The tracer of each transformation around a value, as far out as the nearest `jit`."""
+    while isinstance(value, jax.core.Tracer):
+        yield value
+        value = getattr(value, "primal" if hasattr(value, "primal") else "val", None)
 
 
 def _jaxpr_key(jaxpr: Any) -> Hashable:

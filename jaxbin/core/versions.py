@@ -20,3 +20,9 @@ jaxprs_in_params = _find("jaxprs_in_params", jax.extend.core, jax.core)
 def jax_has_started() -> bool:
     """Whether JAX has set up a device. It takes no lock, since a fork may have copied one held."""
     return bool(xla_bridge._backends)
+
+
+def varying_axes(kind: jax.core.ShapedArray) -> frozenset[str]:
+    """The axes of a `shard_map` along which a value of this type is known to vary."""
+    manual = getattr(kind, "manual_axis_type", None)
+    return getattr(kind, "vma", frozenset()) if manual is None else manual.varying

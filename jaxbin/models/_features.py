@@ -19,23 +19,39 @@ class NamedClosure(Protocol):
     def feature(self) -> Feature: ...
 
 
+def supports(call: Call, model: Model, network: object, closure: NamedClosure | None) -> bool:
+    """Whether the call takes this combination."""
+    return refusal_of(call, _features(model, network, closure)) is None
+
+
 def require_support(
     call: Call, model: object, network: object, closure: NamedClosure | None = None
 ) -> None:
     """Refuse a combination that `core.support` lists. Anything but a model is left to others."""
-    if not isinstance(model, Model):
-        return
-    scheduled = next(iter(schedules_in(model)), None)
-    states = len(model.states) if isinstance(model, MultiStateModel) else 2
+    if isinstance(model, Model) and (
+        refusal := refusal_of(call, _features(model, network, closure))
+    ):
+        reason = refusal.reason.format(
+            model=type(model).__name__,
+            closure=closure and closure.name,
+            states=_state_count(model),
+            scheduled=next(iter(schedules_in(model)), None),
+        )
+        raise refusal.error(f"{reason}. {refusal.instead}.")
+
+
+def _features(model: Model, network: object, closure: NamedClosure | None) -> Feature:
     used = closure.feature if closure else Feature(0)
     for feature, present in (
         (Feature.PAIR_RATES, isinstance(model, PairModel)),
-        (Feature.MANY_STATES, states > 2),
-        (Feature.SCHEDULE, scheduled is not None),
+        (Feature.MANY_STATES, _state_count(model) > 2),
+        (Feature.SCHEDULE, bool(schedules_in(model))),
         (Feature.GROUPS, groups_of(network) is not None),
     ):
-        used |= feature if present else Feature(0)
-    if refusal := refusal_of(call, used):
-        names = {"model": type(model).__name__, "closure": closure and closure.name}
-        reason = refusal.reason.format(**names, states=states, scheduled=scheduled)
-        raise refusal.error(f"{reason}. {refusal.instead}.")
+        if present:
+            used |= feature
+    return used
+
+
+def _state_count(model: Model) -> int:
+    return len(model.states) if isinstance(model, MultiStateModel) else 2

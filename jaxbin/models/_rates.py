@@ -51,7 +51,7 @@ def is_built_in(model: Model) -> bool:
 
 
 def evaluate(
-    model: Model, scheme: Scheme, k: np.ndarray, q: Any, group: Any = 0
+    model: Model, scheme: Scheme, k: np.ndarray | Array, q: Any, group: Any = 0
 ) -> tuple[Any, tuple[Any, ...]]:
     """The fields `own` and `pair` of `Rates`, unchecked. They are in NumPy unless traced."""
     named, pair = isinstance(model, MultiStateModel), (None,) * len(scheme.moves)

@@ -7,7 +7,7 @@ need carry no derivatives.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import diffrax
 import jax
@@ -17,7 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from jaxbin.core.checks import float_dtype
-from jaxbin.numerics.ode import Method, Step, nonzero
+from jaxbin.numerics.control import Scalar
+from jaxbin.numerics.integration import lengthened
+from jaxbin.numerics.solver import Polynomial, Solver, StepResult
 from jaxbin.numerics.vectors import put, weighted
 
 _TABLEAUS: Any = diffrax.KenCarp5.tableau.tableaus
@@ -66,17 +68,39 @@ def _differentiate_sum(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     return _sum(*primals), jax.tree.map(product_rule, primals[1], tangents[1])
 
 
-def imex(
-    drift: Callable[[Array, PyTree], PyTree],
-    solver: Callable[[Array, PyTree, Array], Callable[[PyTree], PyTree]],
-) -> Method:
-    """The method for dy/dt = drift(t, y). `solver(t, y, h)` applies (1 − h·L)⁻¹ for some L.
+class HasLinearPart(Protocol):
+    def local_solver(self, t: Scalar, y: PyTree, h: Scalar) -> Callable[[PyTree], PyTree]:
+        """What applies (1 − h·L)⁻¹, for some L."""
+
+
+class Imex(Solver):
+    """The solver. Its state is the slope that the last step ended with.
 
     With z the change of the state at a stage, h·L·z comes from the solve itself.
     """
 
-    def step(t: Array, y: PyTree, slope: PyTree, dt: Array) -> Step:
-        solve = solver(*jax.lax.stop_gradient((t, y, _GAMMA * nonzero(dt))))
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = Polynomial
+
+    def order(self, terms: PyTree) -> int:
+        return 5
+
+    def init(self, terms: PyTree, t0: Scalar, t1: Scalar, y0: PyTree, args: object) -> PyTree:  # type: ignore[override]
+        return self.func(terms, t0, y0, args)
+
+    def step(  # type: ignore[override]
+        self,
+        terms: PyTree,
+        t0: Scalar,
+        t1: Scalar,
+        y0: PyTree,
+        args: HasLinearPart,
+        solver_state: PyTree,
+        made_jump: bool,
+    ) -> StepResult:
+        slope, dt = solver_state, t1 - t0
+        drift = jax.checkpoint(lambda t, y: self.func(terms, t, y, args), prevent_cse=False)
+        solve = args.local_solver(*jax.lax.stop_gradient((t0, y0, _GAMMA * lengthened(dt))))
         explicit, couplings = (
             np.roll(rows, -1, 0).astype(float_dtype())
             for rows in (_EXPLICIT, (_IMPLICIT - _EXPLICIT) / _GAMMA)
@@ -86,9 +110,7 @@ def imex(
         def stage(carry: Any, row: Any) -> tuple[Any, None]:
             (slopes, linear, known), (index, share, weights, coupling) = carry, row
             z = jax.tree.map(lambda a, b: jnp.where(index < 8, a, b), solve(known), known)
-            new = jax.checkpoint(drift, prevent_cse=False)(
-                t + share * dt, jax.tree.map(jnp.add, y, z)
-            )
+            new = drift(t0 + share * dt, jax.tree.map(jnp.add, y0, z))
             slopes = jax.tree.map(lambda k, new: put(k, index, new), slopes, new)
             linear = jax.tree.map(lambda k, a, b: put(k, (index - 1) % 6, a - b), linear, z, known)
             known = jax.tree.map(jnp.add, _sum(coupling, linear), _sum(dt * weights, slopes))
@@ -104,12 +126,8 @@ def imex(
             couplings[1:, 1:7],
         )
         slopes = jax.lax.scan(stage, (slopes, linear, first), rows)[0][0]
-        y1 = jax.tree.map(jnp.add, y, _sum(dt * explicit[-2], slopes))
-
-        def path(share: Array) -> PyTree:
-            powers = jnp.stack([share**n for n in range(1, 5)])
-            return jax.tree.map(jnp.add, y, _sum(dt * (_PATH @ powers), slopes))
-
-        return Step(y1, weighted(dt * _ERROR, slopes), jax.tree.map(lambda k: k[-1], slopes), path)
-
-    return step
+        y1 = jax.tree.map(jnp.add, y0, _sum(dt * explicit[-2], slopes))
+        powers = (_sum(dt * column, slopes) for column in _PATH.T)
+        path = {"coefficients": jax.tree.map(lambda *terms: jnp.stack(terms), y0, *powers)}
+        last = jax.tree.map(lambda k: k[-1], slopes)
+        return y1, weighted(dt * _ERROR, slopes), path, last, diffrax.RESULTS.successful

@@ -35,6 +35,7 @@ class Linearised(NamedTuple):
     work: int
     few_averages: bool = True
     accuracy: Any = 0.0  # of GMRES, where less than rounding will do
+    empty: Array | None = None  # entries of x that are 0, and that a step should leave so
 
     def residual(self, y: Array) -> Array:
         """The anchored field at y."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,7 +12,6 @@ from jaxbin.core.checks import by_precision
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.loops import Loop
 
 _MAX_SHIFTS = 4096
 _SPREAD_SHIFTS = 24
@@ -19,8 +19,6 @@ _USES_OF_A_SHIFT = 2
 _MAX_SQUARINGS = 64
 _DIVERGED = 1e3
 _GOLDEN = (5**0.5 - 1) / 2
-
-DIFFERENTIABLE = Loop("bounded", _MAX_SHIFTS)
 
 
 def _verdict(remainder: Array, tolerance: float) -> Array:
@@ -66,7 +64,7 @@ def continue_adi(
     operator: Linearised,
     noise: Callable[[Array], Array],
     slowest: Array,
-    loop: Loop,
+    differentiable: bool,
 ) -> Adi:
     """Go on until nothing is left of the covectors, or pause at shift number `until`.
 
@@ -82,7 +80,7 @@ def continue_adi(
         aimed = (adi.steps >= _SPREAD_SHIFTS) & (adi.steps % 4 != 0)
         shift = jnp.where(aimed, jnp.clip(adi.modulus, slowest, fastest), spread)
         solver = factorise(shift)
-        if loop.differentiable:
+        if differentiable:
             solver = operator.differentiable(solver, shift)
 
         def reduce(pair: Any, _: None) -> Any:
@@ -102,7 +100,12 @@ def continue_adi(
         modulus = jnp.sqrt(moduli.prod())
         return Adi(y, total, adi.weights, adi.sizes, modulus, adi.steps + 1, running, status)
 
-    return loop(lambda adi: adi.running & (adi.steps < until), use_shift, adi)
+    def going(adi: Adi) -> Array:
+        return adi.running & (adi.steps < until)
+
+    if differentiable:
+        return eqxi.while_loop(going, use_shift, adi, max_steps=_MAX_SHIFTS, kind="bounded")
+    return jax.lax.while_loop(going, use_shift, adi)
 
 
 def dense_lyapunov(

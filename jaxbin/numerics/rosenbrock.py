@@ -3,17 +3,20 @@
 The coefficients are those of G. Steinebach's method (2023).
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import ClassVar, Protocol
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxbin.core.checks import float_dtype
 from jaxbin.numerics.averages import ratio
+from jaxbin.numerics.control import Scalar
+from jaxbin.numerics.integration import lengthened
 from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.ode import Method, Step, lengthened
+from jaxbin.numerics.solver import Polynomial, Solver, StepResult
 from jaxbin.numerics.vectors import put, weighted
 
 
@@ -58,46 +61,58 @@ _BULGES = _table(
      -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722],
 )
 # fmt: on
+# A share s of the way, the state has changed by s·(change + (1 − s)·(b₀ + s·b₁ + s²·b₂)).
+_PATH = np.diff([0 * _WEIGHTS, *_BULGES, 0 * _WEIGHTS], axis=0) + np.eye(4, 1) * _WEIGHTS
 
 
-def rosenbrock(
-    linearise: Callable[[Array], Linearised], differentiable: bool = True, anchored: bool = False
-) -> Method:
-    """The method for dy/dt = field(y).
+class Linearisable(Protocol):
+    def linearise(self, y: Array) -> Linearised:
+        """The drift and its Jacobian at y. Neither may depend on time."""
 
-    Steps far longer than any time scale must be `anchored`, or rounding would move the totals.
-    """
 
-    def step(t: Array, y: Array, _: None, dt: Array) -> Step:
-        start, dt = linearise(y), lengthened(dt)
+class Rodas5P(Solver):
+    """The solver. Its linear solves carry derivatives only if it is `differentiable`."""
+
+    differentiable: bool = True
+    anchored: bool = False
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = Polynomial
+
+    def order(self, terms: PyTree) -> int:
+        return 5
+
+    def init(self, terms: PyTree, t0: Scalar, t1: Scalar, y0: Array, args: object) -> None:  # type: ignore[override]
+        return None
+
+    def step(  # type: ignore[override]
+        self,
+        terms: PyTree,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Array,
+        args: Linearisable,
+        solver_state: None,
+        made_jump: bool,
+    ) -> StepResult:
+        start, dt = args.linearise(y0), lengthened(t1 - t0)
         shift = 1 / (_GAMMA * dt)
-        solver = start.factoriser(anchored)[0](jax.lax.stop_gradient(shift))
-        if differentiable:
+        solver = start.factoriser(self.anchored)[0](jax.lax.stop_gradient(shift))
+        if self.differentiable:
             solver = start.differentiable(solver, shift)
 
-        def stage(increments: Array, row: Any) -> tuple[Array, None]:
-            slope = start.field(weighted(row[1][0], increments, y), ratio)
-            increment = solver.solve(slope + weighted(row[1][1] / dt, increments))
-            return put(increments, row[0], increment), None
+        def stage(carry: PyTree, row: PyTree) -> tuple[PyTree, None]:
+            (increments, lost), (index, (positions, couplings)) = carry, row
+            slope = start.field(weighted(positions, increments, y0), ratio)
+            increment = solver.solve(slope + weighted(couplings / dt, increments))
+            if start.empty is not None:
+                # Pivoting spreads rounding into these entries. What truly enters them is an error.
+                increment -= jax.lax.stop_gradient(jnp.where(start.empty, increment, 0.0))
+                lost += jax.lax.stop_gradient(jnp.where(start.empty, dt * jnp.abs(slope), 0.0))
+            return (put(increments, index, increment), lost), None
 
-        rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1))
-        increments = jax.lax.scan(stage, jnp.zeros((8, *y.shape)), rows)[0]
-        change, *bulges = (weighted(row, increments) for row in (_WEIGHTS, *_BULGES))
-        quartic = jnp.stack([y, change, *bulges])
-        return Step(y + change, increments[-1], None, lambda s: along(quartic, s), quartic)
-
-    return step
-
-
-def along(quartic: Any, s: Array) -> Array:
-    """The state a share s of the way through the step with these coefficients."""
-    y, change, *bulges = quartic
-    return y + s * (change + (1 - s) * (bulges[0] + s * (bulges[1] + s * bulges[2])))
-
-
-def through(path: Callable[[Any], Array]) -> Array:
-    """The coefficients for `along` of a step whose path is a quartic."""
-    shares = np.linspace(0, 1, 5)
-    values = jax.vmap(path)(shares)
-    fit = np.linalg.inv(np.stack([along(np.eye(5), share) for share in shares]))
-    return jnp.tensordot(fit, values - values[0], 1).at[0].set(values[0])
+        rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1).astype(float_dtype()))
+        nothing = (jnp.zeros((8, *y0.shape)), 0.0 if start.empty is None else jnp.zeros_like(y0))
+        increments, lost = jax.lax.scan(stage, nothing, rows)[0]
+        path = {"coefficients": jnp.stack([y0, *(weighted(row, increments) for row in _PATH)])}
+        y1 = weighted(_WEIGHTS, increments, y0)
+        return y1, increments[-1] + lost, path, None, diffrax.RESULTS.successful

@@ -1,76 +1,58 @@
-"""Stochastic equations in fixed steps, on a clock that counts them.
+"""Stochastic equations in fixed steps, on a clock that counts them."""
 
-The noise of step n depends on n and the key alone. That makes a path independent of the output
-times, and lets reverse mode replay it from checkpoints, without the logarithmic cost of a Brownian
-tree.
-"""
+from typing import ClassVar
 
-from collections.abc import Callable
-from typing import Any
-
+import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxbin.core.compilation import ALL_STEPS
-from jaxbin.numerics.loops import Loop
-from jaxbin.numerics.ode import Run, Step, empty_records, integrate, save_at, start_run
-
-CHECKPOINTED = Loop("checkpointed", checkpoints=64)
-
-
-def start_steps(
-    y: PyTree, times: int, observe: Callable[[PyTree], PyTree], skip: Any = False
-) -> Run:
-    """A run from y, with room for `observe(y)` at so many times."""
-    records = empty_records(times, observe, y)
-    return start_run(y, 1, explicit=False, longest=1, records=records, skip=skip)
+from jaxbin.core.checks import numpy_for
+from jaxbin.core.compilation import without_derivatives
+from jaxbin.numerics.control import Scalar, Step
+from jaxbin.numerics.integration import Equations, Run, Span, Times, start_run, with_samples
 
 
-def take_steps(
-    run: Run,
-    step: Callable[[PyTree, Array], PyTree],
-    clock: Float[Array, " times"],
-    observe: Callable[[PyTree], PyTree],
-    loop: Loop,
-    *,
-    count: Any = None,
-    max_steps: Any = ALL_STEPS,
-    until: Any = None,
-) -> Run:
-    """Iterate `y = step(y, n)`, and record `observe(y)` at the first `count` times on the `clock`.
+class FixedSteps(Equations):
+    """Equations whose every step is kept. Between two steps the state is interpolated linearly."""
 
-    Between steps y is interpolated linearly.
+    def error(self, step: Step) -> Scalar:
+        return jnp.zeros(())
+
+    def first_run(self, y: PyTree, clock: Times, skip: ArrayLike = False) -> Run:
+        """A run from y, to be sampled at the times on the `clock`."""
+        return with_samples(start_run(self, y, 1, longest=1, skip=skip), self, clock)
+
+
+def whole_steps(clock: Times) -> Span:
+    """The span of the steps that it takes to pass the last time."""
+    last = without_derivatives(clock.ts)[-1]
+    return 0 * last, numpy_for(last).floor(last) + 1
+
+
+def key_of_step(key: PRNGKeyArray, t: Scalar) -> PRNGKeyArray:
+    """The key of the step that begins at the time t."""
+    return jax.random.fold_in(key, jax.lax.stop_gradient(t).astype(jnp.uint32))
+
+
+class BrownianSteps(diffrax.AbstractBrownianPath):
+    """`size` Brownian motions for each key, known only by their increments over whole steps.
+
+    Those depend on the key and the number of the step alone. That makes a path independent of the
+    output times, and lets reverse mode replay it, without the logarithmic cost of a Brownian tree.
     """
 
-    def method(t: Array, y0: PyTree, _: None, dt: Array) -> Step:
-        y1 = step(y0, t.astype(jnp.uint32))
-        return Step(y1, None, None, lambda s: jax.tree.map(lambda a, b: a + s * (b - a), y0, y1))
+    keys: PRNGKeyArray
+    size: int = eqx.field(static=True)
+    levy_area: type = eqx.field(static=True, default=diffrax.BrownianIncrement, kw_only=True)
+    t0: ClassVar[float] = 0.0
+    t1: ClassVar[float] = float("inf")
 
-    count = len(clock) if count is None else count
-    save = save_at(clock, count, lambda t, y: observe(y), loop)
-    end = jnp.floor(jax.lax.stop_gradient(clock[-1])) + 1
-    limits = {"max_steps": max_steps, "until": until}
-    return integrate(run, method, lambda *_: jnp.zeros(()), end, loop=loop, save=save, **limits)
+    def evaluate(  # type: ignore[override]
+        self, t0: Scalar, t1: Scalar | None = None, left: bool = True, use_levy: bool = False
+    ) -> Float[Array, "keys size"]:
+        def normals(key: PRNGKeyArray) -> Array:
+            return jax.random.normal(key_of_step(key, t0), (self.size,), jnp.float32)
 
-
-def euler_maruyama(
-    step: Callable[[PyTree, Array, PRNGKeyArray], PyTree],
-    y0: PyTree,
-    ts: Float[Array, " times"],
-    dt: Any,
-    key: PRNGKeyArray,
-    observe: Callable[[PyTree], PyTree],
-    max_steps: int | None = None,
-) -> tuple[PyTree, Bool[Array, ""]]:
-    """`observe(y)` at `ts` as `y = step(y, dt, key)` goes on, and whether `max_steps` sufficed."""
-    dt = jax.lax.stop_gradient(dt)
-    run = take_steps(
-        start_steps(y0, len(ts), observe),
-        lambda y, n: step(y, dt, jax.random.fold_in(key, n)),
-        ts / dt,
-        observe,
-        CHECKPOINTED,
-        max_steps=max_steps or ALL_STEPS,
-    )
-    return run.records, run.status == 0
+        return jax.vmap(normals)(self.keys)

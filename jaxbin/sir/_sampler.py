@@ -16,7 +16,6 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.seeds import Seed, as_key, seed_sequence
 from jaxbin.core.status import SolverError, Status
-from jaxbin.numerics.sde import euler_maruyama
 from jaxbin.sir._diffusions import Diffusion
 from jaxbin.sir._population import Population
 
@@ -129,16 +128,13 @@ def _advance(
         return jnp.concatenate([totals, y[1]]) if by_degree else totals
 
     def slot(t: Array, y: tuple[Array, ...], label: Array) -> tuple[Any, Array, Array]:
-        # Steps differ in length, so the solver's clock counts them and the time is a variable.
-        (ts, ys), _ = euler_maruyama(
-            lambda run, _, key: diffusion.step(run, dt, key),
-            (t, y),
-            jnp.arange(steps + 1.0),
-            1.0,
-            jax.random.fold_in(jax.random.fold_in(key, label[0]), label[1]),
-            lambda run: run,
-            steps + 1,
-        )
+        own_key = jax.random.fold_in(jax.random.fold_in(key, label[0]), label[1])
+
+        # A step is a map of its own length, and in part exact, so there is no equation to solve.
+        def step(run: Any, number: Array) -> tuple[Any, Any]:
+            return diffusion.step(run, dt, jax.random.fold_in(own_key, number)), run
+
+        ts, ys = jax.lax.scan(step, (t, y), jnp.arange(steps + 1, dtype=jnp.uint32))[1]
         return (ts[-1], tuple(part[-1] for part in ys)), ts, jax.vmap(observe, out_axes=1)(ys)
 
     return eqx.filter_vmap(slot)(t, y, labels)

@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiler_options
+from jaxbin.core.programs import compiler_options, kept_program
 from jaxbin.core.versions import jaxprs_in_params
 from jaxbin.sweeps.job import Job
 from jaxbin.sweeps.outcomes import Outcomes, merge, succeeded
@@ -147,7 +147,9 @@ class Program:
             batch = jax.shard_map(
                 batch, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
             )
-        return jax.jit(batch, compiler_options=compiler_options(parallel=self.at_once == 1))
+            return jax.jit(batch, compiler_options=compiler_options(parallel=True))
+        example = self._columns([0] * self.batch_size)
+        return kept_program(batch, [example], (True, self.at_once == 1))
 
 
 class Runner:

@@ -1,5 +1,6 @@
 import diffrax
 import jax
+import networkx as nx
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -93,14 +94,13 @@ def test_gradient_in_an_empty_class_is_one_sided():
 
 
 def test_response_of_a_state_at_rest():
-    def function(field):
+    def function(field, tolerance=None):
         model = Glauber(5.0, field=field)
-        options = {"closure": "hmf", "adjoint": diffrax.ForwardMode()}
+        options = {"closure": "hmf", "adjoint": diffrax.ForwardMode(), "tolerance": tolerance}
         return jb.solve(model, CUBIC, 3 * TS, initial=0.5, **options).density
 
-    np.testing.assert_allclose(
-        jit(jax.jacfwd(function))(0.0), finite_difference(function, 0.0, 1e-4), rtol=1e-5
-    )
+    expected = finite_difference(lambda field: function(field, 1e-12), 0.0, 1e-4)
+    np.testing.assert_allclose(jit(jax.jacfwd(function))(0.0), expected, rtol=1e-5)
 
 
 def test_implicit_and_explicit_agree():
@@ -178,7 +178,7 @@ def test_a_batch_survives_its_bad_points():
 
 def test_the_step_limit_is_named():
     with pytest.raises(jb.SolverError, match="max_steps"):
-        jb.solve(SIS(1.0), CUBIC, [1, 2, 1e7], initial=0.05)
+        jb.solve(SIS(1.0), CUBIC, [1, 2, 1e7], initial=0.05, solver="explicit")
 
 
 @pytest.mark.parametrize("closure", ["ame", "pa"])
@@ -203,3 +203,49 @@ def logistic(infection, solved):
 def test_forward_and_second_derivatives_need_no_option(derivative):
     found, exact = (jit(derivative(lambda x, s=s: logistic(x, s)))(0.5) for s in (True, False))
     np.testing.assert_allclose(found, exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "network"),
+    [
+        (jb.models.SIR(1, 1), CUBIC),
+        (jb.models.SIR(5, 0.3), CUBIC),
+        (jb.models.SIR(0.2, 1, 0.5), CUBIC),
+        (SIS(1.0), CUBIC),
+        (SIS(0.2), CUBIC),
+        (SIS(1.0, 0.0), CUBIC),
+        pytest.param(jb.models.Rumour(1, 1), CUBIC, marks=pytest.mark.slow),
+        pytest.param(
+            jb.models.SIR(1, 1),
+            jb.Groups(nx.krackhardt_kite_graph(), "degree"),
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["finished", "fierce", "waned", "endemic", "extinct", "saturated", "three kinds", "groups"],
+)
+def test_a_system_that_comes_to_rest_is_followed_to_any_time(model, network):
+    early = jb.solve(model, network, [1, 200], initial=0.05)
+    late = jb.solve(model, network, [1, 1e5, 1e9], initial=0.05, max_steps=5000)
+    for state, share in early.shares.items():
+        np.testing.assert_allclose(late.shares[state], np.asarray(share)[[0, 1, 1]], atol=1e-7)
+
+
+def test_so_is_one_that_is_at_rest_until_a_late_switch():
+    on = jb.Schedule([1e9], [0, 1])
+    late = jb.solve(SIS(on, on), CUBIC, [1e9, 1e9 + 2], initial=0.05).density
+    np.testing.assert_allclose(
+        late, jb.solve(SIS(1), CUBIC, [0, 2], initial=0.05).density, atol=1e-7
+    )
+
+
+def test_implicit_steps_follow_a_state_that_dies_away():
+    """Without infection the density is 0.05·exp(−t)."""
+    ts = np.array([20, 100, 200, 3000])
+    density = jb.solve(SIS(0.0), CUBIC, ts, initial=0.05, solver="implicit").density
+    np.testing.assert_allclose(density, 0.05 * np.exp(-ts), rtol=0.1)
+    assert jb.solve(SIS(0.2), CUBIC, [3000], initial=0.05, solver="implicit").density[0] == 0
+
+
+def test_a_slow_change_is_not_taken_for_rest():
+    found = jb.solve(jb.models.SIR(1, 1, 1e-12), CUBIC, [1e12], initial={"R": 0.5})
+    assert found.shares["R"][0] == pytest.approx(0.5 / np.e, rel=1e-6)

@@ -101,3 +101,14 @@ def test_corrections_that_cannot_fit_are_refused():
         jb.fluctuations(
             MODEL, jb.Degrees.power_law(2.5, 2, 1000), TS, initial=0.3, corrections=True
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "seeds"), [(jb.models.SIR(2, observed="R"), 1e-6), (jb.models.SIS(1.0), 0.05)]
+)
+def test_variances_are_followed_through_a_long_rest(model, seeds):
+    early, late = (
+        jb.fluctuations(model, jb.Degrees.regular(3), [t], initial=seeds) for t in (200, 1e6)
+    )
+    np.testing.assert_allclose(late.susceptibility, early.susceptibility, rtol=1e-4)

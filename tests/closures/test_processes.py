@@ -101,12 +101,12 @@ def test_long_classes_in_whole_blocks_have_the_same_drift_and_noise(closure):
         padded=False
     )
     plain, blocked = (problem.laid_out(packed=packed).system() for packed in (False, True))
-    assert blocked.layout.compartments.block > plain.layout.compartments.block
+    assert blocked.space.layout.compartments.block > plain.space.layout.compartments.block
 
     @jax.jit
     def terms(system):
-        v, shares = system.generic_vector(), np.array([0.7, 0.3])
-        x = system.seeded(shares) * (1 + v / 10)
+        v, shares = system.space.generic_vector(), np.array([0.7, 0.3])
+        x = system.space.seeded(shares) * (1 + v / 10)
         noises = (system.noise(x), system.seeding_noise(shares, Counted(False, None)))
         return system.drift(x), *(noise.variance(v) for noise in noises)
 

@@ -14,7 +14,7 @@ from jaxbin.core import compilation
 from jaxbin.core.support import Call
 from jaxbin.core.versions import enable_x64
 from jaxbin.models import SIS, Glauber, Threshold
-from tests.support import CUBIC, QUARTIC, compilations, run_script
+from tests.support import CUBIC, QUARTIC, compilations
 
 HUBS = jb.Degrees([2, 2600], [0.9999, 0.0001])
 ANALYSES = {
@@ -138,27 +138,3 @@ def test_a_long_call_shows_its_progress(monkeypatch, capsys):
 def test_settings_of_this_thread_are_kept():
     with enable_x64(False):
         assert paths(0.01).dtype == jnp.float32
-
-
-@pytest.mark.slow
-def test_a_second_process_finds_every_program_in_the_persistent_cache():
-    """A program that calls the host is never stored, and would be missed again."""
-    script = """
-import collections, jax, jaxbin as jb
-from jaxbin.core.compilation import compiler_options
-for optimise in (False, True):  # to probe an option that XLA does not know counts as a request
-    compiler_options(optimise, False)
-events = collections.Counter()
-jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
-settings = dict(jax.config.values)
-model, net = jb.models.SIS(1.0), jb.Degrees.regular(4)
-jb.solve(model, net, [1.0], initial=0.3)
-jb.fluctuations(model, net, initial=0.3)
-jb.langevin(model, net, [1.0], initial=0.3, size=1e4, seed=0)
-jb.critical_point(model, net, "infection", bracket=(0.1, 1))
-assert jax.config.values == settings
-print(events["compile_requests_use_cache"], events["cache_hits"])
-"""
-    run_script(script)
-    requests, hits = map(int, run_script(script).split())
-    assert requests == hits > 10

@@ -109,11 +109,11 @@ def test_linear_solves(dense, monkeypatch):
 
     @jit
     def check(share):
-        operator = system.linearise(system.seeded(jnp.array([1 - share, share])))
-        solver, r = operator.solver(differentiable=False), system.generic_vector()
+        operator = system.linearise(system.space.seeded(jnp.array([1 - share, share])))
+        solver, r = operator.solver(differentiable=False), system.space.generic_vector()
         pull = jax.linear_transpose(operator.apply, r)
         images = operator.apply(solver.solve(r)), pull(solver.solve_transposed(r))[0]
-        return jnp.abs(system.mask * jnp.stack(images) - r).max(), solver.sign()
+        return jnp.abs(system.space.mask * jnp.stack(images) - r).max(), solver.sign()
 
     # A rare infection spreads, so one direction is unstable there.
     for share, sign in ((0.6, 1), (1e-3, -1)):

@@ -9,14 +9,14 @@ from jaxbin.analysis.equations import matrix_of
 from jaxbin.closures.packed_layout import packed_columns
 from jaxbin.closures.problem import make_problem
 from jaxbin.core.support import Call
-from jaxbin.numerics.rosenbrock import rosenbrock
+from jaxbin.numerics.rosenbrock import Rodas5P
 
 NETWORK = jb.Degrees([0, 1, 2, 4, 8], [0.1, 0.2, 0.3, 0.3, 0.1])
 
 
 @jax.jit
 def matrices(system, density, shift):
-    operator = system.linearise(system.seeded(jax.numpy.stack([1 - density, density])))
+    operator = system.linearise(system.space.seeded(jax.numpy.stack([1 - density, density])))
     solver = operator.factoriser()[0](shift)
     maps = (operator.apply, solver.solve, solver.solve_transposed)
     return [matrix_of(apply, system) for apply in maps], solver.sign()
@@ -57,7 +57,7 @@ def test_the_rosenbrock_step_has_order_five():
 
     @jax.jit
     def error(dt):
-        step = rosenbrock(system.linearise)(0.0, np.array([[0.9], [0.1]]), None, dt)
-        return step.y[1, 0] - (2 / 3) / (1 + (2 / 3 / 0.1 - 1) * jax.numpy.exp(-2 * dt))
+        y = Rodas5P().step(None, 0.0, dt, np.array([[0.9], [0.1]]), system, None, False)[0]
+        return y[1, 0] - (2 / 3) / (1 + (2 / 3 / 0.1 - 1) * jax.numpy.exp(-2 * dt))
 
     assert np.log2(error(0.04) / error(0.02)) == pytest.approx(6, abs=0.3)

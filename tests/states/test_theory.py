@@ -269,12 +269,12 @@ def test_structured_solves_invert_the_jacobian(model, network):
     @jit
     def residuals(system, x, shift):
         operator = system.linearise(x)
-        solver, v = operator.factoriser()[0](shift), system.generic_vector()
+        solver, v = operator.factoriser()[0](shift), system.space.generic_vector()
         back = solver.solve_transposed(v)
         transposed = jax.linear_transpose(operator.apply, v)(back)[0] + shift * back
         return operator.apply(solver.solve(v)) + shift * solver.solve(
             v
-        ) - v, system.mask * transposed - v
+        ) - v, system.space.mask * transposed - v
 
     # The analyses leave the shift out only at an isolated steady state.
     for time, shift in [(0.5, 0.3), (2.0, 1e4), (100.0, 0.0) if model is SIRS else (2.0, 1e-3)]:

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbin.analysis.bifurcation.family import E_FOLDS, Family, Local
-from jaxbin.closures.system import System, Variables, minority_of
+from jaxbin.closures.rarity import minority_of
+from jaxbin.closures.space import Variables
+from jaxbin.closures.system import System
 from jaxbin.core.checks import by_precision, float_dtype, numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, on_host, repeat
 from jaxbin.numerics.averages import ratio
@@ -21,8 +23,8 @@ NOTHING, FOLD, CROSSING, ABSORBING = range(4)
 MAX_ATTEMPTS = 4000
 LONGEST_STEP = 0.03
 RESOLUTION = 4e-3
-# How many vectors the search for eigenvalues uses: fewer where each linear solve is iterative.
-_KRYLOV = (12, 30)
+
+_DESCRIBED = ("unit", "rate_scale", "observed", "minority", "flips")
 
 Change = tuple[Variables, Array]
 
@@ -61,19 +63,35 @@ class Position(NamedTuple):
 def start_branch(family: Family, x: Any, p: Any, dx: Any, dp: Any, step: float = 0.0) -> Position:
     """A position that first finds its tangent at (x, p), or a `step` from there along (dx, dp)."""
     xp, no = numpy_for(x, p, dp), np.False_
-    numbers = [xp.asarray(v, float_dtype()) for v in (x, p, dx, dp, step, RESOLUTION, 0)]
-    return Position(*numbers, *_describe(family.near(numbers[1]), x), np.int32(NOTHING), no, no, no)  # type: ignore
+    x, p, dx, dp, step, resolution, sign = (
+        xp.asarray(value, float_dtype()) for value in (x, p, dx, dp, step, RESOLUTION, 0)
+    )
+    return Position(
+        x=x,
+        p=p,
+        dx=dx,
+        dp=dp,
+        step=step,  # type: ignore[arg-type]
+        resolution=resolution,
+        sign=sign,
+        **_describe(family.near(p), x),
+        event=np.int32(NOTHING),  # type: ignore[arg-type]
+        moved=no,  # type: ignore[arg-type]
+        finished=no,  # type: ignore[arg-type]
+        stalled=no,  # type: ignore[arg-type]
+    )
 
 
 @compiled_quickly
-def _describe(local: Local, x: Variables) -> tuple[Array, ...]:
+def _describe(local: Local, x: Variables) -> dict[str, Array]:
+    """The fields of a `Position` that follow from its state and its parameter."""
     system = local.system
-    pure = jnp.eye(len(system.absorbing))
-    flips = jax.vmap(lambda shares: system.fluxes(system.seeded(shares)).sum(-1))(
+    pure = jnp.eye(len(system.traits.absorbing))
+    flips = jax.vmap(lambda shares: system.fluxes(system.space.seeded(shares)).sum(-1))(
         (pure + pure.mean(0)) / 2
     )
-    flips = ratio(flips, flips.sum())
-    return local.unit(x), system.rate_scale, system.observe(x), system.minority(x), flips
+    values = (local.unit(x), system.traits.rate_scale, system.observe(x), system.minority(x))
+    return dict(zip(_DESCRIBED, (*values, ratio(flips, flips.sum())), strict=True))
 
 
 class _Newton(NamedTuple):
@@ -88,7 +106,7 @@ class _Newton(NamedTuple):
     slope: Variables
     sign: Array
     hessenberg: Array
-    described: tuple[Array, ...]
+    described: dict[str, Array]
     rounds: Array
     converged: Array
     running: Array
@@ -110,7 +128,7 @@ def advance(family: Family, position: Position, spectrum: bool) -> tuple[Positio
 def _dot(system: System, position: Position, a: Change, b: Change) -> Array:
     """The metric. It counts a rare state in e-folds, so no step takes it through zero."""
     rare = system.shares(position.x).argmin()
-    states = jnp.vdot(a[0], b[0]) / jnp.vdot(system.totals, system.totals)
+    states = jnp.vdot(a[0], b[0]) / jnp.vdot(system.space.totals, system.space.totals)
     rarity = system.shares(a[0])[rare] * system.shares(b[0])[rare]
     rarity *= 0.5 + (E_FOLDS * system.shares(position.x)[rare]) ** -2
     return states + rarity + (a[1] / position.unit) * (b[1] / position.unit)
@@ -127,17 +145,23 @@ def _predict(system: System, bracket: Array, position: Position) -> _Newton:
     beyond = position.p + position.step * dp
     p = jnp.clip(beyond, *bracket)
     length = jnp.where(p != beyond, (p - position.p) / dp, position.step)
-    size = _KRYLOV[system.few_averages]
+    size = system.methods.krylov_size
     x, empty, no = position.x + length * dx, jnp.zeros((size + 1, size)), jnp.array(False)
-    described = (
-        position.unit,
-        position.rate_scale,
-        position.observed,
-        position.minority,
-        position.flips,
+    return _Newton(
+        x=x,
+        p=p,
+        guess=(x, p),
+        heading=heading,
+        length=length,
+        at_end=p != beyond,
+        slope=x,
+        sign=position.sign,
+        hessenberg=empty,
+        described={name: getattr(position, name) for name in _DESCRIBED},
+        rounds=jnp.int32(0),
+        converged=no,
+        running=~no,
     )
-    unknown = (x, position.sign, empty, described)
-    return _Newton(x, p, (x, p), heading, length, p != beyond, *unknown, jnp.int32(0), no, ~no)
 
 
 @compiled
@@ -156,7 +180,7 @@ def _correct(local: Local, position: Position, newton: _Newton, *, spectrum: boo
     change += jnp.abs(dp) / (position.unit + 1e-3 * jnp.abs(p))
     converged, hessenberg = change < by_precision(1e-7, 1e-3), newton.hessenberg
     if spectrum:
-        probe = system.generic_vector() * jnp.abs(x)
+        probe = system.space.generic_vector() * jnp.abs(x)
         hessenberg = jax.lax.cond(
             converged, lambda: arnoldi(solver.solve, probe, hessenberg.shape[1]), lambda: hessenberg
         )
@@ -187,28 +211,43 @@ def _accept_or_retry(
     moved = (
         newton.converged
         & (shares.min() > 0)
-        & (system.closure.signed | (newton.x.min() > -by_precision(1e-6, 1e-3)))
+        & (system.methods.signed | (newton.x.min() > -by_precision(1e-6, 1e-3)))
         & (newton.p >= bracket[0])
         & (newton.p <= bracket[1])
         & (fresh | (jnp.abs(cosine) > 0.95))
         # A long way from the guess, Newton's method has found another branch.
         & (fresh | (_dot(system, position, drifted, drifted) < (newton.length / 2 + 1e-7) ** 2))
         # Limit the change of the rates too, since they can change greatly while the state does not.
-        & ((jnp.abs(newton.described[-1] - position.flips).sum() < 0.4) | (newton.length < 1e-7))
+        & (
+            (jnp.abs(newton.described["flips"] - position.flips).sum() < 0.4)
+            | (newton.length < 1e-7)
+        )
         & (~(turned | crossed) | (newton.length <= position.resolution))
     )
     shrinking = system.shares(dx)[shares.argmin()] < 0
     absorbed = (
-        shrinking & system.absorbing[shares.argmax()] & (minority_of(shares) < pinned_share())
+        shrinking
+        & system.traits.absorbing[shares.argmax()]
+        & (minority_of(shares) < pinned_share())
     )
     faded = shrinking & (shares.min() < by_precision(1e-30, 1e-6))
     event = jnp.select([absorbed, turned & crossed, turned | crossed], [ABSORBING, FOLD, CROSSING])
     step = jnp.where(newton.rounds <= 4, 1.6, 1.0) * newton.length
     step = jnp.clip(step, (newton.length == 0) * RESOLUTION, LONGEST_STEP)
     finished, stalled = newton.at_end | absorbed | faded, newton.length < by_precision(1e-11, 1e-4)
-    onward = Position(  # type: ignore[call-arg]
-        *(newton.x, newton.p, dx, dp, step, position.resolution, newton.sign, *newton.described),
-        *(event.astype(jnp.int32), moved, finished, jnp.array(False)),
+    onward = Position(
+        x=newton.x,
+        p=newton.p,
+        dx=dx,
+        dp=dp,
+        step=step,
+        resolution=position.resolution,
+        sign=newton.sign,
+        **newton.described,
+        event=event.astype(jnp.int32),
+        moved=moved,
+        finished=finished,
+        stalled=jnp.array(False),
     )
     retry = position._replace(
         step=newton.length / 2, event=jnp.int32(0), moved=moved, finished=stalled, stalled=stalled

@@ -64,7 +64,7 @@ class BranchExplorer:
         self.unclassified: list[float] = []
         self._limits: list[Limit] = []
         self._ends: list[tuple[float, Any]] = []
-        self._absorbing = np.flatnonzero(np.asarray(family.middle.absorbing)).tolist()
+        self._absorbing = np.flatnonzero(np.asarray(family.middle.traits.absorbing)).tolist()
 
     def explore(self, origin: Origin | None) -> None:
         """Follow what `origin`, or each default start, reaches at the ends of the bracket.

@@ -103,7 +103,9 @@ def critical_point(
     wanted: Any = 1.0
     if origin is not None:
         middle = family.middle
-        shares = middle.mean_seeds(origin.seeds) if origin.x is None else middle.shares(origin.x)
+        shares = (
+            middle.space.mean_seeds(origin.seeds) if origin.x is None else middle.shares(origin.x)
+        )
         wanted = shares[problem.scheme.observed]
     fixed, origin, wanted = without_derivatives((family, origin, checks.floats("initial", wanted)))
     if checks.is_traced((fixed, origin)):
@@ -124,7 +126,10 @@ def critical_point(
             except SolverError as error:
                 if throw:
                     raise
-                no_root: Any = (np.nan * fixed.middle.uniform(), np.nan)
+                no_root: Any = (
+                    np.full(jax.eval_shape(fixed.middle.space.mixed).shape, np.nan),
+                    np.nan,
+                )
                 nothing = LocatedPoint("none", np.nan, np.nan, no_root)
                 return without_normal_form(problem, parameter, nothing, error.status)
             if not checks.is_traced(family):

@@ -7,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxbin.analysis.start import Origin
 from jaxbin.closures.base import Closure
 from jaxbin.closures.problem import Problem, make_problem
-from jaxbin.closures.system import System, Variables
+from jaxbin.closures.space import Variables
+from jaxbin.closures.system import System
+from jaxbin.closures.traits import Traits
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly
 from jaxbin.core.support import Call
@@ -34,7 +36,7 @@ class Local(NamedTuple):
     """
 
     system: System
-    derivatives: tuple[Any, Any]
+    derivatives: tuple[PyTree, ...]
     p: Array
     bracket: Float[Array, " 2"]
 
@@ -82,7 +84,7 @@ class Family(NamedTuple):
     def seeded(self, share: Any, state: Any = None) -> Origin:
         """Independent nodes, in the seed state or in `state` with this probability."""
         xp = checks.numpy_for(share, self.seed)
-        states = xp.eye(self.middle.states, dtype=checks.float_dtype())
+        states = xp.eye(len(self.middle.traits.absorbing), dtype=checks.float_dtype())
         chosen = states[self.seed if state is None else state]
         return Origin(seeds=((1 - share) * states[0] + share * chosen).astype(states.dtype))
 
@@ -93,21 +95,21 @@ class Family(NamedTuple):
 
     def near(self, p: Any) -> Local:
         """The system at p, and how it changes."""
-        changed, derivatives = _expand_rates(self, p)
-        return Local(dataclasses.replace(self.middle, **changed), derivatives, p, self.bracket)
+        rates, traits, derivatives = _expand_rates(self.rates, p)
+        return Local(self.middle.with_rates(rates, traits), derivatives, p, self.bracket)
 
 
 @compiled_quickly
-def _expand_rates(family: Family, p: Array) -> tuple[dict[str, Any], tuple[Any, Any]]:
-    def with_slope(p: Array) -> tuple[Any, Any]:
-        return jax.jvp(lambda p: eqx.filter(family.rates(p)[0], eqx.is_inexact_array), (p,), (one,))
+def _expand_rates(rates_at: TracedFunction, p: Array) -> tuple[PyTree, Traits, tuple[PyTree, ...]]:
+    """The one program of a search that holds the user's code."""
+
+    def with_slope(p: Array) -> tuple[PyTree, PyTree]:
+        return jax.jvp(lambda p: eqx.filter(rates_at(p)[0], eqx.is_inexact_array), (p,), (one,))
 
     one = jnp.ones_like(p)
     (_, first), (_, second) = jax.jvp(with_slope, (p,), (one,))
-    rates, valid = family.rates(p)
-    system = family.middle.with_rates(rates).with_scales()
-    scales = {"absorbing": system.absorbing, "rate_scale": system.rate_scale}
-    return {"rates": rates, "valid": valid, **scales}, (first, second)
+    rates, traits = rates_at(p)
+    return rates, traits, (first, second)
 
 
 def as_family(

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxbin.analysis.bifurcation.arclength import ABSORBING, CROSSING, FOLD, NOTHING, pinned_share
 from jaxbin.analysis.bifurcation.family import Family, Local
-from jaxbin.closures.system import Variables
+from jaxbin.closures.space import Variables
 from jaxbin.core.checks import by_precision, float_dtype, is_traced
 from jaxbin.core.compilation import compiled, compiled_quickly, on_host, repeat, without_derivatives
 from jaxbin.numerics.vectors import weighted
@@ -77,16 +77,15 @@ class _Frame:
 
     def __init__(self, local: Local, x: Variables, target: Target, differentiable: bool) -> None:
         self.local, self.x, self.event, system = local, x, target.event, local.system
-        observed = system.within(system.observed)
-        inverted = target.rare & (system.shares(x).argmax() == system.observed)
-        self.row = jnp.where(
-            inverted, sum(map(system.within, range(system.states))) - observed, observed
-        )
+        shares, pull = jax.vjp(system.shares, x)
+        inverted = target.rare & (shares.argmax() == system.observed)
+        counted = (jnp.arange(len(shares)) == system.observed) != inverted
+        self.row = system.space.mask * pull(counted.astype(x.dtype))[0]
         self.operator = system.linearise(x)
         # The rank-one term must conserve what the dynamics do, or it would lead off their surface.
-        column = jax.lax.stop_gradient(system.conserving(x, jnp.abs(x) * self.row))
+        column = jax.lax.stop_gradient(system.space.conserving(x, jnp.abs(x) * self.row))
         column /= jnp.vdot(self.row, column)
-        regular = self.operator.plus(system.rate_scale * column, self.row)
+        regular = self.operator.plus(system.traits.rate_scale * column, self.row)
         self.solver = regular.solver(0.0, differentiable)
         v, dx_dp = jax.vmap(self.solver.solve)(jnp.stack([column, local.slope(x)]))
         self.v = v / jnp.vdot(self.row, v)
@@ -157,8 +156,8 @@ def _expand(
     size = jnp.vdot(frame.row, jnp.abs(dx)) / jnp.abs(share) + jnp.abs(dp) / unit
     noise, powers = system.noise(x).variance(frame.w), _powers(frame, order)
     crossing = curvature[0, 1] - jnp.vdot(frame.w, frame.dx_dp) * curvature[0, 0]
-    absorbing, scale = target.event == ABSORBING, system.rate_scale
-    critical_x = jnp.where(absorbing, system.pure(system.shares(x).argmax()), x)
+    absorbing, scale = target.event == ABSORBING, system.traits.rate_scale
+    critical_x = jnp.where(absorbing, system.space.pure(system.shares(x).argmax()), x)
     return Expansion(
         next=(x + dx, local.p + dp),
         converged=size < by_precision(1e-9, 1e-3),

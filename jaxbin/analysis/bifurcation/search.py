@@ -68,7 +68,7 @@ def search(
         return seen, limit.status
 
     far = jnp.full((), jnp.inf, float)
-    nothing = ((family.middle.uniform(), family.bracket.mean()), far, far, -far, False)
+    nothing = ((family.middle.space.mixed(), family.bracket.mean()), far, far, -far, False)
     (best, distance, low, high, others), statuses = jax.lax.scan(
         walk, nothing, jnp.arange(2 if origin else 2 * len(DEFAULT_STARTS))
     )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbin.closures import packed_layout
 from jaxbin.closures.cells import STATIC, arrange
-from jaxbin.closures.layout import Arrangement, Layout, cell_counts
+from jaxbin.closures.layout import Arrangement, Layout, cell_counts, cells_for_rates
 from jaxbin.core import checks
 from jaxbin.networks.groups import Groups
 from jaxbin.numerics.vectors import rows_of, sum_by
@@ -129,10 +129,8 @@ def _arrangement(groups: Groups, kinds: tuple[int, ...], dtype: np.dtype) -> Gro
     }
     links = Links(**arrays, kinds=kinds, groups=len(groups._labels))
     places = np.hstack([places, len(real) + np.arange(links.places)])
-    k, totals = np.where(real, cells.k, degrees[0]), np.hstack([np.bincount(of_node), counts])
-    # The user's rates are handed these cached arrays, and must not change them.
-    k.flags.writeable = q.flags.writeable = False
+    totals = np.hstack([np.bincount(of_node), counts])
     with jax.core.eval_context():
         layout, links, totals = jax.device_put((Layout(cells), links, totals / len(of_node)))
-    whole = Arrangement(layout, places, k, q, len(real) + links.places)
+    whole = Arrangement(layout, places, cells_for_rates(cells, degrees), len(real) + links.places)
     return GroupedArrangement(whole, links, group_of[cells.group], totals)

@@ -10,11 +10,9 @@ import re
 import traceback
 import warnings
 from typing import NamedTuple
-from unittest import mock
 
 import pytest
 
-from jaxbin.core import compilation
 from jaxbin.core.support import Call
 from tests.campaign.crossings import checks, draw
 from tests.campaign.crossings.analyses import ANALYSES
@@ -72,12 +70,6 @@ def twins(rng, analysis, case, stage):
 
 def cross(name, seed):
     """Run one crossing that must work."""
-    options = compilation.compiler_options(ANALYSES[name].optimised)
-    with mock.patch.object(compilation, "compiler_options", return_value=options):
-        return _cross(name, seed)
-
-
-def _cross(name, seed):
     analysis, (case, stage, rng) = ANALYSES[name], draw.supported(name, seed)
     tally, faults = Tally(), []
     with noting(faults, "the call"):

@@ -231,7 +231,6 @@ class Analysis(NamedTuple):
     tolerance: float = SOLVER
     same_runs: tuple[str, ...] = ("renaming the states", "observing another state", "pickling")
     traces_the_model: bool = False  # so that every way to write it compiles again
-    optimised: bool = False  # most programs run for less time than optimising them would take
     sweep: str | None = "one by one"  # or "as it is"
     takes: Callable = lambda case: True  # of the cases that it does not refuse
     refused_options: Callable | None = None  # where `options` would be refused first
@@ -344,7 +343,6 @@ ANALYSES = {
         takes=up_to(5, 3),
         starts=(*IN_THEORY, *COUNTS),
         tolerance=1e-9,
-        optimised=True,
     ),
     "drift": Analysis(
         Call.EQUATIONS,

@@ -1,0 +1,73 @@
+"""Which numerical methods suit a system. Analyses are handed these, and do not ask why."""
+
+import math
+from typing import NamedTuple
+
+from jaxbin.numerics.ode import Stepper
+
+_MANY_VARIABLES = 3000  # about here linear solves on `Groups` begin to iterate
+_SMALL_BLOCK = 500
+
+
+class Methods(NamedTuple):
+    """The choices for one system.
+
+    Attributes:
+        stiff: The stepper for stiff equations. They are taken to be so above `stiff_degree`.
+        fewest_steps: The stepper for a path that is to be stored.
+        takes_long_steps: Whether fully implicit steps are affordable, if nothing else will do.
+        approach: Cheap steps towards a steady state, where fully implicit ones cost far more.
+        always_approaches: Whether to take them even if the path does not matter.
+        variances_by_adjoint: Whether stationary variances need no dense matrix.
+        corrections_by_adjoint: The same for the 1/N corrections, whose Hessians then have low rank.
+        signed: Whether a state may have negative entries by more than an error.
+        krylov_size: How many vectors a search for eigenvalues uses.
+    """
+
+    stiff: Stepper
+    stiff_degree: float
+    fewest_steps: Stepper
+    takes_long_steps: bool
+    approach: Stepper | None
+    always_approaches: bool
+    variances_by_adjoint: bool
+    corrections_by_adjoint: bool
+    signed: bool
+    krylov_size: int
+
+
+def with_random_mixing(states: int, block: float, sparse: bool, signed: bool) -> Methods:
+    """The averages are few, so a linear solve costs a few drifts.
+
+    With more than two kinds of neighbour it inverts a `block` for each class instead. A system is
+    `sparse` if its variables are the compartments, and no pair rate couples them all.
+    """
+    return Methods(
+        stiff=Stepper.ROSENBROCK,
+        stiff_degree=math.inf if block else 60 if states == 2 else 500,
+        fewest_steps=Stepper.EXPLICIT if block else Stepper.ROSENBROCK,
+        takes_long_steps=block <= _SMALL_BLOCK,
+        approach=Stepper.EXPLICIT if states > 2 else None,
+        always_approaches=False,
+        variances_by_adjoint=sparse,
+        corrections_by_adjoint=sparse,
+        signed=signed,
+        krylov_size=30,
+    )
+
+
+def with_groups(states: int, block: float, variables: int) -> Methods:
+    """Each class has its own averages, so steps are implicit in the stiff, local part alone."""
+    cheap = Stepper.EXPLICIT if block else Stepper.IMEX
+    return Methods(
+        stiff=Stepper.IMEX,
+        stiff_degree=math.inf if block else 60 if states == 2 else 150,
+        fewest_steps=cheap,
+        takes_long_steps=block <= _SMALL_BLOCK,
+        approach=cheap if states > 2 or variables > _MANY_VARIABLES else None,
+        always_approaches=True,
+        variances_by_adjoint=True,
+        corrections_by_adjoint=False,
+        signed=False,
+        krylov_size=12,
+    )
