@@ -6,7 +6,7 @@ import os
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain, pairwise
 from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import networkx as nx
 import numpy as np
@@ -16,7 +16,6 @@ from jaxbin.core.limits import MAX_NODES, require_memory
 from jaxbin.core.notices import counted, warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.networks.foreign import as_networkx
-from jaxbin.networks.groups import Groups
 
 # What networkx's dictionaries take, labels included.
 _BYTES_PER_NODE = 500
@@ -44,7 +43,14 @@ class Edges(NamedTuple):
     attributes: Sequence[dict[str, Any]] = ()  # of each node, if they were asked for
 
 
-def as_adjacency(graph: Any) -> Adjacency:
+@runtime_checkable
+class OnGraph(Protocol):
+    """A network that is built on a simple graph, as `Groups` is."""
+
+    _adjacency: Adjacency
+
+
+def as_adjacency(graph: object) -> Adjacency:
     """The simple undirected graph behind any graph, table of edges or sparse adjacency matrix.
 
     One warning says what was simplified. Nodes are in the order of their labels wherever those
@@ -52,15 +58,15 @@ def as_adjacency(graph: Any) -> Adjacency:
     """
     if isinstance(graph, Adjacency):
         return graph
-    if isinstance(graph, Groups):
+    if isinstance(graph, OnGraph):
         return graph._adjacency
-    if isinstance(graph := as_networkx(graph), nx.Graph):
-        edges = graph_edges(graph)
-    elif sparse.issparse(graph) and _is_simple(graph):
-        indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
-        return Adjacency(indptr, indices, range(graph.shape[0]))
-    elif sparse.issparse(graph):
-        edges = matrix_edges(graph)
+    if isinstance(given := as_networkx(graph), nx.Graph):
+        edges = graph_edges(given)
+    elif sparse.issparse(given) and _is_simple(given):
+        indptr, indices = given.indptr.astype(np.int64), given.indices.astype(np.int32)
+        return Adjacency(indptr, indices, range(given.shape[0]))
+    elif sparse.issparse(given):
+        edges = matrix_edges(given)
     else:
         raise TypeError(
             "network must be Degrees, Groups, a graph of networkx, igraph or graph-tool, a "
@@ -75,12 +81,12 @@ def as_adjacency(graph: Any) -> Adjacency:
     return adjacency
 
 
-def degree_sequence(graph: Any) -> np.ndarray:
+def degree_sequence(graph: object) -> np.ndarray:
     """The degree of each node in the simple undirected graph."""
     return np.diff(as_adjacency(graph).indptr)
 
 
-def as_simple_graph(graph: Any, progress: bool | None = None) -> nx.Graph:
+def as_simple_graph(graph: object, progress: bool | None = None) -> nx.Graph:
     """A new simple undirected networkx graph, from anything that `as_adjacency` takes."""
     indptr, indices, labels = as_adjacency(graph)
     require_graph_memory(len(labels), indices.size // 2)
@@ -139,7 +145,7 @@ def simplify(edges: Edges) -> tuple[Adjacency, str]:
     return Adjacency(indptr, indices, edges.labels), made and f"made simple and undirected: {made}."
 
 
-def matrix_edges(matrix: Any) -> Edges:
+def matrix_edges(matrix: sparse.sparray) -> Edges:
     """The non-zero entries of a sparse adjacency matrix, whose nodes are 0 to N − 1."""
     size = matrix.shape[0]
     if matrix.shape != (size, size):
@@ -162,7 +168,7 @@ def matrix_edges(matrix: Any) -> Edges:
     return Edges(rows[once], columns[once], range(size), directed, weighted)
 
 
-def _is_simple(matrix: Any) -> bool:
+def _is_simple(matrix: sparse.sparray) -> bool:
     """Whether a sparse matrix already holds the compressed rows of a simple undirected graph."""
     size = matrix.shape[0]
     if matrix.format not in ("csr", "csc") or matrix.shape != (size, size):
@@ -209,7 +215,7 @@ def _positions(labels: list[Any], nodes: Iterable[Any], count: int) -> np.ndarra
     return np.fromiter(map(positions.__getitem__, nodes), np.int32, count)
 
 
-def _is_weight(value: Any) -> bool:
+def _is_weight(value: object) -> bool:
     return not isinstance(value, numbers.Real) or value != 1
 
 
@@ -221,7 +227,7 @@ def in_order(labels: Iterable[Any]) -> list[Any]:
     return list(labels)
 
 
-def _advice(network: Any) -> str:
+def _advice(network: object) -> str:
     if isinstance(network, str | bytes | os.PathLike):
         return f" For a file, pass jaxbin.read_network({os.fsdecode(network)!r:.200})."
     if hasattr(network, "__array__") or isinstance(network, list | tuple):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -186,12 +185,13 @@ class Degrees(eqx.Module):
             >>> print(jb.Degrees.from_graph(nx.star_graph(3)).probabilities)
             [0.75 0.25]
         """
+        # This loads networkx and scipy.sparse, which the other ways to make Degrees do without.
         from jaxbin.networks.adjacency import degree_sequence
 
         return cls.from_sequence(degree_sequence(graph))
 
     @classmethod
-    def _from_logarithms(cls, ks: np.ndarray, logarithms: Any) -> "Degrees":
+    def _from_logarithms(cls, ks: np.ndarray, logarithms: Array | np.ndarray) -> "Degrees":
         return cls(ks, checks.numpy_for(logarithms).exp(logarithms - logarithms.max()))
 
     @property
@@ -234,7 +234,7 @@ class Degrees(eqx.Module):
 Network = Degrees | Groups | Graph
 
 
-def as_degrees(network: Any) -> Degrees:
+def as_degrees(network: Network) -> Degrees:
     """The degree distribution of a network, for a theory that knows nothing else of it."""
     if isinstance(network, Groups):
         raise ValueError(
@@ -249,7 +249,7 @@ def as_degrees(network: Any) -> Degrees:
     return checks.require(network, jax.numpy.isfinite(network.probabilities).all(), message)
 
 
-def _whole_degrees(name: str, values: Any) -> np.ndarray:
+def _whole_degrees(name: str, values: object) -> np.ndarray:
     if checks.is_traced(values):
         raise TypeError(f"{name} set the size of arrays, so jit, vmap and grad cannot vary them.")
     ks = checks.floats(name, values)

@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from jaxbin.core.checks import suggestion
 from jaxbin.core.notices import counted
-from jaxbin.networks.types import Graph, Node
+from jaxbin.networks.types import DegreeDistribution, Graph, Node
 
 
 class Classes(NamedTuple):
@@ -49,12 +49,11 @@ class Groups:
     def __init__(
         self, graph: Graph, by: str | Mapping[Node, Hashable] | Iterable[Iterable[Hashable]]
     ) -> None:
-        # Both import this module, and the first loads networkx, which other theories do without.
+        # These load networkx and scipy.sparse, which a theory on Degrees does without.
         from jaxbin.networks.adjacency import as_adjacency, in_order
-        from jaxbin.networks.degrees import Degrees
         from jaxbin.networks.foreign import as_networkx
 
-        if isinstance(graph, Groups | Degrees):
+        if isinstance(graph, Groups | DegreeDistribution):
             raise TypeError(
                 "Groups needs a networkx graph or a sparse adjacency matrix, which says who links "
                 f"to whom, not {type(graph).__name__}."
@@ -112,7 +111,7 @@ class Groups:
         )
 
     @functools.cached_property
-    def _positions(self) -> dict[Any, int]:
+    def _positions(self) -> dict[Hashable, int]:
         return {label: position for position, label in enumerate(self._labels)}
 
     @functools.cached_property
@@ -161,12 +160,12 @@ class Groups:
         return f"Groups({counted(nodes, 'node')}, {counted(links, 'link')}, {groups})"
 
 
-def groups_of(network: Any) -> Groups | None:
+def groups_of(network: object) -> Groups | None:
     """The network, if it has groups."""
     return network if isinstance(network, Groups) else None
 
 
-def first_few(labels: Sequence[Any]) -> str:
+def first_few(labels: Sequence[object]) -> str:
     """The first few labels, for a message."""
     more = f" and {len(labels) - 6:,} more" if len(labels) > 6 else ""
     return ", ".join(f"{label!r:.40}" for label in labels[:6]) + more
@@ -191,7 +190,7 @@ def _group_of_each(graph: Any, by: Any, nodes: Sequence[Hashable]) -> list[Hasha
     return values
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     # NaN and pandas' NA are not equal to themselves.
     return value is None or (isinstance(value, Hashable) and (value == value) is not True)
 

@@ -4,7 +4,7 @@ Each library's class is described by one of its methods, so that naming it impor
 """
 
 from collections.abc import Callable, Hashable
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, runtime_checkable
 
 
 class NetworkxGraph(Protocol):
@@ -40,6 +40,13 @@ class EdgeTable(Protocol):
 
     @property
     def itertuples(self) -> Callable[..., object]: ...
+
+
+@runtime_checkable
+class DegreeDistribution(Protocol):
+    """A `Degrees`, which is no graph."""
+
+    def moment(self, order: float) -> object: ...
 
 
 # A dict's keys are invariant, so a dict of texts would not count as one of `Hashable`s.

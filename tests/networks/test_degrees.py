@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxbin import Degrees
+from tests.support import run_script
 
 
 def test_degrees_are_sorted_and_normalised_and_only_those_that_occur_stay():
@@ -74,3 +75,12 @@ def test_huge_weights_do_not_overflow():
 def test_refusals(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_a_solve_on_degrees_loads_no_library_of_graphs_or_tables():
+    script = (
+        "import sys, jaxbin as jb;"
+        "jb.solve(jb.models.SIS(0.7), jb.Degrees.regular(4), [1], initial=0.05);"
+        "print([name for name in ('networkx', 'pandas', 'scipy.sparse') if name in sys.modules])"
+    )
+    assert run_script(script) == "[]\n"
