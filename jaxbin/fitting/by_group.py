@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -87,6 +87,12 @@ def is_on(sweep: xr.Dataset, network: Groups) -> bool:
 
 def positions(written: Iterable[Hashable], network: Groups) -> Int[np.ndarray, " cells"]:
     """The groups that cells name. Those of a file may be text where the labels are not."""
+    cells = written.tolist() if hasattr(written, "tolist") else written
+    return np.array(list(map(position_finder(network), cells)))
+
+
+def position_finder(network: Groups) -> Callable[[Hashable], int]:
+    """`positions` for one cell at a time."""
     by_text = {str(label): label for label in network._labels}
 
     @functools.cache
@@ -96,8 +102,7 @@ def positions(written: Iterable[Hashable], network: Groups) -> Int[np.ndarray, "
         text = str(cell)
         return network.index(by_text[text] if text in by_text else _as_number(text, cell))
 
-    cells = written.tolist() if hasattr(written, "tolist") else written
-    return np.array([position(cell) for cell in cells])
+    return position
 
 
 def _as_number(text: str, otherwise: Hashable) -> Hashable:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
+import optax
 import pandas as pd
 
 from jaxbin.analysis.scaling.normal_form import Universal
@@ -19,6 +20,7 @@ from jaxbin.core.types import FilePath
 from jaxbin.fitting.critical_estimate import Estimate, ScalingProblem, estimate, goodness
 from jaxbin.fitting.critical_law import POWERS, Ansatz, Constants, FirstGuess, first_guess, middle
 from jaxbin.fitting.critical_table import measurements
+from jaxbin.fitting.optimizers import as_optimizer
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -79,6 +81,7 @@ def fit_critical_point(
     quantities: str | Iterable[str] | None = None,
     exponents: bool = False,
     correction: bool | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
 ) -> CriticalFit:
     """Find a critical point from measurements at several sizes, by finite-size scaling.
 
@@ -99,6 +102,8 @@ def fit_critical_point(
         exponents: Whether to fit the exponents too. By default they are the mean-field ones.
         correction: Whether to fit the leading correction to scaling, of relative order 1/√N. By
             default it is fitted if the data show it clearly.
+        optimizer: Any optax optimiser, such as `optax.lbfgs()` or `optax.adam(0.1)`. By default,
+            damped Gauss–Newton steps.
 
     Returns:
         A `CriticalFit`, with the critical `value` and its `error`.
@@ -127,15 +132,15 @@ def fit_critical_point(
 
     start = first_guess(form, tuple(names), values, sizes, observed)
     ansatz = Ansatz(form, tuple(names), start.slope * (values - start.value), sizes)
-    problem = ScalingProblem(ansatz, observed, _errors(table, names))
+    problem = ScalingProblem(ansatz, observed, _errors(table, names), as_optimizer(optimizer))
     best = estimate(problem, start.constants, free, correction)
     fit = _result(table, density, problem, start, best)
-    for message in _warnings(fit):
+    for message in _warnings(fit, optimizer is not None):
         warn(message)
     return fit
 
 
-def _independent(names: list[str], quantities: Any) -> list[str]:
+def _independent(names: list[str], quantities: object) -> list[str]:
     """The magnetization and its variance already fix the variance of the density."""
     if quantities is None and {"magnetization", "magnetic_susceptibility"} <= set(names):
         return [name for name in names if name != "susceptibility"]
@@ -211,7 +216,7 @@ def _result(
 def _reported(best: Estimate, start: FirstGuess, size: float) -> tuple[dict, dict]:
     """The constants in the user's units, and their errors."""
 
-    def convert(vector: np.ndarray) -> dict[str, Any]:
+    def convert(vector: np.ndarray) -> dict[str, np.ndarray]:
         c = Constants(*vector)
         return {
             "value": start.value + c.shift / start.slope,
@@ -234,10 +239,11 @@ def _reported(best: Estimate, start: FirstGuess, size: float) -> tuple[dict, dic
     )
 
 
-def _warnings(fit: CriticalFit) -> Iterable[str]:
+def _warnings(fit: CriticalFit, has_optimizer: bool) -> Iterable[str]:
     values = fit.data[fit.parameter]
     if not fit.converged:
-        yield f"The fit did not converge. Check that the transition is of the kind {fit.kind!r}."
+        advice = "Try without optimizer=, and check" if has_optimizer else "Check"
+        yield f"The fit did not converge. {advice} that the transition is of the kind {fit.kind!r}."
     if not fit.bracketed:
         yield (
             f"The data do not bracket the transition: {fit.parameter} runs from {values.min():g} "

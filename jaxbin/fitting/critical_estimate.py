@@ -10,11 +10,14 @@ from scipy import optimize, special
 
 from jaxbin.core import checks
 from jaxbin.core.status import SolverError, Status
-from jaxbin.fitting.critical_law import CORRECTIONS, POWERS, Ansatz, Constants, Table
-from jaxbin.fitting.least_squares import Search, Trial, Vector, trust_region
+from jaxbin.fitting.critical_law import CORRECTIONS, POWERS, Ansatz, Constants, Quantities
+from jaxbin.fitting.gauss_newton import gauss_newton
+from jaxbin.fitting.optimizers import Optimizer, follow_optimizer
+from jaxbin.fitting.search import Goal, Search, Trial, Vector
+from jaxbin.fitting.whitening import follow_whitened
 
 _REWEIGHTINGS = 4
-_MAX_STEPS = 60
+_MAX_STEPS, _MAX_GRADIENT_STEPS = 60, 1000
 _SIGNIFICANCE = 0.01
 _OVERFLOW = 1e30
 # Corrections are of order 1. A wide prior only stops those that the data cannot see from drifting.
@@ -22,9 +25,12 @@ _CORRECTION_SPREAD = 10.0
 
 
 class ScalingProblem(NamedTuple):
+    """The law, the data, and the user's `optimizer` if there is one."""
+
     ansatz: Ansatz
-    observed: Table
-    errors: Table | None
+    observed: Quantities
+    errors: Quantities | None
+    optimizer: Optimizer | None
 
 
 class Estimate(NamedTuple):
@@ -50,7 +56,9 @@ def estimate(
     if correction or (correction is None and _called_for(problem, plain, corrected)):
         return corrected
     bias = np.subtract(corrected.constants, plain.constants)
-    return plain._replace(covariance=plain.covariance + np.outer(bias, bias))
+    # A user's optimiser that falls short of the corrections leaves that part of the error wrong.
+    converged = plain.converged and (corrected.converged or problem.optimizer is None)
+    return plain._replace(covariance=plain.covariance + np.outer(bias, bias), converged=converged)
 
 
 def goodness(problem: ScalingProblem, fit: Estimate) -> tuple[float | None, float | None]:
@@ -91,14 +99,14 @@ def _with(constants: Constants, names: list[str], values: Vector) -> Constants:
 
 
 def _scatter(
-    problem: ScalingProblem, constants: Constants, prediction: Table, free: list[str]
-) -> Table:
+    problem: ScalingProblem, constants: Constants, prediction: Quantities, free: list[str]
+) -> Quantities:
     """The errors of the data, and what the law leaves out, sized to explain the residuals.
 
     The terms left out grow with the distance from the critical point and fall with the size.
     Without them the least valid points, which are often the most precise, would decide the fit.
     """
-    ansatz, observed, errors = problem
+    ansatz, observed, errors = problem.ansatz, problem.observed, problem.errors
     scale = np.where([POWERS[name] for name in ansatz.names], observed, 1 / 3)
     if errors is None:
         errors, neglected = checks.by_precision(1e-6, 1e-3) * scale, scale
@@ -116,7 +124,9 @@ def _scatter(
     return np.hypot(errors, neglected * (optimize.brentq(excess, 0, most) if excess(0) > 0 else 0))
 
 
-def _minimise(problem: ScalingProblem, start: Constants, free: list[str], scatter: Table) -> Search:
+def _minimise(
+    problem: ScalingProblem, start: Constants, free: list[str], scatter: Quantities
+) -> Search:
     """The residuals have a row for each number, then one for each constant's prior."""
     moving = np.isin(Constants._fields, free)
     priors = np.diag(np.isin(free, CORRECTIONS) / _CORRECTION_SPREAD)
@@ -128,15 +138,23 @@ def _minimise(problem: ScalingProblem, start: Constants, free: list[str], scatte
         jacobian = np.vstack([*(slopes[..., moving] / scatter[..., None]), priors])
         # Far from the data the law overflows, and its slopes may do so first.
         usable = np.abs(np.append(residuals, jacobian)).max() < _OVERFLOW
-        return Trial(values, prediction, residuals, jacobian) if usable else None
+        if not usable:
+            return None
+        return Trial(values, prediction, residuals, residuals @ jacobian, jacobian)
 
     def distance(trial: Trial) -> float:
+        assert trial.jacobian is not None
         step = np.linalg.lstsq(trial.jacobian, trial.residuals)[0]
         return float(np.linalg.norm(trial.jacobian @ step)) / checks.by_precision(0.02, 0.1)
 
     if (first := evaluate(np.array(start)[moving])) is None:
         raise _no_law()
-    trust_region(search := Search(evaluate, first, distance, 1, _MAX_STEPS))
+    goal = Goal(distance, aim=1)
+    if problem.optimizer is None:
+        follow_optimizer(search := Search(evaluate, first, goal, _MAX_STEPS), gauss_newton())
+    else:
+        search = Search(evaluate, first, goal, _MAX_GRADIENT_STEPS)
+        follow_whitened(search, problem.optimizer)
     return search
 
 
@@ -159,6 +177,7 @@ def _covariance(best: Trial, free: list[str]) -> np.ndarray:
     Quantities from one run are correlated, and leaving out whole runs allows for that. But with
     few runs the jackknife alone is sometimes small by chance.
     """
+    assert best.jacobian is not None
     runs, quantities = best.prediction.shape
     moving, count = np.isin(Constants._fields, free), runs * quantities
     basis, strengths, directions = np.linalg.svd(best.jacobian, full_matrices=False)

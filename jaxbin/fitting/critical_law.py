@@ -11,7 +11,7 @@ At an absorbing point, where no symmetry forbids it, y also gains offset·ε: a 
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,23 +33,24 @@ POWERS = {
     "binder": 0,
 }
 
+Scalar = float | Float[Array, ""]
 Column = Float[np.ndarray, " runs"]
-Table = Float[np.ndarray, "runs quantities"]
+Quantities = Float[np.ndarray, "runs quantities"]
 
 
 class Constants(NamedTuple):
     """The unknowns, each of order 1: a shift of x from the start, and logarithms of amplitudes."""
 
-    shift: Any = 0.0
-    log_slope: Any = 0.0
-    log_width: Any = 0.0
-    window: Any = 0.0
-    upsilon: Any = 0.0
-    bend: Any = 0.0
-    lag: Any = 0.0
-    tilt: Any = 0.0
-    saturation: Any = 0.0
-    offset: Any = 0.0
+    shift: Scalar = 0.0
+    log_slope: Scalar = 0.0
+    log_width: Scalar = 0.0
+    window: Scalar = 0.0
+    upsilon: Scalar = 0.0
+    bend: Scalar = 0.0
+    lag: Scalar = 0.0
+    tilt: Scalar = 0.0
+    saturation: Scalar = 0.0
+    offset: Scalar = 0.0
 
 
 CORRECTIONS = ("bend", "lag", "tilt", "saturation", "offset")
@@ -78,7 +79,7 @@ class Ansatz(eqx.Module):
         width = jnp.exp(c.log_width + c.tilt * distance) * (self.sizes / size) ** (c.upsilon - 1)
         centre = 0.5 if self.form.kind == "pitchfork" else 0.0
 
-        def run(x: Array, width: Array, small: Any, size: Any) -> Array:
+        def run(x: Array, width: Array, small: Scalar, size: Scalar) -> Array:
             y, _, mass = _linearised_law(self.form, x)
             y = y * jnp.exp(c.saturation * small * y ** (self.form.order - 1)) + c.offset * small
             values = observables(centre, width * y, mass, size)
@@ -108,7 +109,7 @@ class FirstGuess(NamedTuple):
 
 
 def first_guess(
-    form: Universal, names: tuple[str, ...], values: Column, sizes: Column, observed: Table
+    form: Universal, names: tuple[str, ...], values: Column, sizes: Column, observed: Quantities
 ) -> FirstGuess:
     """The best of a grid of critical values and slopes, by relative misfit."""
     powers = exponents(form.kind, form.order)
@@ -139,6 +140,6 @@ def first_guess(
 _curves = eqx.filter_jit(Ansatz.predict)
 
 
-def _levels(table: Table, degree: np.ndarray) -> Table:
+def _levels(table: Quantities, degree: np.ndarray) -> Quantities:
     """Logarithms, in which a width is a shift. The Binder cumulant has no width, and may be 0."""
     return np.where(degree > 0, np.log(np.where(degree > 0, table, 1.0)), 3 * table)

@@ -1,32 +1,32 @@
-"""The theory's prediction for the data, as a function of the unknowns."""
+"""What predicts: the theory at the data's points, as a function of the unknowns."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxbin import sir
-from jaxbin.analysis.solve import solve
-from jaxbin.analysis.steady import steady_state
 from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status
 from jaxbin.core.tracing import TracedFunction, trace
-from jaxbin.fitting.unknowns import Unknown
-from jaxbin.models._parameters import parameters, with_array_leaves
+from jaxbin.fitting.search import Points, Vector
+from jaxbin.fitting.theory import AnyTheory
+from jaxbin.fitting.unknowns import Block, Unknown, blocks_of
+from jaxbin.models._parameters import Parametrised, parameters, with_array_leaves
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.groups import Groups
 
+_BYTES_FOR_A_VARIABLE = 500
+
 
 class Linearisation(NamedTuple):
-    """The prediction and its derivatives, which mean nothing unless `status` is OK."""
+    """The prediction and some of its derivatives, which mean nothing unless `status` is OK."""
 
-    prediction: Float[np.ndarray, " points"]
-    jacobian: Float[np.ndarray, "points unknowns"]
+    prediction: Points
+    slopes: np.ndarray
     status: int
 
 
@@ -37,12 +37,11 @@ class Curve:
     For densities by group, `picks` has the time or the setting of each point, and its group.
     """
 
-    model: Any
+    theory: AnyTheory
     network: Degrees | Groups
-    initial: Any
-    ts: Float[np.ndarray, " points"] | None
-    settings: dict[str, Float[np.ndarray, " points"]]
-    closure: Any
+    initial: PyTree
+    ts: Float[np.ndarray, " times"] | None
+    settings: dict[str, Float[np.ndarray, " settings"]]
     quantity: str
     unknowns: tuple[Unknown, ...]
     picks: tuple[np.ndarray, np.ndarray] | None = None
@@ -52,83 +51,138 @@ class Curve:
         """What to call each unknown."""
         return [unknown.label for unknown in self.unknowns]
 
-    def start(self) -> np.ndarray:
-        """The values that the unknowns have in the model."""
-        given = self._given()
-        return np.array([unknown.entry.of(given[unknown.name]) for unknown in self.unknowns], float)
-
-    def by_name(self, values: Any, rest: dict[str, Any] | None = None) -> dict[str, Any]:
-        """The parameters that hold the unknowns, with `values` in their places."""
-        named = {u.name: (rest or self._given())[u.name] for u in self.unknowns}
-        for unknown, value in zip(self.unknowns, values, strict=True):
-            named[unknown.name] = unknown.entry.set(named[unknown.name], value)
-        return named
-
-    def at(self, values: Any) -> tuple[Any, Any]:
-        """The model and the initial condition for these values of the unknowns."""
-        named = self.by_name(values)
-        initial = named.pop("initial", self.initial)
-        return self.model.replace(**named), initial
-
-    def linearise(self, values: Float[np.ndarray, " unknowns"]) -> Linearisation:
-        """Forward mode, since the unknowns are few and the errors need the whole Jacobian."""
-        rows = zip(*self.settings.values(), strict=True) if self.settings else [()]
-        parts = [
-            _linearise(self._traced, np.array([*values, *row]), count=len(values)) for row in rows
-        ]
-        slopes, predictions, statuses = zip(*parts, strict=True)
-        jacobian, prediction = np.vstack(slopes, dtype=float), np.hstack(predictions, dtype=float)
-        if self.picks is not None:
-            points = self.picks[0] * len(self.network.labels) + self.picks[1]  # type: ignore[union-attr]
-            jacobian, prediction = jacobian[points], prediction[points]
-        failures = list(filter(None, map(int, statuses)))
-        finite = np.isfinite(prediction).all() and np.isfinite(jacobian).all()
-        status = failures[0] if failures else Status.OK if finite else Status.FAILED
-        return Linearisation(prediction, jacobian, status)
+    @functools.cached_property
+    def blocks(self) -> list[Block]:
+        """The unknowns, gathered by the array that they are in."""
+        return blocks_of(self.unknowns, _given(self.theory.model, self.initial))
 
     @functools.cached_property
-    def _traced(self) -> TracedFunction:
-        """Traced afresh for each fit, so that it holds what the rates read now."""
+    def places(self) -> Int[np.ndarray, " points"]:
+        """Where the data's points are among all that the theory gives."""
+        if self.picks is None:
+            return np.arange(self._output_size)
+        return self.picks[0] * self._group_count + self.picks[1]
 
-        def predict(given: tuple[Any, Any], x: Array) -> tuple[Array, Array]:
-            curve = dataclasses.replace(self, model=given[0], initial=given[1])
-            return curve._predict(x[: len(self.unknowns)], *x[len(self.unknowns) :])
+    @property
+    def bytes_for_a_direction(self) -> int:
+        """The memory that `push` takes for each of its directions."""
+        variables = self.theory.variable_count(self.network)
+        return _BYTES_FOR_A_VARIABLE * variables + 40 * self.places.size
+
+    def start(self) -> Vector:
+        """The values that the unknowns have in the model."""
+        given, start = _given(self.theory.model, self.initial), np.empty(len(self.unknowns))
+        for block in self.blocks:
+            start[block.positions] = block.of(given[block.name])
+        return start
+
+    def by_name(
+        self, values: Vector | Array, rest: dict[str, PyTree] | None = None
+    ) -> dict[str, PyTree]:
+        """The parameters that hold the unknowns, with `values` in their places."""
+        rest = rest or _given(self.theory.model, self.initial)
+        named = {block.name: rest[block.name] for block in self.blocks}
+        for block in self.blocks:
+            named[block.name] = block.set(named[block.name], values)
+        return named
+
+    def at(
+        self, values: Vector | Array, rest: tuple[Parametrised, PyTree] | None = None
+    ) -> tuple[PyTree, PyTree]:
+        """The model and the initial condition for these values of the unknowns."""
+        model, initial = rest or (self.theory.model, self.initial)
+        named = self.by_name(values, _given(model, initial))
+        initial = named.pop("initial", initial)
+        return model.replace(**named), initial
+
+    def push(self, values: Vector, directions: Float[np.ndarray, "unknowns n"]) -> Linearisation:
+        """The slopes J·`directions`, in forward mode. J is the Jacobian of the prediction."""
+        parts = [_push(self._forward, values, row, directions) for row in self._rows]
+        predictions, slopes, statuses = zip(*parts, strict=True)
+        return self._checked(predictions, np.vstack(slopes, dtype=float)[self.places], statuses)
+
+    def pull(self, values: Vector, offset: Points, scale: Points) -> Linearisation:
+        """The slopes Jᵀ·(`offset` + `scale`·prediction), in reverse mode."""
+        offsets, scales = (
+            np.bincount(self.places, weights, self._output_size).reshape(len(self._rows), -1)
+            for weights in (offset, scale)
+        )
+        rows = zip(self._rows, offsets, scales, strict=True)
+        parts = [_pull(self._reverse, values, *row) for row in rows]
+        predictions, slopes, statuses = zip(*parts, strict=True)
+        return self._checked(predictions, np.sum(slopes, axis=0, dtype=float), statuses)
+
+    def _checked(
+        self, predictions: tuple[Array, ...], slopes: np.ndarray, statuses: tuple[Array, ...]
+    ) -> Linearisation:
+        prediction = np.hstack(predictions, dtype=float)[self.places]
+        failures = list(filter(None, map(int, statuses)))
+        finite = np.isfinite(prediction).all() and np.isfinite(slopes).all()
+        status = failures[0] if failures else Status.OK if finite else Status.FAILED
+        return Linearisation(prediction, slopes, status)
+
+    @functools.cached_property
+    def _rows(self) -> Float[np.ndarray, "solves parameters"]:
+        """The settings of each solve. A time series takes one solve, which has none."""
+        return np.column_stack(list(self.settings.values())) if self.settings else np.zeros((1, 0))
+
+    @property
+    def _group_count(self) -> int:
+        by_group = self.picks is not None and isinstance(self.network, Groups)
+        return len(self.network._labels) if by_group else 1  # type: ignore[union-attr]
+
+    @property
+    def _output_size(self) -> int:
+        return len(self._rows if self.ts is None else self.ts) * self._group_count
+
+    @functools.cached_property
+    def _forward(self) -> TracedFunction:
+        return self._trace(diffrax.ForwardMode())
+
+    @functools.cached_property
+    def _reverse(self) -> TracedFunction:
+        return self._trace(diffrax.RecursiveCheckpointAdjoint())
+
+    def _trace(self, adjoint: diffrax.AbstractAdjoint) -> TracedFunction:
+        """Traced afresh for each fit, so that it holds what the rates read now."""
+        count = len(self.unknowns)
+
+        def predict(given: tuple[Parametrised, PyTree], x: Array) -> tuple[Array, Array]:
+            model, initial = self.at(x[:count], given)
+            if self.settings:
+                model = model.replace(**dict(zip(self.settings, x[count:], strict=True)))
+            return self.theory.predict(
+                model, self.network, initial, self.ts, self.quantity, adjoint
+            )
 
         initial = np.asarray(self.initial, float) if np.isscalar(self.initial) else self.initial
-        given = (with_array_leaves(self.model), initial)
-        return trace(predict, given, (len(self.unknowns) + len(self.settings),))
+        given = (with_array_leaves(self.theory.model), initial)
+        return trace(predict, given, (count + len(self.settings),))
 
-    def _given(self) -> dict[str, Any]:
-        return {"initial": self.initial} | parameters(self.model)
 
-    def _predict(self, values: Array, *setting: Array) -> tuple[Array, Array]:
-        model, initial = self.at(values)
-        options = {"initial": initial, "throw": False}
-        options |= {} if self.closure is None else {"closure": self.closure}
-        result: Any
-        if self.ts is None:
-            model = model.replace(**dict(zip(self.settings, setting, strict=True)))
-            result = steady_state(model, self.network, **options)
-        else:
-            analysis: Any = sir.solve if isinstance(model, sir.SIR) else solve
-            result = analysis(
-                model, self.network, self.ts, adjoint=diffrax.ForwardMode(), **options
-            )
-        if self.quantity == "magnetization":
-            shares = jnp.stack(list(result.shares.values()))
-            prediction = (len(shares) * shares.max(0) - 1) / (len(shares) - 1)
-        else:
-            prediction = getattr(result, self.quantity)
-        return prediction.ravel(), result.status
+def _given(model: Parametrised, initial: PyTree) -> dict[str, PyTree]:
+    return {"initial": initial} | parameters(model)
 
 
 @compiled
-def _linearise(predict: TracedFunction, x: Array, *, count: int) -> tuple[Array, Array, Array]:
-    """The Jacobian in the first `count` of x, the prediction and the status."""
+def _push(
+    predict: TracedFunction, values: Array, setting: Array, directions: Array
+) -> tuple[Array, Array, Array]:
+    def along(direction: Array) -> tuple[Array, Array, Array]:
+        at = functools.partial(_at_setting, predict, setting)
+        return jax.jvp(at, (values,), (direction,), has_aux=True)
 
-    def predicted(values: Array) -> tuple[Array, tuple[Array, Array]]:
-        prediction, status = predict(x.at[:count].set(values))
-        return prediction, (prediction, status)
+    return jax.vmap(along, 1, (None, 1, None))(directions)
 
-    jacobian, rest = jax.jacfwd(predicted, has_aux=True)(x[:count])
-    return jacobian, *rest
+
+@compiled
+def _pull(
+    predict: TracedFunction, values: Array, setting: Array, offset: Array, scale: Array
+) -> tuple[Array, Array, Array]:
+    at = functools.partial(_at_setting, predict, setting)
+    prediction, back, status = jax.vjp(at, values, has_aux=True)
+    return prediction, back(offset + scale * prediction)[0], status
+
+
+def _at_setting(predict: TracedFunction, setting: Array, values: Array) -> tuple[Array, Array]:
+    return predict(jax.numpy.concatenate([values, setting]))

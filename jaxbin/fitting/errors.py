@@ -1,5 +1,6 @@
 """From the scatter of the data to the errors of the unknowns."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,24 +8,32 @@ import numpy as np
 from scipy import special
 
 from jaxbin.core import checks
+from jaxbin.core.limits import fits_in_memory
 from jaxbin.fitting.curve import Curve
-from jaxbin.fitting.least_squares import Trial
+from jaxbin.fitting.data import Data
 from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.residuals import Correlated, Shape, correlated_noise
-from jaxbin.fitting.scatter import Scatter
+from jaxbin.fitting.scatter import Scatter, scatter_of, shape_of
+from jaxbin.fitting.search import Jacobian, Trial
 
 # An unknown is confounded if the others can imitate all but this share of its effect.
 _IMITATED = 0.03
+# The Jacobian, its scaled copy, its singular vectors with LAPACK's room for them, and the gain.
+_BYTES_FOR_AN_ENTRY = 64
 
 
 class Uncertainty(NamedTuple):
-    """The covariance is infinite for unknowns that the data do not determine at all."""
+    """The covariance is infinite for unknowns that the data do not determine at all.
+
+    If the errors did not fit in memory it is NaN, `undetermined` is None, and `assumption`
+    says so.
+    """
 
     covariance: np.ndarray
-    undetermined: np.ndarray
+    undetermined: np.ndarray | None
     p_value: float | None
     assumption: str
-    guessed: bool  # whether the correlation of the data had to be inferred from the residuals
+    guessed: bool = False  # whether the correlation of the data was inferred from the residuals
 
 
 class _Estimator(NamedTuple):
@@ -36,10 +45,28 @@ class _Estimator(NamedTuple):
 
 
 def uncertainty(
-    objective: Objective, best: Trial, scatter: Scatter | None, shape: Shape
+    objective: Objective, best: Trial, data: Data, progress: bool | None
 ) -> Uncertainty:
-    """The sandwich G·C·Gᵀ, which holds for any weights and any covariance C of the data."""
-    jacobian, values = objective.jacobian(best), objective.space.values(best.coordinates)
+    """The errors of the best trial or, if they cannot fit in memory, words that say so."""
+    points, count = best.residuals.size, best.coordinates.size
+    if not fits_in_memory(size := _BYTES_FOR_AN_ENTRY * (points + count) * count):
+        words = (
+            f"nothing: the errors of {count:,} unknowns from {points:,} points need about "
+            f"{size / 2**30:,.1f} GB of memory, which is more than this machine has"
+        )
+        return Uncertainty(np.broadcast_to(math.nan, (count, count)), None, None, words)
+    values, slopes = (f(best.coordinates) for f in (objective.space.values, objective.space.slopes))
+    jacobian = objective.jacobian(best, progress) / slopes * objective.influential(best)
+    scatter = scatter_of(data, objective.curve, values, progress)
+    shape = functools.partial(shape_of, data, objective.curve, values, progress)
+    return _sandwich(objective, best, jacobian, scatter, shape)
+
+
+def _sandwich(
+    objective: Objective, best: Trial, jacobian: Jacobian, scatter: Scatter | None, shape: Shape
+) -> Uncertainty:
+    """G·C·Gᵀ, which holds for any weights and any covariance C of the data."""
+    values = objective.space.values(best.coordinates)
     estimator, residuals = _estimator(jacobian), best.residuals
     if scatter is None:
         covariance, assumption = _from_residuals(estimator, residuals)

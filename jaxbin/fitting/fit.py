@@ -14,36 +14,33 @@ import optax
 from jaxtyping import Float
 
 from jaxbin import sir
-from jaxbin.analysis.start import Initial, as_origin
-from jaxbin.closures.catalogue import as_closure
+from jaxbin.analysis.start import Initial
 from jaxbin.closures.moments import Moments
-from jaxbin.closures.problem import make_problem
 from jaxbin.core import checks
 from jaxbin.core.forks import require_not_forked
-from jaxbin.core.limits import require_device_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import Result
-from jaxbin.core.support import Call
 from jaxbin.core.types import FilePath
 from jaxbin.fitting.curve import Curve
 from jaxbin.fitting.data import Data, as_data
 from jaxbin.fitting.errors import Uncertainty, uncertainty
+from jaxbin.fitting.forward import ForwardObjective
 from jaxbin.fitting.kinks import search_with_kinks
-from jaxbin.fitting.least_squares import Search, Trial, Vector, follow_optimizer, trust_region
 from jaxbin.fitting.objective import Objective
-from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
-from jaxbin.fitting.space import space_of
+from jaxbin.fitting.optimizers import Optimizer, as_optimizer, follow_optimizer
+from jaxbin.fitting.reverse import ReverseObjective
+from jaxbin.fitting.scatter import weights_of
+from jaxbin.fitting.search import Method, Search, Trial, Vector
 from jaxbin.fitting.tables import TableOptions
+from jaxbin.fitting.theory import AnyTheory, theory_of
+from jaxbin.fitting.trust_region import trust_region
 from jaxbin.fitting.unknowns import as_unknowns
 from jaxbin.models._base import Model
-from jaxbin.models._features import require_support
 from jaxbin.models._parameters import parameters
 from jaxbin.models._per_group import is_per_group, labelled
-from jaxbin.models._rates import as_model
-from jaxbin.networks.degrees import Network, as_degrees
-from jaxbin.networks.groups import Groups, groups_of
-from jaxbin.sir._model import annealed_degrees, as_sir
+from jaxbin.networks.degrees import Network
+from jaxbin.networks.groups import groups_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -55,10 +52,8 @@ if TYPE_CHECKING:
     from jaxbin.simulation.simulate import Simulation
     from jaxbin.sir._simulate import Epidemics
 
-_QUANTITIES = ("density", "active_links", "magnetization", "by_group")
-_SIR_QUANTITIES = ("infected", "recovered", "susceptible")
 _POOR_FIT = 1e-5
-_BYTES_FOR_A_SLOPE = 500
+_MOST_NAMED = 10
 
 
 class Fit(Result):
@@ -71,7 +66,8 @@ class Fit(Result):
         errors: Their standard errors, by name. Those of a `PerGroup` are a `PerGroup`, and those of
             a `Schedule` have `times` and `values`. What was not free has the error 0.
         converged: Whether the search reached a minimum.
-        identifiable: Whether the data can tell all the free parameters apart.
+        identifiable: Whether the data can tell all the free parameters apart. It is None if the
+            errors did not fit in memory. They are then NaN, and a warning says so.
         p_value: The chance of a misfit this large if the model is right. It is None if the scatter
             of the data is unknown.
         steps: How many steps the search took.
@@ -86,7 +82,7 @@ class Fit(Result):
     values: dict[str, Any]
     errors: dict[str, Any]
     converged: bool
-    identifiable: bool
+    identifiable: bool | None
     p_value: float | None
     steps: int
     errors_from: str = eqx.field(static=True)
@@ -144,7 +140,8 @@ def fit(
         dayfirst: Whether 02/03/2021 is in March, if no other date in the table shows it. Dates are
             counted in days from the first.
         sheet: The name of the sheet, in a workbook that has several.
-        optimizer: Any optax optimiser. By default, SciPy's trust-region least squares.
+        optimizer: Any optax optimiser. It gets gradients in reverse mode, so thousands of values
+            can be free. By default, SciPy's trust-region least squares, which suits a few.
         max_steps: The most steps that the optimiser may take.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
@@ -164,56 +161,27 @@ def fit(
     require_not_forked()
     if checks.is_traced((model, network, initial)):
         raise TypeError("fit runs its own loop, so it cannot run under jit, vmap or grad.")
-    groups, by_default = groups_of(network), quantity is None
-    model, closure, quantity = _theory(model, groups, closure, quantity)
+    groups = groups_of(network)
+    theory, by_default = theory_of(model, groups, closure), quantity is None
+    quantity = checks.choice("quantity", quantity or theory.quantities[0], theory.quantities)
     initial, wanted = labelled(initial, groups, "initial"), by_default or quantity == "by_group"
     plain = "density" if quantity == "by_group" else quantity
-    grouping = groups if wanted and closure is not None else None
-    data = as_data(data, model, plain, size, grouping, TableOptions(columns, unit, dayfirst, sheet))
-    if quantity == "by_group" and data.picks is None:
+    grouping = groups if wanted and "by_group" in theory.quantities else None
+    reading = TableOptions(columns, unit, dayfirst, sheet)
+    measured = as_data(data, theory.model, plain, size, grouping, reading)
+    if quantity == "by_group" and measured.picks is None:
         raise ValueError("quantity='by_group' needs Groups, and data by those same groups.")
-    quantity = quantity if data.picks is None else "by_group"
-    curve = _curve(model, network, data, free, initial, closure, quantity)
-    optimizer, max_steps = _optimizer(optimizer), checks.integer("max_steps", max_steps, 1)
-    objective = Objective(curve, space_of(curve), data.mean, weights_of(data))
-    search = _minimise(objective, optimizer, max_steps, progress)
-    best, values = search.best, objective.space.values(search.best.coordinates).tolist()
-    converged = search.converged and bool(objective.influential(best).any())
-    scatter = scatter_of(data, curve, values, progress)
-    shape = functools.partial(shape_of, data, curve, values, progress)
-    spread = uncertainty(objective, best, scatter, shape)
-    for message in _warnings(objective, best, spread, converged, search.steps, max_steps):
-        warn(message)
-    named = curve.by_name(values)
-    fixed = jax.tree.map(np.zeros_like, named)
-    return Fit(
-        *curve.at(values),
-        values=named,
-        errors=curve.by_name(np.sqrt(np.diag(spread.covariance)).tolist(), fixed),
-        converged=converged,
-        identifiable=not spread.undetermined.any(),
-        p_value=spread.p_value,
-        steps=search.steps,
-        errors_from=spread.assumption,
-        covariance=spread.covariance,
-        prediction=best.prediction,
-    )
-
-
-def _theory(model: Any, groups: Groups | None, closure: Any, quantity: Any) -> tuple[Any, Any, str]:
-    if not isinstance(model, sir.SIR):
-        quantity = checks.choice("quantity", quantity or _QUANTITIES[0], _QUANTITIES)
-        model = labelled(as_model(model, groups), groups, type(model).__name__)
-        return model, as_closure("ame" if closure is None else closure), quantity
-    if closure is not None:
-        raise ValueError("SIR lives on an annealed network and has no closure. Omit closure.")
-    quantity = checks.choice("quantity", quantity or _SIR_QUANTITIES[0], _SIR_QUANTITIES)
-    return as_sir(model), None, quantity
+    quantity = quantity if measured.picks is None else "by_group"
+    curve = _curve(theory, network, measured, free, initial, quantity)
+    objective, method = _route(curve, measured, as_optimizer(optimizer))
+    search = _minimise(objective, method, checks.integer("max_steps", max_steps, 1), progress)
+    return _result(objective, search, measured, progress)
 
 
 def _curve(
-    model: Any, network: Any, data: Data, free: Any, initial: Any, closure: Any, quantity: str
+    theory: AnyTheory, network: Network, data: Data, free: object, initial: object, quantity: str
 ) -> Curve:
+    model = theory.model
     unknowns = as_unknowns(free, model, initial, groups_of(network))
     names = [unknown.name for unknown in unknowns]
     if "initial" in names and "initial" in parameters(model):
@@ -225,75 +193,84 @@ def _curve(
     is_number = isinstance(initial, numbers.Number) or eqx.is_array(initial)
     if is_number or ("initial" in names and not is_per_group(initial)):
         initial = checks.number("initial", initial, 0, 1)
-    if data.ts is None and isinstance(model, sir.SIR):
-        raise ValueError("SIR has no stationary values to fit. data must be a time series.")
-    call = Call.STATIONARY_FIT if data.ts is None else Call.FIT_IN_TIME
-    require_support(call, model, network, closure)
+    checked = theory.checked_network(network, initial, stationary=data.ts is None)
     if data.ts is None and "initial" in names:
         raise ValueError("Stationary values do not depend on initial, so it cannot be free.")
     if varied := [name for name in names if name in data.settings]:
         raise ValueError(f"data gives the values of {varied[0]}, so it cannot be free.")
     if data.mean.size < len(unknowns):
         raise ValueError(f"{len(unknowns)} free parameters need more than {data.mean.size} points.")
-    if isinstance(model, sir.SIR):
-        network = annealed_degrees(network)
-    elif isinstance(network, Groups):
-        problem = make_problem(call, model, network, closure)
-        as_origin(initial, problem)  # whose checks and warning need values, not tracers
-        require_device_memory(
-            len(unknowns) * (_BYTES_FOR_A_SLOPE * problem.variable_count + 40 * data.mean.size),
-            f"A fit of {len(unknowns):,} unknowns on this network",
-            "Free fewer, or minimise a loss of your own with jax.grad of solve.",
-        )
-    else:
-        network = as_degrees(network)
-    rest = (closure, quantity, unknowns, data.picks)
-    return Curve(model, network, initial, data.ts, data.settings, *rest)
+    return Curve(theory, checked, initial, data.ts, data.settings, quantity, unknowns, data.picks)
 
 
-def _optimizer(optimizer: Any) -> optax.GradientTransformationExtraArgs | None:
-    if optimizer is None:
-        return None
-    if isinstance(optimizer, optax.MultiSteps):
-        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(
-            f"optimizer must be one of optax's, such as optax.adam(0.05), not {optimizer!r:.80}."
-        )
-    return optax.with_extra_args_support(optimizer)
+def _route(curve: Curve, data: Data, optimizer: Optimizer | None) -> tuple[Objective, Method]:
+    """What compares and what searches. Least squares needs Jacobians, and optax only gradients."""
+    if optimizer is not None:
+        method = functools.partial(follow_optimizer, optimizer=optimizer)
+        return ReverseObjective(curve, data.mean, weights_of(data)), method
+    objective = ForwardObjective(curve, data.mean, weights_of(data))
+    objective.require_memory()
+    return objective, trust_region
 
 
-def _minimise(objective: Objective, optimizer: Any, max_steps: int, progress: Any) -> Search:
+def _minimise(
+    objective: Objective, method: Method, max_steps: int, progress: bool | None
+) -> Search:
     with progress_bar(None, "fit: trials", progress) as bar:
 
         def evaluate(coordinates: Vector) -> Trial | None:
             bar.update()
             return objective.evaluate(coordinates)
 
-        search = Search(evaluate, objective.first_trial(), objective.distance, 1e-3, max_steps)
-        method = (
-            functools.partial(follow_optimizer, optimizer=optimizer) if optimizer else trust_region
-        )
+        search = Search(evaluate, objective.first_trial(), objective.goal, max_steps)
         return search_with_kinks(search, method, objective)
 
 
+def _result(objective: Objective, search: Search, data: Data, progress: bool | None) -> Fit:
+    curve, best = objective.curve, search.best
+    values, moving = objective.space.values(best.coordinates), objective.influential(best)
+    converged = search.converged and bool(moving.any())
+    spread = uncertainty(objective, best, data, progress)
+    for message in _warnings(np.array(curve.names), moving, spread, converged, search):
+        warn(message)
+    named = curve.by_name(values)
+    fixed = jax.tree.map(np.zeros_like, named)
+    return Fit(
+        *curve.at(values),
+        values=named,
+        errors=curve.by_name(np.sqrt(np.diag(spread.covariance)), fixed),
+        converged=converged,
+        identifiable=None if spread.undetermined is None else not spread.undetermined.any(),
+        p_value=spread.p_value,
+        steps=search.steps,
+        errors_from=spread.assumption,
+        covariance=spread.covariance,
+        prediction=best.prediction,
+    )
+
+
 def _warnings(
-    objective: Objective, best: Trial, spread: Uncertainty, converged: bool, steps: int, limit: int
+    names: np.ndarray, moving: np.ndarray, spread: Uncertainty, converged: bool, search: Search
 ) -> Iterable[str]:
-    names = np.array(objective.curve.names)
-    moving = objective.influential(best)
-    if steps == limit and not converged:
-        yield f"The fit did not converge in {limit:,} steps. Raise max_steps, or start nearer."
+    if search.exhausted and not converged:
+        yield (
+            f"The fit did not converge in {search.steps:,} steps. Raise max_steps, or start nearer."
+        )
     elif not converged:
         yield (
             "The fit did not converge: no step improves it, yet it is not at a minimum. It may be "
             "on a plateau, or at the edge of where the rates are valid. Try another start."
         )
     if not moving.all():
-        yield f"The data cannot determine {' or '.join(names[~moving])}: it has no effect here."
-    if (confounded := spread.undetermined & moving).any():
+        yield f"The data cannot determine {_listed(names[~moving], 'or')}: it has no effect here."
+    if spread.undetermined is None:
         yield (
-            f"The data cannot tell {' and '.join(names[confounded])} apart: a change in one can "
+            f"The values are fitted, but their errors are NaN and rest on {spread.assumption}. For "
+            "errors, start from the fitted model and free fewer unknowns, or use fewer points."
+        )
+    elif (confounded := spread.undetermined & moving).any():
+        yield (
+            f"The data cannot tell {_listed(names[confounded], 'and')} apart: a change in one can "
             "be undone by the others. Fix one of them, or fit other data."
         )
     if converged and spread.guessed:
@@ -306,3 +283,8 @@ def _warnings(
             f"The fit misses the data by more than their scatter (p = {spread.p_value:.1g}), so "
             "its errors are too small. The model, closure or initial may not suit the data."
         )
+
+
+def _listed(names: np.ndarray, word: str) -> str:
+    more = [f"{names.size - _MOST_NAMED:,} more"] if names.size > _MOST_NAMED else []
+    return f" {word} ".join([*names[:_MOST_NAMED], *more])

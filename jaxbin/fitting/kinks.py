@@ -5,19 +5,16 @@ data, and a minimum there has no slope of 0 by which a search could know it.
 """
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
-from jaxbin.fitting.least_squares import Search, Trial, Vector
 from jaxbin.fitting.objective import Objective
+from jaxbin.fitting.search import Evaluate, Method, Search, Trial, Vector
 
 _NEAR = 1e-3  # of the shortest interval in the data
 
 
-def search_with_kinks(
-    search: Search, method: Callable[[Search], None], objective: Objective
-) -> Search:
+def search_with_kinks(search: Search, method: Method, objective: Objective) -> Search:
     """Run a search by this `method`, and go on where it stalls at kinks.
 
     Those times are pinned while the rest is fitted. If the misfit then rises on both sides of each,
@@ -35,8 +32,7 @@ def search_with_kinks(
         if search.exhausted:
             break
         if search.converged:
-            sides = [_with(here.coordinates, {i: side}) for i in pins for side in pins[i][::2]]
-            start = min(filter(None, map(evaluate, sides)), key=lambda t: t.loss, default=None)
+            start = min(_beside(evaluate, here, pins), key=lambda t: t.loss, default=None)
             if start is None or start.loss >= here.loss:
                 break
             pins, search = {}, search.resumed(evaluate, start)
@@ -48,7 +44,7 @@ def search_with_kinks(
             pins, search = found, search.resumed(pinned, start)
         search.steps += 1
     if pins:  # the errors need the slopes in those times too
-        search.best = evaluate(here.coordinates) or here
+        search.restate(evaluate(here.coordinates) or here)
     return search
 
 
@@ -65,13 +61,27 @@ def _kinks(objective: Objective, trial: Trial) -> dict[int, list[float]]:
     }
 
 
+def _beside(evaluate: Evaluate, trial: Trial, pins: dict[int, list[float]]) -> list[Trial]:
+    """Trials with the pinned times all just before their kinks, all just after, and downhill."""
+
+    def moved(changes: dict[int, float]) -> Trial | None:
+        return evaluate(_with(trial.coordinates, changes)) if changes else None
+
+    before, after = (moved({i: at[side] for i, at in pins.items()}) for side in (0, 2))
+    downhill = {i: at[0] for i, at in pins.items() if before and before.gradient[i] > 0}
+    downhill |= {i: at[2] for i, at in pins.items() if after and after.gradient[i] < 0}
+    return list(filter(None, [before, after, moved(downhill) if len(pins) > 1 else None]))
+
+
 def _with(coordinates: Vector, changes: dict[int, float]) -> Vector:
-    return np.array([changes.get(i, coordinate) for i, coordinate in enumerate(coordinates)])
+    changed = coordinates.copy()
+    changed[list(changes)] = list(changes.values())
+    return changed
 
 
-def _pinned(
-    evaluate: Callable[[Vector], Trial | None], pins: dict[int, float], coordinates: Vector
-) -> Trial | None:
-    trial = evaluate(_with(coordinates, pins))
+def _pinned(evaluate: Evaluate, pins: dict[int, float], coordinates: Vector) -> Trial | None:
+    if (trial := evaluate(_with(coordinates, pins))) is None:
+        return None
     free = ~np.isin(np.arange(coordinates.size), list(pins))
-    return trial and trial._replace(jacobian=trial.jacobian * free)
+    jacobian = None if trial.jacobian is None else trial.jacobian * free
+    return trial._replace(gradient=trial.gradient * free, jacobian=jacobian, free=free)

@@ -1,14 +1,17 @@
 """Coordinates without bounds, in which a step of 1 is a large change of any unknown."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from jaxbin.core.status import Status
 from jaxbin.fitting.curve import Curve
-from jaxbin.fitting.least_squares import Vector
+from jaxbin.fitting.search import Vector
+from jaxbin.fitting.unknowns import Unknown
 from jaxbin.models._parameters import Domain, domain
 
 # No coordinate reaches a bound, so a start that lies on one moves this far inside.
@@ -59,34 +62,53 @@ class Space(NamedTuple):
         )
 
 
-def space_of(curve: Curve) -> Space:
-    """The space of a curve's unknowns, centred on their values in the model."""
+def space_of(curve: Curve, status: Callable[[Vector], int], most_singly: int) -> Space:
+    """The space of a curve's unknowns, centred on their values in the model.
+
+    `status` says whether the theory has an answer for some values. In each array of a parameter it
+    is asked about at most `most_singly` unknowns.
+    """
     start = curve.start()
-    low, high = np.transpose([_bounds(curve, start, i) for i in range(start.size)])
+    bounds = np.empty((start.size, 2))
+    for block in curve.blocks:
+        declared = _declared_bounds(curve, curve.unknowns[block.positions[0]])
+        bounds[block.positions] = declared or _edges(status, start, block.positions, most_singly)
+    low, high = bounds.T
     margin = _INSIDE * np.minimum(high - low, 1.0)
     origin = np.select([start <= low, start >= high], [low + margin, high - margin], start)
     return Space(origin, low, high)
 
 
-def _bounds(curve: Curve, start: np.ndarray, i: int) -> tuple[float, float]:
-    """The declared range. Without one, 0 and 1 are bounds if the rates turn invalid just there.
-
-    Any other edge of the valid region is met by shortening the steps that cross it.
-    """
-    name = curve.unknowns[i].name
-    if curve.unknowns[i].is_time and curve.ts is not None:
+def _declared_bounds(curve: Curve, unknown: Unknown) -> tuple[float, float] | None:
+    if unknown.is_time and curve.ts is not None:
         return 0.0, float(curve.ts[-1])
-    declared = Domain(0, 1) if name == "initial" else domain(curve.model, name)
-    if declared != Domain():
-        return float(declared.low), float(declared.high)
+    name = unknown.name
+    declared = Domain(0, 1) if name == "initial" else domain(curve.theory.model, name)
+    return None if declared == Domain() else (float(declared.low), float(declared.high))
 
-    def invalid(value: float) -> bool:
-        values = np.where(np.arange(start.size) == i, value, start)
-        return curve.linearise(values).status == Status.INVALID_MODEL
 
-    def is_edge(bound: float, outward: float) -> bool:
-        return invalid(bound + outward) and not invalid(bound - outward)
+def _edges(
+    status: Callable[[Vector], int], start: Vector, members: np.ndarray, most_singly: int
+) -> Float[np.ndarray, "members 2"]:
+    """0 and 1 are bounds if the rates turn invalid just there.
 
-    low = 0.0 if start[i] >= 0 and is_edge(0.0, -_JUST_OUTSIDE) else -math.inf
-    high = 1.0 if 0 <= start[i] <= 1 and is_edge(1.0, _JUST_OUTSIDE) else math.inf
-    return low, high
+    Of many members a few are tried, and a bound that all of those have holds for the rest. Any
+    other edge of the valid region is met by shortening the steps that cross it.
+    """
+    tried = np.linspace(0, members.size - 1, min(members.size, most_singly)).round().astype(int)
+
+    def invalid(i: int, value: float) -> bool:
+        return status(np.where(np.arange(start.size) == i, value, start)) == Status.INVALID_MODEL
+
+    def has_edge(bound: float, outward: float, inside: np.ndarray) -> np.ndarray:
+        found = [
+            inside[i] and invalid(i, bound + outward) and not invalid(i, bound - outward)
+            for i in members[tried]
+        ]
+        edges = inside[members] & all(found)
+        edges[tried] = found
+        return edges
+
+    low = np.where(has_edge(0.0, -_JUST_OUTSIDE, start >= 0), 0.0, -math.inf)
+    high = np.where(has_edge(1.0, _JUST_OUTSIDE, (start >= 0) & (start <= 1)), 1.0, math.inf)
+    return np.column_stack([low, high])

@@ -1,17 +1,21 @@
 """The numbers that a user's `free` names."""
 
+import functools
+import math
 import re
-from collections import Counter
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxbin.core import checks
-from jaxbin.fitting.by_group import positions
+from jaxbin.fitting.by_group import position_finder
 from jaxbin.models._parameters import Parametrised, parameters
 from jaxbin.models._per_group import is_per_group
-from jaxbin.models._schedule import Entry, Schedule, choose_entry, entries, is_schedule
+from jaxbin.models._schedule import Entry, choose_entry, entries, is_schedule
 from jaxbin.networks.groups import Groups
 
 
@@ -28,8 +32,50 @@ class Unknown(NamedTuple):
         return self.label.startswith(f"{self.name}.times")
 
 
+class Block(NamedTuple):
+    """The unknowns in one array of a parameter: their `positions`, and flat `places` in it."""
+
+    name: str
+    leaf: int
+    positions: Int[np.ndarray, " members"]
+    places: Int[np.ndarray, " members"]
+
+    def of(self, parameter: PyTree) -> Float[np.ndarray, " members"]:
+        """Their values in the parameter."""
+        return np.ravel(jax.tree.leaves(parameter)[self.leaf])[self.places]
+
+    def set(self, parameter: PyTree, values: Array | np.ndarray) -> PyTree:
+        """An unchecked copy of the parameter with their values, out of those of all unknowns."""
+        leaves, structure = jax.tree.flatten(parameter)
+        old = leaves[self.leaf]
+        sources = np.full(np.shape(old), -1)
+        sources.flat[self.places] = self.positions
+        if sources.ndim:
+            leaves[self.leaf] = checks.numpy_for(old, values).where(
+                sources < 0, old, values[sources]
+            )
+        else:
+            value = values[int(sources)]
+            leaves[self.leaf] = value if checks.is_traced(value) else float(value)
+        return jax.tree.unflatten(structure, leaves)
+
+
+def blocks_of(unknowns: Sequence[Unknown], given: Mapping[str, PyTree]) -> list[Block]:
+    """The unknowns, gathered by the array that they are in."""
+    members = defaultdict(list)
+    for position, unknown in enumerate(unknowns):
+        members[unknown.name, unknown.entry.leaf].append(position)
+    blocks = []
+    for (name, leaf), positions in members.items():
+        shape = np.shape(jax.tree.leaves(given[name])[leaf])
+        flat = np.arange(math.prod(shape)).reshape(shape)
+        places = [flat[unknowns[position].entry.place] for position in positions]
+        blocks.append(Block(name, leaf, np.array(positions), np.array(places)))
+    return blocks
+
+
 def as_unknowns(
-    free: Any, model: Parametrised, initial: Any, groups: Groups | None
+    free: object, model: Parametrised, initial: object, groups: Groups | None
 ) -> tuple[Unknown, ...]:
     """The unknowns in the order of `free`. Each `PerGroup` must have all the network's labels."""
     texts = [free] if isinstance(free, str) else free
@@ -39,7 +85,12 @@ def as_unknowns(
             "from their values in the model."
         )
     given = {"initial": initial if is_per_group(initial) else 0.0} | parameters(model)
-    unknowns = [unknown for text in texts for unknown in _named(text, given, groups)]
+    chooser = functools.cache(lambda name: _chooser(name, given[name], groups))
+    unknowns = []
+    for text in texts:
+        parts = re.fullmatch(r"(\w+)([.\[].*)?", text) if isinstance(text, str) else None
+        name = checks.choice("name in free", parts[1] if parts else text, given)
+        unknowns += chooser(name)(text.removeprefix(name))
     if not unknowns:
         raise ValueError(f"free must name at least one of {', '.join(map(repr, given))}.")
     if repeated := [unknown for unknown, count in Counter(unknowns).items() if count > 1]:
@@ -47,38 +98,41 @@ def as_unknowns(
     return tuple(unknowns)
 
 
-def _named(text: Any, given: dict[str, Any], groups: Groups | None) -> list[Unknown]:
-    parts = re.fullmatch(r"(\w+)([.\[].*)?", text) if isinstance(text, str) else None
-    name = checks.choice("name in free", parts[1] if parts else text, given)
-    value, rest = given[name], text.removeprefix(name)
+def _chooser(name: str, value: PyTree, groups: Groups | None) -> Callable[[str], list[Unknown]]:
+    """From what follows a parameter's name to its unknowns. `free` may list thousands singly."""
     if is_schedule(value):
-        return _in_schedule(name, rest, value)
+        return functools.partial(_in_schedule, name, entries(name, value))
     every = [
         Unknown(
             name, Entry(0, index), name + "".join(f"[{i}]" for i in _index_as_written(value, index))
         )
         for index in np.ndindex(np.shape(value))
     ]
-    if not rest:
-        return every
-    if groups and is_per_group(value) and (label := re.fullmatch(r"\[(['\"]?)(.+)\1\]", rest)):
-        return [every[positions([label[2]], groups)[0]]]
-    if rest.startswith("."):
-        raise ValueError(f"free names {text}, but {name} is not a Schedule.")
-    chosen = [unknown for unknown in every if unknown.label == name + re.sub(", ?", "][", rest)]
-    if not chosen:
-        raise ValueError(f"free names {text}, but {name} has shape {np.shape(value)}.")
-    return chosen
+    by_label = {unknown.label: unknown for unknown in every}
+    position = position_finder(groups) if groups and is_per_group(value) else None
+
+    def choose(rest: str) -> list[Unknown]:
+        if not rest:
+            return every
+        if position and (label := re.fullmatch(r"\[(['\"]?)(.+)\1\]", rest)):
+            return [every[position(label[2])]]
+        if rest.startswith("."):
+            raise ValueError(f"free names {name}{rest}, but {name} is not a Schedule.")
+        if (chosen := by_label.get(name + re.sub(", ?", "][", rest))) is None:
+            raise ValueError(f"free names {name}{rest}, but {name} has shape {np.shape(value)}.")
+        return [chosen]
+
+    return choose
 
 
-def _index_as_written(value: Any, index: tuple[int, ...]) -> Iterable[Any]:
+def _index_as_written(value: PyTree, index: tuple[int, ...]) -> Iterable[Hashable]:
     return [value.labels[index[0]]] if is_per_group(value) else index
 
 
-def _in_schedule(name: str, rest: str, schedule: Schedule) -> list[Unknown]:
+def _in_schedule(name: str, known: dict[str, Entry], rest: str) -> list[Unknown]:
     """All the numbers whose names begin so. Unless it says "times", the values are meant."""
-    text, known = name + ".values" * (not rest.startswith(".")) + rest, entries(name, schedule)
-    chosen = [label for label in known if label == text or label.startswith(f"{text}[")]
+    text = name + ".values" * (not rest.startswith(".")) + rest
+    chosen = [text] if text in known else [label for label in known if label.startswith(f"{text}[")]
     if not chosen:
         choose_entry("name in free", name + rest, known)
     return [Unknown(name, known[label], label) for label in chosen]

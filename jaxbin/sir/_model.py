@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,9 @@ from jaxbin.models._timetable import schedules_in
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.networks.types import Graph
 from jaxbin.sir._roots import positive_root
+
+if TYPE_CHECKING:
+    from jaxbin.sir._fitting import AnnealedTheory
 
 # From the process itself to its coarsest diffusion.
 LEVELS = ("exact", "full", "partial", "reduced", "semi-deterministic")
@@ -50,6 +53,14 @@ class SIR(Parametrised):
                 "jaxbin.sir.SIR has no groups, so it takes no PerGroup. Use jaxbin.models.SIR on "
                 "jaxbin.Groups."
             )
+
+    def _theory_to_fit(self, closure: object) -> AnnealedTheory:
+        """What `jaxbin.fit` uses in place of a closure."""
+        from jaxbin.sir._fitting import AnnealedTheory  # it is built on this class
+
+        if closure is not None:
+            raise ValueError("SIR lives on an annealed network and has no closure. Omit closure.")
+        return AnnealedTheory(as_sir(self))
 
 
 class State(Result):

@@ -4,15 +4,17 @@ import re
 import warnings
 
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special
+from scipy import optimize, special
 
 import jaxbin as jb
 from jaxbin.analysis.scaling import distribution
 from jaxbin.analysis.scaling.law import Coefficients
+from jaxbin.fitting.trust_region import trust_region
 
 POINTS = {
     "pitchfork": Coefficients("pitchfork", 3, 1.0, 0.5, -1.0, -4 / 3, 0.5),
@@ -120,6 +122,36 @@ def test_the_correction_removes_the_bias_which_shows_in_the_error_without_it():
     assert abs(plain.value - 1) < 2 * plain.error
     assert abs(corrected.value - 1) < 3 * corrected.error < plain.error
     assert fit(table).value == corrected.value
+
+
+def test_the_default_finds_what_scipys_least_squares_finds(monkeypatch):
+    table = sampled_curie_weiss(0, 2000)
+    with monkeypatch.context() as patch:
+        patch.delattr(optimize, "least_squares")
+        ours = fit(table)
+    monkeypatch.setattr(
+        "jaxbin.fitting.critical_estimate.follow_optimizer", lambda search, _: trust_region(search)
+    )
+    theirs = fit(table)
+    assert ours.value == pytest.approx(theirs.value, abs=0.02 * theirs.error)
+    assert ours.error == pytest.approx(theirs.error, rel=0.02)
+
+
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.1)], ids=["lbfgs", "adam"])
+def test_a_users_optimiser_finds_the_same_point(optimizer):
+    table = sampled_curie_weiss(0, 2000)
+    expected, result = fit(table), fit(table, optimizer=optimizer)
+    assert (result.converged, result.corrected) == (True, True)
+    assert result.value == pytest.approx(expected.value, abs=0.02 * expected.error)
+    assert result.error == pytest.approx(expected.error, rel=0.02)
+
+
+def test_an_optimiser_that_falls_short_is_reported():
+    table = from_law("pitchfork", noise=0.02)
+    with pytest.warns(UserWarning, match="did not converge. Try without optimizer="):
+        assert not fit(table, optimizer=optax.set_to_zero()).converged
+    with pytest.raises(TypeError, match="optimizer must be one of optax's"):
+        fit(table, optimizer="lbfgs")
 
 
 def test_binder_alone_locates_the_point_without_a_scale_of_density():

@@ -1,0 +1,166 @@
+"""What a fit asks of a model's theory, and the answers for the models that take a closure."""
+
+import dataclasses
+import math
+from typing import Any, Protocol, TypeVar
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbin.analysis.fluctuations import fluctuations
+from jaxbin.analysis.solve import Solution, solve
+from jaxbin.analysis.start import Initial, as_origin
+from jaxbin.analysis.steady import SteadyState, steady_state
+from jaxbin.closures.base import Closure
+from jaxbin.closures.catalogue import as_closure
+from jaxbin.closures.moments import Moments
+from jaxbin.closures.problem import make_problem
+from jaxbin.closures.state import State
+from jaxbin.core.support import Call
+from jaxbin.models._base import Model
+from jaxbin.models._features import require_support
+from jaxbin.models._parameters import Parametrised
+from jaxbin.models._per_group import labelled
+from jaxbin.models._rates import as_model
+from jaxbin.networks.degrees import Degrees, Network, as_degrees
+from jaxbin.networks.groups import Groups
+from jaxbin.simulation.simulate import simulate
+
+M = TypeVar("M", bound=Parametrised)
+N = TypeVar("N", bound=Degrees | Groups)
+S = TypeVar("S", contravariant=True)
+
+_RUNS = 400
+
+
+class Theory(Protocol[M, N, S]):
+    """A theory of the models M, on the networks N, from the starts S.
+
+    A model that has one of its own returns it from a method `_theory_to_fit(closure)`. Densities
+    by group come flattened, with the groups last.
+    """
+
+    @property
+    def model(self) -> M:
+        """The user's model, checked."""
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """What it can predict. The first is the default."""
+
+    def checked_network(self, network: Network, initial: S, stationary: bool) -> N:
+        """The network as the other methods take it, or an error if it has no such fit."""
+
+    def variable_count(self, network: N) -> int:
+        """How many variables its equations have."""
+
+    def predict(
+        self,
+        model: M,
+        network: N,
+        initial: S,
+        ts: np.ndarray | None,
+        quantity: str,
+        adjoint: diffrax.AbstractAdjoint,
+    ) -> tuple[Array, Array]:
+        """The quantity at these times, or without them at rest; and a status. It may be traced."""
+
+    def scatter(
+        self,
+        model: M,
+        network: N,
+        initial: S,
+        ts: np.ndarray,
+        quantity: str,
+        size: int,
+        progress: bool | None,
+    ) -> Float[np.ndarray, "points modes"]:
+        """A factor F of the covariance F·Fᵀ of one trajectory on `size` nodes."""
+
+
+AnyTheory = Theory[Any, Any, Any]
+
+
+def theory_of(model: object, groups: Groups | None, closure: str | Moments | None) -> AnyTheory:
+    """The theory that a user's model hands over, or else that of the closure."""
+    if own := getattr(type(model), "_theory_to_fit", None):
+        return own(labelled(model, groups, type(model).__name__), closure)
+    checked = labelled(as_model(model, groups), groups, type(model).__name__)
+    return ClosureTheory(checked, as_closure("ame" if closure is None else closure))
+
+
+@dataclasses.dataclass(frozen=True)
+class ClosureTheory:
+    """The `Theory` of `solve`, `steady_state` and `fluctuations`."""
+
+    model: Model
+    closure: Closure
+    quantities: tuple[str, ...] = ("density", "active_links", "magnetization", "by_group")
+
+    def checked_network(
+        self, network: Network, initial: Initial, stationary: bool
+    ) -> Degrees | Groups:
+        call = Call.STATIONARY_FIT if stationary else Call.FIT_IN_TIME
+        require_support(call, self.model, network, self.closure)
+        if not isinstance(network, Groups):
+            return as_degrees(network)
+        # Its checks and its warning need values, and in `predict` it meets tracers.
+        as_origin(initial, make_problem(call, self.model, network, self.closure))
+        return network
+
+    def variable_count(self, network: Degrees | Groups) -> int:
+        return make_problem(Call.SOLVE, self.model, network, self.closure).variable_count
+
+    def predict(
+        self,
+        model: Model,
+        network: Degrees | Groups,
+        initial: Initial,
+        ts: np.ndarray | None,
+        quantity: str,
+        adjoint: diffrax.AbstractAdjoint,
+    ) -> tuple[Array, Array]:
+        options: dict[str, Any] = {"initial": initial, "closure": self.closure, "throw": False}
+        result: Solution | SteadyState = (
+            steady_state(model, network, **options)
+            if ts is None
+            else solve(model, network, ts, adjoint=adjoint, **options)
+        )
+        if quantity != "magnetization":
+            return getattr(result, quantity).ravel(), result.status
+        shares = jnp.stack(list(result.shares.values()))
+        return jnp.ravel((len(shares) * shares.max(0) - 1) / (len(shares) - 1)), result.status
+
+    def scatter(
+        self,
+        model: Model,
+        network: Degrees | Groups,
+        initial: Initial,
+        ts: np.ndarray,
+        quantity: str,
+        size: int,
+        progress: bool | None,
+    ) -> Float[np.ndarray, "points modes"]:
+        options: dict[str, Any] = {"initial": initial}
+        if isinstance(network, Groups) and not isinstance(initial, State):
+            # From the exact process, since on a graph the variances are the theory's weakest part.
+            runs = simulate(model, network, ts, runs=_RUNS, seed=0, progress=progress, **options)
+            if not hasattr(runs, quantity):
+                raise ValueError(f"It is not known for {quantity}.")
+            rows = runs._by_batch if quantity == "by_group" else getattr(runs, quantity)
+            scale = math.sqrt(_RUNS / len(rows) * runs.size / size)
+            return deviations(rows.reshape(len(rows), -1)) * scale
+        if quantity != "density":
+            raise ValueError(f"It is known for the density, and not for {quantity}.")
+        options |= {"closure": self.closure, "corrections": False}
+        result = fluctuations(model, network, ts, autocovariance=True, **options)
+        strengths, directions = np.linalg.eigh(np.asarray(result.autocovariance, float) / size)
+        return directions * np.sqrt(np.maximum(strengths, 0))
+
+
+def deviations(runs: Float[np.ndarray, "runs points"]) -> Float[np.ndarray, "points modes"]:
+    """A factor of the sample covariance, with no more columns than points."""
+    centred = (runs - runs.mean(axis=0)) / math.sqrt(len(runs) - 1)
+    return np.transpose(np.linalg.qr(centred, mode="r"))
