@@ -6,12 +6,14 @@ import dataclasses
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NoReturn
 
 import numpy as np
 
 import jaxbin as jb
 from jaxbin.core import checks
+from jaxbin.models._parameters import Parametrised
 
 DEFAULT_DEGREES = "power_law:2.5,2,10"
 
@@ -64,10 +66,21 @@ class Parser(argparse.ArgumentParser):
         )
 
 
-def model_classes() -> dict[str, type]:
+def model_classes(package: ModuleType = jb.models) -> dict[str, type]:
     """The built-in models by name."""
-    named = {name: getattr(jb.models, name) for name in jb.models.__all__}
+    named = {name: getattr(package, name) for name in package.__all__}
     return {name: value for name, value in named.items() if isinstance(value, type)}
+
+
+def model_class(name: str) -> type:
+    """The model of this name. One outside `jaxbin.models` has its package before it."""
+    prefix, _, bare = name.rpartition(".")
+    package: Any = getattr(jb, prefix, None)
+    found = model_classes(package).get(bare) if hasattr(package, "__all__") else None
+    if found is not None and issubclass(found, Parametrised):
+        return found
+    classes = model_classes()
+    return classes[checks.choice("model", name.removeprefix("models."), classes)]
 
 
 def value_of(text: str) -> Any:
@@ -126,9 +139,7 @@ def schedule_of(text: str) -> jb.Schedule:
 
 def model_of(name: str, words: Iterable[str], varied: dict[str, Any] | None = None) -> Any:
     """The model. Parameters that will be `varied` need no value of their own."""
-    classes = model_classes()
-    bare = name.removeprefix("models.")
-    kind = jb.sir.SIR if name == "sir.SIR" else classes[checks.choice("model", bare, classes)]
+    kind = model_class(name)
     fields = dataclasses.fields(kind)
     values = {f.name: (varied or {})[f.name] for f in fields if f.name in (varied or {})}
     words = list(words)

@@ -93,8 +93,7 @@ def _shared_switches(data: Any) -> list[float]:
 def _closure(curve: Any) -> str | None:
     if "closure" in curve.coords:
         return str(curve["closure"].item())
-    module, _, analysis = curve.attrs.get("analysis", "").rpartition(".")
-    closed = module.startswith("jaxbin") and "sir" not in module and analysis in _WITH_CLOSURE
+    closed = curve.attrs.get("analysis") in [f"jaxbin.{name}" for name in _WITH_CLOSURE]
     return json.loads(curve.attrs.get("options", "{}")).get("closure", "ame" if closed else None)
 
 
