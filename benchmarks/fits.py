@@ -47,7 +47,7 @@ def _noisy(ts: np.ndarray, exact: np.ndarray) -> jb.Observations:
     return jb.Observations(ts, error=0.002, **{name: exact + noise})
 
 
-def _small_fits() -> dict[str, Callable[..., jb.Fit]]:
+def _small_fits() -> dict[str, Callable[..., fit.Fit]]:
     net, ts, sis = jb.Degrees.regular(4), np.linspace(0, 10, 41), jb.models.SIS
     endemic = _noisy(ts, jb.solve(sis(0.7, 0.8), net, ts, initial=0.05).density)
     outbreak = _noisy(ts, jb.sir.solve(jb.sir.SIR(0.15, 0.8), net, ts, initial=0.01).infected)

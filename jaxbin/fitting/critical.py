@@ -18,7 +18,15 @@ from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.core.types import FilePath
 from jaxbin.fitting.critical_estimate import Estimate, ScalingProblem, estimate, goodness
-from jaxbin.fitting.critical_law import POWERS, Ansatz, Constants, FirstGuess, first_guess, middle
+from jaxbin.fitting.critical_law import (
+    POWERS,
+    Ansatz,
+    Constants,
+    FirstGuess,
+    Scalar,
+    first_guess,
+    middle,
+)
 from jaxbin.fitting.critical_table import measurements
 from jaxbin.fitting.optimizers import as_optimizer
 
@@ -213,10 +221,12 @@ def _result(
     )
 
 
-def _reported(best: Estimate, start: FirstGuess, size: float) -> tuple[dict, dict]:
+def _reported(
+    best: Estimate, start: FirstGuess, size: float
+) -> tuple[dict[str, float], dict[str, float]]:
     """The constants in the user's units, and their errors."""
 
-    def convert(vector: np.ndarray) -> dict[str, np.ndarray]:
+    def convert(vector: np.ndarray) -> dict[str, Scalar]:
         c = Constants(*vector)
         return {
             "value": start.value + c.shift / start.slope,
@@ -232,7 +242,7 @@ def _reported(best: Estimate, start: FirstGuess, size: float) -> tuple[dict, dic
     # A tiny imaginary step gives each derivative to full precision.
     vector = np.array(best.constants)
     stepped = convert(vector[:, None] + 1e-20j * np.eye(vector.size))
-    slopes = {name: value.imag * 1e20 for name, value in stepped.items()}
+    slopes = {name: np.asarray(value).imag * 1e20 for name, value in stepped.items()}
     return (
         {name: float(value) for name, value in convert(vector).items()},
         {name: math.sqrt(abs(slope @ best.covariance @ slope)) for name, slope in slopes.items()},

@@ -13,7 +13,7 @@ from jaxbin.core.status import SolverError, Status
 from jaxbin.fitting.critical_law import CORRECTIONS, POWERS, Ansatz, Constants, Quantities
 from jaxbin.fitting.gauss_newton import gauss_newton
 from jaxbin.fitting.optimizers import Optimizer, follow_optimizer
-from jaxbin.fitting.search import Goal, Search, Trial, Vector
+from jaxbin.fitting.search import LONGEST_STEP, Goal, Search, Trial, Vector
 from jaxbin.fitting.whitening import follow_whitened
 
 _REWEIGHTINGS = 4
@@ -55,7 +55,7 @@ def estimate(
     corrected = _fit(problem, plain.constants, free)
     if correction or (correction is None and _called_for(problem, plain, corrected)):
         return corrected
-    bias = np.subtract(corrected.constants, plain.constants)
+    bias = np.array(corrected.constants) - np.array(plain.constants)
     # A user's optimiser that falls short of the corrections leaves that part of the error wrong.
     converged = plain.converged and (corrected.converged or problem.optimizer is None)
     return plain._replace(covariance=plain.covariance + np.outer(bias, bias), converged=converged)
@@ -145,7 +145,9 @@ def _minimise(
     def distance(trial: Trial) -> float:
         assert trial.jacobian is not None
         step = np.linalg.lstsq(trial.jacobian, trial.residuals)[0]
-        return float(np.linalg.norm(trial.jacobian @ step)) / checks.by_precision(0.02, 0.1)
+        move = float(np.linalg.norm(trial.jacobian @ step)) / checks.by_precision(0.02, 0.1)
+        # Without a transition the loss falls ever more slowly, along a valley that has no end.
+        return max(move, float(np.linalg.norm(step)) / LONGEST_STEP)
 
     if (first := evaluate(np.array(start)[moving])) is None:
         raise _no_law()

@@ -33,7 +33,7 @@ POWERS = {
     "binder": 0,
 }
 
-Scalar = float | Float[Array, ""]
+Scalar = float | Array | np.ndarray
 Column = Float[np.ndarray, " runs"]
 Quantities = Float[np.ndarray, "runs quantities"]
 

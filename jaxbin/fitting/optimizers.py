@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NoReturn, Protocol
+from typing import NoReturn, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxbin.core import checks
 from jaxbin.core.programs import compiler_options
 from jaxbin.fitting.search import Evaluate, Trial, Vector, shortest_step
 
-Optimizer = optax.GradientTransformationExtraArgs
+Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 class Searching(Protocol):
@@ -112,7 +112,7 @@ def _updater(
                 searches_lines = True
         point, arrays = jax.tree.map(jnp.asarray, (trial.coordinates, known))
         with jax.disable_jit():
-            return optimizer.update(arrays["grad"], state, point, value_fn=loss, **arrays)  # type: ignore[return-value]
+            return optimizer.update(arrays["grad"], state, point, value_fn=loss, **arrays)
 
     return update
 
