@@ -54,7 +54,7 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 # Each lower bound in pyproject.toml becomes an exact version.
 .venv-lowest/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-lowest
-	sed -nE 's/^(    |dask = \[)"([A-Za-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+)".*/\2==\4/p' $< > .venv-lowest/lowest.txt
+	sed -nE 's/^(    |dask = \[)"([A-Za-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+)[",].*/\2==\4/p' $< > .venv-lowest/lowest.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/lowest.txt --editable ".[dev]"
 	touch $@
 
