@@ -121,10 +121,10 @@ def test_critical_prints_the_value_to_eight_digits(capsys):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME names the folder on Linux")
 def test_the_command_keeps_its_programs_in_the_users_cache_folder(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("JAXBIN_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     line = "sweep solve SIS --degrees regular:3 --over infection=1 --set initial=0.1 --set ts=0,1"
     command = [sys.executable, "-m", "jaxbin", *line.split(), "--output", "sis.nc"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
-    assert list((tmp_path / "cache" / "jaxbin" / "programs").glob("*-cache"))
+    assert list((tmp_path / "cache" / "jaxbin" / "compiled").glob("*.program"))
