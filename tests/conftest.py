@@ -7,6 +7,8 @@ import hypothesis
 from jaxbin.core.programs import compiler_options
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The workers have a core each, and more threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # A shell's background jobs ignore Ctrl-C, and the tests that press it would never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
