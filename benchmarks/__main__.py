@@ -3,14 +3,24 @@
 import argparse
 import os
 
-from benchmarks import compiling, fresh, kept, release, report, simulation, states, theory
+from benchmarks import (
+    compiling,
+    fresh,
+    kept,
+    release,
+    report,
+    simulation,
+    states,
+    theory,
+    transitions,
+)
 from benchmarks.case import Row, Skipped
 
 
 def main() -> None:
     # This process must leave room on a GPU for those that it starts.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    groups = (states, theory, simulation, compiling, kept, release, fresh)
+    groups = (states, theory, transitions, simulation, compiling, kept, release, fresh)
     cases = {case.__name__: case for group in groups for case in group.CASES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=cases, metavar="CASE", help=", ".join(cases))

@@ -29,8 +29,10 @@ from .analysis.fluctuations import fluctuations as fluctuations
 from .analysis.langevin import langevin as langevin
 from .analysis.cascade import cascade as cascade
 from .analysis.replicator import replicator as replicator
+from .analysis.invasion import invasion as invasion
 from .analysis.bifurcation.continuation import continuation as continuation
 from .analysis.bifurcation.critical import critical_point as critical_point
+from .analysis.bifurcation.phases import phase_diagram as phase_diagram
 
 # The exact process
 from .simulation.simulate import simulate as simulate

@@ -52,6 +52,11 @@ def assert_matches(result, expected, tolerance):
         )
 
 
+def approx(expected, **tolerances):
+    """`pytest.approx`, which also takes JAX's numbers."""
+    return pytest.approx(jax.tree.map(float, expected), **tolerances)
+
+
 def jit(function):
     """`jax.jit` without the optimiser, which would take most of the time of a test."""
     return jax.jit(function, compiler_options=compiler_options(optimise=False))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxbin as jb
-from tests.campaign import analyses, attempt, crossings, transitions
+from tests.campaign import analyses, attempt, crossings, many_states, transitions
 from tests.campaign.crossings import ANALYSES, INVARIANCES, draw
 from tests.campaign.crossings.models import SCHEMES
 from tests.campaign.crossings.networks import NETWORKS
@@ -18,6 +18,7 @@ SAMPLE = [
     *[(transitions.q_voter, seed) for seed in range(4)],
     *[(transitions.q_voter_spinodal, seed) for seed in range(4)],
     *[(transitions.epidemic_threshold, seed) for seed in range(3)],
+    *[(trial, 0) for trial in many_states.TRIALS],
     *[(analyses.steady_state, seed) for seed in range(3)],
     *[(analyses.stationary_fluctuations, seed) for seed in range(6)],
     *[(analyses.solve, seed) for seed in range(3)],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxbin.analysis.correlations import as_wanted
 from jaxbin.analysis.limit import MAX_STEPS
 from jaxbin.analysis.path import stored_steps
 from jaxbin.analysis.spread import Fluctuations
@@ -43,6 +44,8 @@ def fluctuations(
     corrections: bool | None = None,
     covariance: bool = False,
     autocovariance: bool = False,
+    lags: Numbers | None = None,
+    frequencies: Numbers | None = None,
     exact_count: bool = False,
     tolerance: float | None = None,
     solver: str = "auto",
@@ -75,6 +78,8 @@ def fluctuations(
         covariance: Whether to return the covariance matrix of all variables too. It is dense.
         autocovariance: With `ts`, whether to return the covariance of the density between every two
             times.
+        lags: Without `ts`, the lags at which to return the `autocorrelation` of the density.
+        frequencies: Without `ts`, the angular frequencies at which to return its `spectrum`.
         exact_count: With `ts`, whether exactly the share `initial` is seeded. By default each node
             is seeded independently, which adds variance.
         tolerance: With `ts`, the error allowed in one step, as in `solve`.
@@ -97,9 +102,15 @@ def fluctuations(
         0.591 +- 0.021
     """
     ts = None if ts is None else checks.times(ts)
+    wanted = as_wanted(lags, frequencies)
+    if ts is not None and (lags is not None or frequencies is not None):
+        raise ValueError(
+            "lags and frequencies apply only to the stationary state. Leave ts out, or pass "
+            "autocovariance=True for the covariance between every two times."
+        )
     call = Call.STATIONARY_FLUCTUATIONS if ts is None else Call.FLUCTUATIONS_IN_TIME
     problem = make_problem(
-        call, model, network, closure, initial, ts, end=np.inf if ts is None else ts[-1]
+        call, model, network, closure, initial, ts, wanted, end=np.inf if ts is None else ts[-1]
     )
     counted = as_counted(exact_count, initial, problem.scheme)
     covariance = checks.flag("covariance", covariance)
@@ -120,10 +131,16 @@ def fluctuations(
             )
         if covariance or problem.is_reduced or (corrections and problem.groups):
             problem.require_matrices(8, "A dense covariance", cheaper)
+        covectors = sum(len(values) for values in wanted if values is not None)
+        require_device_memory(
+            8 * covectors * (60 * compartments + 4 * covectors * (lags is not None)),
+            f"A result at {covectors:,} lags and frequencies",
+            "Ask for fewer at a time.",
+        )
         # The whole covariance costs the cube of the variables, padding included.
         problem = problem.laid_out(packed=True, padded=problem.padded and not covariance)
         origin, max_steps = as_origin(initial, problem), int(as_max_steps(max_steps, MAX_STEPS))
-        found = stationary(problem, origin, max_steps, corrections, covariance)
+        found = stationary(problem, origin, max_steps, corrections, covariance, wanted)
         if throw and not checks.is_traced(found.status) and found.status == Status.NOT_CONVERGED:
             raise Status.NOT_CONVERGED.error(_BARELY_DAMPED)
         return problem.answer(found, throw)

@@ -6,14 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxbin.analysis.driver import Driver
-from jaxbin.analysis.settling import Approach, Settling, died_out, escaped
+from jaxbin.analysis.settling import Approach, Settling, died_out, escaped, negligible_share
 from jaxbin.analysis.start import Origin, Start, begin
 from jaxbin.analysis.stepping import range_status
 from jaxbin.closures.space import Variables
 from jaxbin.closures.system import System
+from jaxbin.core import threads
 from jaxbin.core.checks import by_precision, is_traced, numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, on_host, without_derivatives
 from jaxbin.core.status import Status, failure, first_failure
@@ -31,11 +32,11 @@ class Limit(NamedTuple):
 
     `slowest` is the smallest modulus of an eigenvalue. An `isolated` state has none near zero, and
     a `saddle` an odd number of unstable ones. An `absorbed` state has every node alike, for good;
-    it is `invadable` if a tiny share of the other states would spread, as it does in `reached`.
+    it is `invadable` if a tiny share of the other states would spread.
+    The eigenvalues are those of the system without the states that are `empty`.
     """
 
     x: Variables
-    reached: Variables
     observed: Array
     shares: Array
     by_group: Array | None
@@ -44,20 +45,33 @@ class Limit(NamedTuple):
     saddle: Array
     absorbed: Array
     invadable: Array
+    empty: Bool[Array, " states"] | None
     status: Array
 
 
-def find_limit(system: System, origin: Origin, max_steps: int = MAX_STEPS) -> Limit:
+def find_limit(
+    system: System,
+    origin: Origin,
+    max_steps: int = MAX_STEPS,
+    closable: Bool[Array, " states"] | None = None,
+) -> Limit:
     """Follow the flow loosely. Unless that ends on an isolated attractor, do it again with care.
 
     The way to an attractor does not matter. Any other limit depends on the path, and long implicit
     steps can also be drawn into a saddle that the true flow only passes.
+
+    A `closable` state counts as `empty` if it is closed out from the start, or dies out.
     """
     system, origin = without_derivatives((system, origin))
     start = begin(system, origin)
+    if len(start.unreached) == 2:  # if one of two states is empty, the other has absorbed
+        closable = None
+    else:  # rounding must not seed a state that nothing leads to
+        system = system.without(on_host(start.unreached) & (True if closable is None else closable))
 
     def attempt(careful: ArrayLike, path_matters: ArrayLike) -> Limit:
-        return _attempt(system, start, careful, path_matters, max_steps)
+        with threads.suited_to(system.work):
+            return _attempt(system, start, careful, path_matters, max_steps, closable)
 
     def is_sure(limit: Limit) -> Array:
         return limit.absorbed | (limit.isolated & ~limit.saddle) | (limit.status != 0)
@@ -74,7 +88,7 @@ def find_limit(system: System, origin: Origin, max_steps: int = MAX_STEPS) -> Li
         limit = attempt(careful, careful & ~limit.isolated)
         return ~careful & ~is_sure(limit), jnp.array(True), limit
 
-    shapes = jax.eval_shape(_classify, system, start, start.x, np.int32(0))
+    shapes = jax.eval_shape(_classify, system, start, start.x, np.int32(0), closable)
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     first = (jnp.array(True), jnp.asarray(careful), nothing)
     return jax.lax.while_loop(lambda carry: carry[0], again, first)[2]
@@ -91,7 +105,12 @@ def _is_irreversible(system: System) -> Array:
 
 
 def _attempt(
-    system: System, start: Start, careful: ArrayLike, path_matters: ArrayLike, max_steps: int
+    system: System,
+    start: Start,
+    careful: ArrayLike,
+    path_matters: ArrayLike,
+    max_steps: int,
+    closable: Array | None,
 ) -> Limit:
     """Where implicit steps are costly, cheap ones come first, for as long as they are accurate."""
     methods, xp = system.methods, numpy_for(careful, path_matters)
@@ -106,7 +125,7 @@ def _attempt(
         run = run._replace(y=near.y, control=run.control._replace(dt=dt))
     driver = Driver("steady state", 30 * system.work, np.int32(max_steps), Derivatives())
     run = driver.advance(run, settling, None)
-    return on_host(_classify(system, start, run.y, run.status))
+    return on_host(_classify(system, start, run.y, run.status, closable))
 
 
 @compiled_quickly
@@ -121,31 +140,48 @@ def _first_approach(approach: Approach, needed: Array) -> Run:
 
 
 @compiled_quickly
-def _classify(system: System, start: Start, reached: Variables, status: Array) -> Limit:
+def _classify(
+    system: System, start: Start, reached: Variables, status: Array, closable: Array | None
+) -> Limit:
+    absorbed = start.stuck | died_out(system, start, reached)
+    pure = jnp.where(start.stuck, start.exact, system.space.pure(system.shares(reached).argmax()))
+    invadable, empty = escaped(system, start, reached), None
+    if closable is not None:
+        empty = jnp.where(absorbed, system.shares(pure) == 0, closable & _gone(system, reached))
+    system = system.without(empty)
+    reached = system.confined(reached)
     solver = system.linearise(reached)._replace(accuracy=1e-9).solver(differentiable=False)
     probe = system.space.generic_vector() * jnp.abs(reached)
     slowest = 1 / power_iteration(solver.solve, probe, 5)[0]
-    absorbed = start.stuck | died_out(system, start, reached)
-    pure = jnp.where(start.stuck, start.exact, system.space.pure(system.shares(reached).argmax()))
     x = jnp.where(absorbed, pure, reached)
-    observed = system.observe(x)
+    shares, observed = system.shares(x), system.observe(x)
     status = first_failure(
-        start.status, range_status(observed), failure(status != 0, Status.NO_STEADY_STATE)
+        start.status, range_status(shares, observed), failure(status != 0, Status.NO_STEADY_STATE)
     )
     neutral = by_precision(1e-7, 1e-4) * system.traits.rate_scale
     return Limit(
         x=x,
-        reached=reached,
         observed=observed,
-        shares=system.shares(x),
+        shares=shares,
         by_group=system.by_group(x),
         slowest=slowest,
         isolated=~absorbed & (slowest > neutral) & (slowest < jnp.inf),
         saddle=solver.sign() < 0,
         absorbed=absorbed,
-        invadable=escaped(system, start, reached),
+        invadable=invadable,
+        empty=empty,
         status=jnp.where(start.stuck, start.status, status),
     )
+
+
+def _gone(system: System, x: Variables) -> Bool[Array, " states"]:
+    """The states that are empty or dwindle away, and that the others do not lead to."""
+    shares, changes = system.shares(jnp.abs(x)), system.shares(system.drift(x))
+    dwindles = changes < -by_precision(1e-12, 1e-5) * system.traits.rate_scale * shares
+    lasting = (shares > 0) & ~(dwindles & (shares < negligible_share()))
+    return ~system.rarity.fed(  # type: ignore[return-value]
+        lasting, system.moves, lambda p: system.fluxes(system.space.seeded(p))
+    )  # type: ignore[operator]
 
 
 def linearise_if(usable: Array, system: System, x: Variables) -> Linearised:
@@ -182,11 +218,11 @@ def with_derivatives(system: System, origin: Origin, limit: Limit, max_steps: in
     """
     by_path = ~limit.isolated & ~limit.invadable & (limit.status == 0)
     if not is_traced(by_path) and not by_path:
-        return _by_root(system, limit)
+        return _by_root(system.without(limit.empty), limit)
     derivatives = derivatives_of((system, origin), max_steps)
     if derivatives.mode is not Mode.BOTH:
         derivatives = derivatives._replace(mode=Mode.UNKNOWN)
-    x = _by_root(system, limit) if is_traced(by_path) else limit.x
+    x = _by_root(system.without(limit.empty), limit) if is_traced(by_path) else limit.x
     return x + _by_path(system, origin, by_path, x, np.int32(max_steps), derivatives=derivatives)
 
 

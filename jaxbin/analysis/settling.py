@@ -51,7 +51,9 @@ class Settling(ODE):
         return self.system.drift(y)
 
     def linearise(self, y: Variables) -> Linearised:
-        return self.system.linearise(y)._replace(accuracy=1e-3 * self._tolerance)
+        system, empty = self.system, self.system.surface.empty
+        gone = None if empty is None else system.space.touching(empty)
+        return system.linearise(y)._replace(accuracy=1e-3 * self._tolerance, empty=gone)
 
     def tidy(self, y: Variables) -> Variables:
         return symmetrised(self.system, self.start, y)
@@ -100,6 +102,11 @@ def died_out(system: System, start: Start, x: Variables, for_derivatives: bool =
     return system.minority(x) < jnp.where(absorbing, negligible, by_precision(1e-120, 1e-16))
 
 
+def negligible_share() -> float:
+    """Below this, a state that still dwindles counts as gone, unless another feeds it."""
+    return by_precision(1e-9, 1e-4)
+
+
 def escaped(system: System, start: Start, x: Variables) -> Array:
     """Whether a tiny seed has grown from an absorbing start, which shows that it is unstable."""
     grown = outside(system.shares(x), start.shares.argmax())
@@ -110,8 +117,15 @@ def _at_rest(
     system: System, start: Start, x: Variables, imbalance: ArrayLike, for_derivatives: bool = False
 ) -> Array:
     """Whether the flips cancel to within `imbalance`, or have all but stopped."""
-    turnover = system.turnover(x)
-    balanced = jnp.abs(system.drift(x)).sum() <= imbalance * turnover
+    turnover, drift = system.turnover(x), system.drift(x)
+    balanced = jnp.abs(drift).sum() <= imbalance * turnover
+    if system.surface.empty is not None:  # a tiny share may be on its way in, or out
+        shares, changes = system.shares(jnp.abs(x)), system.shares(drift)
+        steady = (
+            jnp.abs(changes)
+            <= by_precision(1e4, 1e2) * imbalance * system.traits.rate_scale * shares
+        )
+        balanced &= (steady | ((shares < negligible_share() / 100) & (changes <= 0))).all()
     scale = system.rarity.scale_of_rest(system.minority(x), start.shares)
     still = turnover <= by_precision(1e-10, 1e-5) * system.traits.rate_scale * scale
     return (

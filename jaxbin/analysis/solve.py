@@ -134,7 +134,7 @@ def solve(
         active_links=observed[:, 1],
         state=problem.state(_last_state(system, start, run.y, ts[-1] == 0)),
         states=problem.state(path) if states else None,
-        status=first_failure(on_host(start.status), status, range_status(observed)),
+        status=first_failure(on_host(start.status), status, range_status(shares, observed)),
         closure=problem.closure.name,
         **problem.result_fields(shares, by_group),
     )

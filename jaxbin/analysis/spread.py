@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from jaxbin.closures.state import State
-from jaxbin.core.result import ResultByState
+from jaxbin.core.result import ADDED, ResultByState
 
 _NO_CORRECTIONS = (
     "The 1/N corrections were not computed. In time, and on Groups, they need the dense "
@@ -28,13 +28,15 @@ class Fluctuations(ResultByState):
 
     Attributes:
         ts: The times that were asked for, or None in the stationary state.
-        density: The share of nodes in state 1, or in the observed state, for an infinite network.
+        density: The share of nodes in state 1, or what is observed, for an infinite network.
         susceptibility: N times the variance of the density.
         active_links: The share of links whose ends are in different states.
         active_links_variance: N times the variance of that share.
         state: The whole mean `State`, at the last time if there are times.
         status: 0, or the `Status` of a failure if you passed `throw=False`.
         closure: The name of the closure.
+        lags: The lags that were asked for, or None.
+        frequencies: The angular frequencies that were asked for, or None.
     """
 
     ts: Float[Array, " times"] | None
@@ -49,6 +51,20 @@ class Fluctuations(ResultByState):
     closure: str = eqx.field(static=True, repr=False)
     _covariance: Array | None = eqx.field(default=None, repr=False)
     _autocovariance: Array | None = eqx.field(default=None, repr=False)
+    lags: Float[Array, " lags"] | None = eqx.field(default=None, metadata=ADDED)
+    _autocorrelation: Array | None = eqx.field(default=None, metadata=ADDED)
+    frequencies: Float[Array, " frequencies"] | None = eqx.field(default=None, metadata=ADDED)
+    _spectrum: Array | None = eqx.field(default=None, metadata=ADDED)
+
+    @property
+    def autocorrelation(self) -> Float[Array, " lags"]:
+        """N times the covariance of the density at two times, a lag apart."""
+        return _if_computed(self._autocorrelation, "For this, pass lags= and no ts.")
+
+    @property
+    def spectrum(self) -> Float[Array, " frequencies"]:
+        """The integral of `autocorrelation`·exp(−iωτ) over all lags τ, at each frequency ω."""
+        return _if_computed(self._spectrum, "For this, pass frequencies= and no ts.")
 
     @property
     def density_correction(self) -> Float[Array, "*times"]:

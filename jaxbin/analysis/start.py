@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxbin.closures.problem import Problem
 from jaxbin.closures.rarity import minority_of, smallest_seed
@@ -18,6 +18,7 @@ from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly, on_host, without_derivatives
 from jaxbin.core.notices import warn
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.core.tracing import layers_of
 from jaxbin.models._multistate import Scheme
 from jaxbin.models._per_group import is_per_group
 from jaxbin.models._seeding import Seeding, initial_shares
@@ -28,10 +29,14 @@ _FEW_OF_ALL, _SMALL_GROUP = 0.2, 5
 
 
 class Origin(NamedTuple):
-    """A user's `initial`: either the shares of independent seeds, or the variables themselves."""
+    """A user's `initial`: either the shares of independent seeds, or the variables themselves.
+
+    The seeds are `varied` if derivatives are being taken in them.
+    """
 
     seeds: Seeds | None = None
     x: Variables | None = None
+    varied: np.bool_ = np.False_
 
 
 class RandomStart(NamedTuple):
@@ -48,6 +53,8 @@ class Start(NamedTuple):
     derivative is the one-sided limit. So dynamics run from `x`, which has a tiny share of the other
     states; and where `stuck` says that nothing happens from `exact`, only derivatives are kept.
 
+    The dynamics can never lead to a state that is `unreached`.
+
     Where one of two states may dwindle and then return, it is followed down to the share `floor`.
     """
 
@@ -57,6 +64,7 @@ class Start(NamedTuple):
     shares: Shares
     pure: Array
     stuck: Array
+    unreached: Bool[Array, " states"]
     symmetric: Array
     first_step: Array
     status: Array
@@ -97,7 +105,9 @@ def as_origin(initial: Initial, problem: Problem) -> Origin:
         and not checks.is_traced(known := without_derivatives(shares))
     ):
         _warn_of_named_seeds(np.asarray(known), problem.scheme, problem.groups.sizes)
-    return Origin(seeds=shares)
+    return Origin(
+        seeds=shares, varied=np.bool_(any(hasattr(t, "primal") for t in layers_of(shares)))
+    )
 
 
 def _warn_of_named_seeds(seeds: np.ndarray, scheme: Scheme, sizes: np.ndarray) -> None:
@@ -127,23 +137,32 @@ def as_counted(exact_count: bool, initial: Initial, scheme: Scheme) -> Counted |
     return Counted(np.array(exactly), np.array(in_each_group))
 
 
+def placed(system: System, origin: Origin) -> tuple[Variables, Array]:
+    """The variables at exactly this start, and whether it is a valid one."""
+    space = system.space
+    if origin.seeds is not None:
+        return space.seeded(with_value(origin.seeds, jnp.clip(origin.seeds, 0, 1))), (
+            origin.seeds >= 0
+        ).all()
+    assert origin.x is not None
+    # This correction is as small as rounding, but it carries the derivatives in P_k.
+    centre = space.seeded(jax.lax.stop_gradient(system.shares(origin.x)))
+    valid = space.misfit(origin.x) < checks.by_precision(1e-6, 1e-3)
+    return centre + space.conserving(origin.x, origin.x - centre), valid
+
+
 @compiled_quickly
 def begin(system: System, origin: Origin) -> Start:
     """The start of the dynamics, and the status of the problem so far."""
     space, traits = system.space, system.traits
-    if origin.seeds is not None:
-        seeds, valid = origin.seeds, (origin.seeds >= 0).all()
-        exact, shares = space.seeded(jnp.clip(seeds, 0, 1)), space.mean_seeds(seeds)
-    else:
-        assert origin.x is not None
-        valid = space.misfit(origin.x) < checks.by_precision(1e-6, 1e-3)
-        # This correction is as small as rounding, but it carries the derivatives in P_k.
-        centre = space.seeded(jax.lax.stop_gradient(system.shares(origin.x)))
-        exact = centre + space.conserving(origin.x, origin.x - centre)
-        seeds = shares = system.shares(exact)
+    exact, valid = placed(system, origin)
+    seeds = system.shares(exact) if origin.seeds is None else origin.seeds
+    shares = space.mean_seeds(seeds)
     pure = minority_of(shares) <= 0
     fed = system.rarity.fed(shares > 0, system.moves, lambda p: system.fluxes(space.seeded(p)))
-    least = jnp.where(pure | fed, smallest_seed(), 0.0)
+    stuck = pure & traits.absorbing[shares.argmax()]
+    # Where the others keep moving, nothing would hold a tiny seed back from an epidemic.
+    least = jnp.where(stuck | fed | (pure & origin.varied), smallest_seed(), 0.0)
     # A group without seeds stays so, unless all are: it may be cut off from the others.
     nudged = jnp.where(shares < least, least, seeds.T).T
     seeds = with_value(seeds, jnp.where(valid, nudged, 1 / len(shares)))
@@ -156,7 +175,8 @@ def begin(system: System, origin: Origin) -> Start:
         seeds=seeds,
         shares=nudged,
         pure=pure,
-        stuck=pure & traits.absorbing[shares.argmax()],
+        stuck=stuck,
+        unreached=jnp.broadcast_to(least == 0, shares.shape),
         symmetric=_is_symmetric(system, x),
         first_step=_first_step(system, nudged),
         status=first_failure(

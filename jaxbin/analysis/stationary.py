@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from jaxbin.analysis.correlations import Relaxing, Wanted, from_matrices, relaxed
 from jaxbin.analysis.equations import matrix_of
 from jaxbin.analysis.limit import as_root, find_limit, linearise_if
+from jaxbin.analysis.residents import conserving, present_in
 from jaxbin.analysis.spread import Fluctuations
 from jaxbin.analysis.start import Origin
 from jaxbin.closures.problem import Problem
@@ -20,6 +23,7 @@ from jaxbin.closures.system import System
 from jaxbin.core.checks import is_traced, numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
 from jaxbin.core.status import Status, failure, first_failure
+from jaxbin.models._move_graph import States
 from jaxbin.numerics import lyapunov
 from jaxbin.numerics.averages import hessian_factors, ratio
 from jaxbin.numerics.linearised import Linearised
@@ -42,13 +46,24 @@ class _SteadyState(NamedTuple):
         operator = linearise_if(self.fluctuates, self.system, self.x)
         return operator, self.fluctuates * jax.jacrev(self.system.observe)(operator.x)
 
+    def weights(self) -> Array:
+        """For the size of a covector. They count each class and state alike, and no empty cell."""
+        weights = self.system.space.proportions(self.linearised()[0].x)
+        return ratio(weights, self.system.shares(weights)[:, None])
+
 
 def stationary(
-    problem: Problem, origin: Origin, max_steps: int, corrections: bool, covariance: bool
+    problem: Problem,
+    origin: Origin,
+    max_steps: int,
+    corrections: bool,
+    covariance: bool,
+    wanted: Wanted,
 ) -> Fluctuations:
     """Fluctuations about the limit of the dynamics."""
-    system = problem.system()
-    limit = find_limit(system, origin, max_steps)
+    system, closable = _confined(problem, origin)
+    limit = find_limit(system, origin, max_steps, closable)
+    system = system.without(limit.empty)
     x, observed, shares, by_group = limit.x, limit.observed, limit.shares, limit.by_group
     if is_traced(system):
         x = as_root(system, limit)
@@ -67,11 +82,13 @@ def stationary(
     methods = system.methods
     by_adjoint = methods.corrections_by_adjoint if corrections else methods.variances_by_adjoint
     if covariance or not by_adjoint:
-        whole, variances, shifts, solved = on_host(_dense(steady, corrections=corrections))
-    elif is_traced(steady):
-        variances, shifts, solved = _by_adjoint(steady, corrections=corrections)
+        found = _dense(steady, wanted, corrections=corrections)
+        whole, variances, shifts, (autocorrelation, spectrum), solved = on_host(found)
     else:
-        variances, shifts, solved = _adjoint_forms(steady, corrections, apart=False)
+        forms = _by_adjoint if is_traced(steady) else _adjoint_forms
+        variances, shifts, solved = forms(steady, corrections=corrections)
+        autocorrelation, spectrum, correlated = _correlations(steady, wanted)
+        solved = first_failure(solved, correlated)
     return Fluctuations(
         ts=None,
         density=observed[0],
@@ -84,8 +101,30 @@ def stationary(
         status=first_failure(status, solved),
         closure=problem.closure.name,
         _covariance=problem.matrix(whole) if covariance else None,
+        lags=wanted.lags,
+        _autocorrelation=autocorrelation,
+        frequencies=wanted.frequencies,
+        _spectrum=spectrum,
         **problem.result_fields(shares, by_group),
     )
+
+
+def _confined(problem: Problem, origin: Origin) -> tuple[System, States | None]:
+    """The system with what this start conserves, and the states that may be closed out."""
+    system = problem.system()
+    if len(problem.scheme.states) == 2:
+        return system, None
+    graph = problem.move_graph()
+    reached = graph.reach(present_in(system, origin))
+    parts = graph.parts(reached)
+    if not is_traced(reached):  # a part that is empty needs nothing more than to be closed out
+        filled = np.isin(parts, parts[reached])
+        parts = np.unique(np.where(filled, parts, parts[reached][0]), return_inverse=True)[1]
+    # The mean field is smooth where a state is empty. So there a state that cannot spread, and
+    # that drains, is left open: its rate of entry then has a derivative, even at 0.
+    drains = graph.possible(graph.every) @ graph.sources
+    left_open = drains & ~graph.entered(graph.every) & system.methods.mean_field
+    return conserving(system, parts, origin), ~left_open
 
 
 @compiled_quickly
@@ -102,12 +141,8 @@ def _covectors(
 
 
 @compiled_quickly
-def _start_adi(steady: _SteadyState, *covectors: Array) -> lyapunov.Adi:
-    # These weights count each class and each state alike, but not the cells that are empty.
-    system = steady.system
-    weights = system.space.proportions(steady.linearised()[0].x)
-    weights = ratio(weights, system.shares(weights)[:, None])
-    return lyapunov.start_adi(jnp.concatenate(covectors), weights)
+def _start_adi(steady: _SteadyState, frequencies: Array | None, *covectors: Array) -> lyapunov.Adi:
+    return lyapunov.start_adi(jnp.concatenate(covectors), steady.weights(), frequencies)
 
 
 @compiled
@@ -121,15 +156,52 @@ def _adi(
     )
 
 
-def _adjoint_forms(steady: _SteadyState, corrections: bool, apart: bool) -> tuple[Any, Any, Any]:
+def _finished_adi(
+    steady: _SteadyState, frequencies: Array | None, *covectors: Array
+) -> lyapunov.Adi:
+    adi = _start_adi(steady, frequencies, *covectors)
+    differentiable = is_traced((steady, frequencies, covectors))
+    return in_slices("variances", 10 * adi.y.size, _adi, adi, steady, differentiable=differentiable)
+
+
+def _correlations(steady: _SteadyState, wanted: Wanted) -> tuple[Array | None, Array | None, Array]:
+    """The autocorrelation, the spectrum and a status, in O(M) for each lag and frequency."""
+    (lags, frequencies), status = wanted, first_failure()
+    if lags is None and frequencies is None:
+        return None, None, status
+    relaxing = _relaxing(steady)
+    covectors = [on_host(relaxing.start)[None]]
+    if lags is not None:
+        later, status = relaxed(relaxing, lags)
+        covectors.append(later)
+    adi = _finished_adi(steady, frequencies, *covectors)
+    return (
+        None if lags is None else on_host(adi.total)[0, 1:],
+        adi.responses and _spectrum(steady, adi.responses.z),
+        first_failure(status, on_host(adi.status)),
+    )
+
+
+@compiled_quickly
+def _relaxing(steady: _SteadyState) -> Relaxing:
+    gradient = steady.linearised()[1][0]
+    return Relaxing(steady.system, steady.x, steady.fluctuates, steady.weights(), gradient)
+
+
+@compiled_quickly
+def _spectrum(steady: _SteadyState, responses: Array) -> Array:
+    noise = steady.system.noise(steady.linearised()[0].x)
+    return jax.lax.map(lambda z: noise.variance(z.real) + noise.variance(z.imag), responses)
+
+
+def _adjoint_forms(
+    steady: _SteadyState, corrections: bool, apart: bool = False
+) -> tuple[Any, Any, Any]:
     """The O(M) route: the variances, the corrections and a status."""
     differentiable = is_traced(steady)
 
     def products(*covectors: Array) -> tuple[Array, Array]:
-        adi = _start_adi(steady, *covectors)
-        adi = in_slices(
-            "variances", 10 * adi.y.size, _adi, adi, steady, differentiable=differentiable
-        )
+        adi = _finished_adi(steady, None, *covectors)
         return on_host((adi.total, adi.status))
 
     gradients, factors = _covectors(steady, corrections=corrections, differentiable=differentiable)
@@ -148,7 +220,7 @@ def _adjoint_forms(steady: _SteadyState, corrections: bool, apart: bool) -> tupl
 
 @eqx.filter_custom_jvp
 def _by_adjoint(steady: _SteadyState, *, corrections: bool) -> tuple[Array, Any, Array]:
-    return _adjoint_forms(steady, corrections, apart=False)
+    return _adjoint_forms(steady, corrections)
 
 
 @_by_adjoint.def_jvp
@@ -160,7 +232,9 @@ def _differentiate_apart(primals: Any, tangents: Any, *, corrections: bool) -> A
 
 
 @compiled
-def _dense(steady: _SteadyState, *, corrections: bool) -> tuple[Array, Array, Any, Array]:
+def _dense(
+    steady: _SteadyState, wanted: Wanted, *, corrections: bool
+) -> tuple[Array, Array, Any, tuple[Array | None, Array | None], Array]:
     system, (operator, gradients) = steady.system, steady.linearised()
     noise = steady.fluctuates * matrix_of(system.noise(operator.x).apply, system)
     # The unused entries must decay too, or the matrix would be singular.
@@ -179,4 +253,5 @@ def _dense(steady: _SteadyState, *, corrections: bool) -> tuple[Array, Array, An
 
     flat = gradients.reshape(2, -1)
     shifts = jax.vmap(shift)(gradients, jnp.eye(2)) if corrections else None
-    return covariance, ((flat @ covariance) * flat).sum(1), shifts, status
+    correlations = from_matrices(wanted, b, noise, covariance, flat[0])
+    return covariance, ((flat @ covariance) * flat).sum(1), shifts, correlations, status

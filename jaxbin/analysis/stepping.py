@@ -99,6 +99,7 @@ def padded_times(ts: Array, problem: Problem, values: float = 2) -> Times:
     return Times(ts, np.int32(size))
 
 
-def range_status(observed: Array, slack: float = 1e-3) -> Array:
-    """A density or a share of links outside [0, 1] means that the closure has broken down."""
-    return failure(~checks.in_range(observed, -slack, 1 + slack).all(), Status.DIVERGED)
+def range_status(shares: Array, observed: Array, slack: float = 1e-3) -> Array:
+    """A share of nodes or of links outside [0, 1] means that the closure has broken down."""
+    nodes, links = (checks.in_range(x, -slack, 1 + slack) for x in (shares, observed[..., 1]))
+    return failure(~(nodes.all() & links.all()), Status.DIVERGED)

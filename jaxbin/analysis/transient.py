@@ -160,6 +160,6 @@ def _finish(
 
     xs, found = jax.vmap(held)(stuck, times.ts, xs, found)
     observed = jax.vmap(system.observe)(xs)
-    status = first_failure(start.status, status, range_status(observed))
     shares, by_group = jax.vmap(system.shares)(xs), jax.vmap(system.by_group)(xs)
+    status = first_failure(start.status, status, range_status(shares, observed))
     return xs[times.count - 1], observed, shares, by_group, found, status

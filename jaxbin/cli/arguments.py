@@ -109,6 +109,15 @@ def assignments(words: Iterable[str]) -> dict[str, Any]:
     return found
 
 
+def observed_of(text: str, states: object) -> str | tuple[str, ...] | dict[str, Any]:
+    """A state, several such as E,I, or weights such as +=1,-=-1."""
+    if isinstance(states, tuple | list) and text in states:
+        return text
+    if "=" in text:
+        return assignments(text.split(","))
+    return tuple(text.split(",")) if "," in text else text
+
+
 def initial_of(text: str) -> float | dict[str, Any]:
     """A number, or shares by state such as E=0.02,I=0.01."""
     if "=" in text:
@@ -146,8 +155,8 @@ def model_of(name: str, words: Iterable[str], varied: dict[str, Any] | None = No
     values |= assignments(words)
     for key, _, text in (word.partition("=") for word in words if "@" in word):
         values[key] = schedule_of(text)
-    if isinstance(values.get("observed"), int):  # Potts's colours are named by numbers
-        values["observed"] = str(values["observed"])
+    for key, _, text in (word.partition("=") for word in words if word.startswith("observed=")):
+        values[key] = observed_of(text, getattr(kind, "states", ()))
     for key in values:
         checks.choice(f"parameter of {name}", key, [field.name for field in fields])
     for field in fields:

@@ -21,6 +21,8 @@ class Methods(NamedTuple):
         variances_by_adjoint: Whether stationary variances need no dense matrix.
         corrections_by_adjoint: The same for the 1/N corrections, whose Hessians then have low rank.
         signed: Whether a state may have negative entries by more than an error.
+        mean_field: Whether nodes feel each other directly, and not through averages of rates.
+        density_leads: Whether the share of state 1 is sure to move at every critical point.
         krylov_size: How many vectors a search for eigenvalues uses.
     """
 
@@ -33,10 +35,14 @@ class Methods(NamedTuple):
     variances_by_adjoint: bool
     corrections_by_adjoint: bool
     signed: bool
+    mean_field: bool
+    density_leads: bool
     krylov_size: int
 
 
-def with_random_mixing(states: int, block: float, sparse: bool, signed: bool) -> Methods:
+def with_random_mixing(
+    states: int, block: float, sparse: bool, signed: bool, mean_field: bool
+) -> Methods:
     """The averages are few, so a linear solve costs a few drifts.
 
     With more than two kinds of neighbour it inverts a `block` for each class instead. A system is
@@ -52,6 +58,8 @@ def with_random_mixing(states: int, block: float, sparse: bool, signed: bool) ->
         variances_by_adjoint=sparse,
         corrections_by_adjoint=sparse,
         signed=signed,
+        mean_field=mean_field,
+        density_leads=states == 2,
         krylov_size=30,
     )
 
@@ -69,5 +77,7 @@ def with_groups(states: int, block: float, variables: int) -> Methods:
         variances_by_adjoint=True,
         corrections_by_adjoint=False,
         signed=False,
+        mean_field=False,
+        density_leads=False,
         krylov_size=12,
     )

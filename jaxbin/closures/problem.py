@@ -31,6 +31,7 @@ from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.models._cells import why_so_many
 from jaxbin.models._features import require_support
+from jaxbin.models._move_graph import MoveGraph, graph_of_rates
 from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._rates import as_model, checked_rates, couples_cells, tabulate
 from jaxbin.models._timetable import Timetable, in_period, timetable
@@ -138,7 +139,8 @@ class Problem:
         if self.groups:
             return methods.with_groups(states, self._block, self.compartment_count)
         sparse = not (self.is_reduced or self._dense)
-        return methods.with_random_mixing(states, self._block, sparse, self._closure.signed)
+        choices = (sparse, self._closure.signed, isinstance(self.closure, MeanField))
+        return methods.with_random_mixing(states, self._block, *choices)
 
     @functools.cached_property
     def compartment_count(self) -> int:
@@ -174,6 +176,12 @@ class Problem:
             arguments = (model, self.scheme, self._degrees, self.sizes, self.padded)
             return mean_field.traced_fluxes(*arguments), traits
         return as_tables(rates, self._rate_cells.k, getattr(model, "averaged", False)), traits
+
+    def move_graph(self, model: Model | None = None) -> MoveGraph:
+        """Which moves can happen among which states, in its model or in another like it."""
+        k, q, group = self._checked_cells()
+        model = without_derivatives(self.model if model is None else model)
+        return graph_of_rates(tabulate(model, self.scheme, k, q, group, False), self.scheme, k, q)
 
     def in_time(self) -> tuple[System, Periods | None]:
         """The system at time 0, and the rates of all periods if they switch."""
@@ -216,7 +224,10 @@ class Problem:
 
     def system(self) -> System:
         """The problem as arrays."""
-        layout, observed = self._arrangement.layout, np.int32(self.scheme.observed)
+        layout, observed = (
+            self._arrangement.layout,
+            self.scheme.weights.astype(checks.float_dtype()),
+        )
         rates, traits = self.rates(self.model)
         dynamics = (rates, traits, observed, self.scheme.moves, self.methods)
         if self.groups:

@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxbin.closures import conservation, processes
+from jaxbin.closures import conservation, processes, surface
 from jaxbin.closures.base import Closure
 from jaxbin.closures.cells import STATIC, Cells
 from jaxbin.closures.multinomial import multinomial
@@ -16,7 +17,7 @@ from jaxbin.closures.noise import Modes, Noise
 from jaxbin.closures.seeding import Counted, seeding_modes
 from jaxbin.closures.space import RARE_CLASS, Seeds, Shares, Space, Variables
 from jaxbin.closures.system import System
-from jaxbin.numerics.averages import Average, ratio
+from jaxbin.numerics.averages import Average, Field, ratio
 from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
 from jaxbin.numerics.bordered import Bordered
 from jaxbin.numerics.linearised import Linearised
@@ -36,7 +37,7 @@ class DegreeSpace(Space):
         cells = self.cells
         in_line = self.layout.sampled is None and not self.dense and len(cells.counts) == 2
         group, real = cells.group[: cells.table_size], cells.real[: cells.table_size]
-        inner = (BlockTridiagonal if in_line else Blocks)(
+        inner = (BlockTridiagonal if in_line and not self.has_parts else Blocks)(
             len(cells.kinds), group, cells.classes, real, 1 if self.dense else cells.width
         )
         if cells.hidden.size:
@@ -46,6 +47,31 @@ class DegreeSpace(Space):
     @property
     def mask(self) -> Bool[Array, "*variables"]:
         return jnp.broadcast_to(self.cells.real, self.cells.shape)
+
+    def touching(self, states: Bool[Array, " states"]) -> Bool[Array, "*variables"]:
+        cells = self.cells
+        found = surface.cells_touching(cells, cells.kinds, states)
+        if not cells.hidden.size:
+            return found
+        shape = (len(cells.kinds), cells.hidden.size, cells.classes)
+        return found | cells.from_links(jnp.broadcast_to(states[cells.hidden, None], shape))
+
+    def conserved_by(self, parts: np.ndarray) -> surface.Sums:
+        cells = jax.tree.map(np.asarray, self.cells)
+        keys, hidden = surface.keys_of_cells(cells, cells.kinds, parts), cells.hidden
+        if not hidden.size:
+            return surface.as_sums([keys], [np.ones(())])
+        # The links from a class and a part to another part are in the table of links as far as they
+        # lead to hidden states, and in the cells for the rest.
+        first, own = len(cells.k) - hidden.size * cells.classes, parts[:, None]
+        ends, group = parts[hidden].repeat(cells.classes), np.where(cells.real, cells.group, -1)
+        keys[:, first:] = surface.keys_of_links(keys, group[first:], own, ends)
+        layers, weights = [keys], [np.ones(())]
+        for part in np.unique(parts[hidden]):
+            counted = np.setdiff1d(np.flatnonzero(parts == part), hidden)
+            layers.append(surface.keys_of_links(keys, group, own, part))
+            weights.append(cells.ends[np.array(cells.kinds)[counted]].sum(0))
+        return surface.as_sums(layers, weights)
 
     def generic_vector(self) -> Variables:
         # It depends on k and q alone, not on the layout, so padding does not change an iteration.
@@ -99,7 +125,7 @@ class RandomMixing(System[DegreeSpace]):
     def _processes(self, x: Variables, average: Average = ratio) -> list[processes.Process]:
         return self.closure.processes(self.moves, self.rates, self.space.layout, x, average)
 
-    def field(self, x: Variables, average: Average) -> Variables:
+    def free_field(self, x: Variables, average: Average) -> Variables:
         layout = self.space.layout
         change = processes.drift(self._processes(x, average), layout.compartments, average)
         return self.closure.project(change, layout)
@@ -121,21 +147,30 @@ class RandomMixing(System[DegreeSpace]):
         cells = self.space.layout.compartments
         return Noise(modes, project, jnp.zeros(cells.shape), cells.real, self.space.cells.shape)
 
-    def linearise(self, x: Variables) -> Linearised:
-        space, cells, rate = self.space, self.space.cells, self.traits.rate_scale
-        anchor = Anchor(space.proportions(x), rate)
-        tilts = conservation.tilts(cells, space.pattern, x, anchor.direction)
+    def balanced_field(self, x: Variables, rate: Array) -> Field:
+        return self._restoring(x, rate, lambda y: y)
+
+    def _restoring(self, x: Variables, rate: Array, kept: Callable[[Array], Array]) -> Field:
+        """The table of links is made to match the cells, starting from what is `kept` of it."""
+        space, cells = self.space, self.space.cells
+        tilts = conservation.tilts(cells, space.pattern, x, space.proportions(x))
         balances = cells.link_balances
 
         def field(y: Array, average: Average) -> Array:
             change = self.drift(y) if average is ratio else self.field(y, average)
-            if cells.hidden.size:  # in this form the links of isolated nodes decay too
-                change += rate * (cells.completed(cells.nodes(y), cells.chances(y)) - y)
+            if cells.hidden.size:
+                change += rate * (cells.completed(kept(y), cells.chances(y)) - y)
             if self.closure.sampled != 0:
                 excess = average(jnp.tensordot(balances, y, 2), 1.0)
                 change = weighted(-rate * excess, tilts, change)
             return change
 
+        return field
+
+    def linearise(self, x: Variables) -> Linearised:
+        space, rate = self.space, self.traits.rate_scale
+        field = self._restoring(x, rate, space.cells.nodes)  # so isolated nodes' links decay too
+        anchor = Anchor(space.proportions(x), rate)
         return Linearised(field, x, space.pattern, anchor, space.totals, self.work)
 
     def observe(self, x: Variables) -> Array:

@@ -6,10 +6,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxbin.closures.cells import Cells
+from jaxbin.closures.cells import STATIC, Cells
 from jaxbin.closures.layout import Layout
+from jaxbin.closures.surface import Sums
 from jaxbin.numerics.averages import ratio
 from jaxbin.numerics.patterns import Pattern
 
@@ -22,10 +24,14 @@ RARE_CLASS = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class Space(abc.ABC):
-    """It knows no rates. `totals` are the conserved sums, such as the share of each class."""
+    """It knows no rates. `totals` are the conserved sums, such as the share of each class.
+
+    If it `has_parts`, more is conserved, and restoring that couples all the cells of a class.
+    """
 
     layout: Layout
     totals: Float[Array, " classes"]
+    has_parts: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
 
     @property
     def cells(self) -> Cells:
@@ -41,6 +47,14 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def mask(self) -> Bool[Array, "*variables"]:
         """Which entries of x are variables. The others are padding, and stay 0."""
+
+    @abc.abstractmethod
+    def touching(self, states: Bool[Array, " states"]) -> Bool[Array, "*variables"]:
+        """The entries that are 0 while no node is in these states."""
+
+    @abc.abstractmethod
+    def conserved_by(self, parts: np.ndarray) -> Sums:
+        """What stays the same if no node leaves its part. `parts` has a number for each state."""
 
     @abc.abstractmethod
     def generic_vector(self) -> Variables:

@@ -65,8 +65,8 @@ class State(eqx.Module):
 
     @property
     def density(self) -> Float[Array, "*batch"]:
-        """The share of nodes in the observed state: state 1, unless the model names its states."""
-        return self._share(self._scheme.observed)
+        """The share of state 1; or, if the model names its states, of what it observes."""
+        return self._scheme.density(self._share)
 
     @property
     def active_links(self) -> Float[Array, "*batch"]:
@@ -87,16 +87,14 @@ class State(eqx.Module):
         """On `Groups`, the density within each group, in the order of their `labels`."""
         if self._groups is None:
             raise AttributeError(NO_GROUPS)
-        sizes = self._groups.sizes
-        return self._sum_by(self._groups._classes.groups, self._scheme.observed) * (
-            sizes.sum() / sizes
-        )
+        sizes, of_class = self._groups.sizes, self._groups._classes.groups
+        return self._scheme.density(lambda s: self._sum_by(of_class, s)) * (sizes.sum() / sizes)
 
     def by_degree(self, state: int | str | None = None) -> Float[Array, "*batch classes"]:
         """Split the nodes in one state by their degree.
 
         Args:
-            state: 0 or 1, or the name of a state. By default, the observed one.
+            state: 0 or 1, or the name of a state. By default, what is observed.
 
         Returns:
             For each of `degrees`, the share of all nodes that have that degree and that state.
@@ -109,7 +107,11 @@ class State(eqx.Module):
             [0.08 0.02]
         """
         self._require_degrees()
-        index = self._scheme.observed if state is None else self._scheme.position(state)
+        if state is None:
+            return self._scheme.density(self._by_degree)
+        return self._by_degree(self._scheme.position(state))
+
+    def _by_degree(self, index: int) -> Array:
         if self._groups:
             return self._sum_by(np.searchsorted(self._degrees, self._class_degrees), index)
         plan = self._form(self._closure, self._scheme)[1]

@@ -10,7 +10,8 @@ from typing import Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxbin.closures.cells import STATIC
 from jaxbin.closures.methods import Methods
@@ -19,8 +20,9 @@ from jaxbin.closures.processes import Moves
 from jaxbin.closures.rarity import ManyStates, Rarity, TwoStates, minority_of
 from jaxbin.closures.seeding import Counted
 from jaxbin.closures.space import Seeds, Shares, Space, Variables
+from jaxbin.closures.surface import Surface
 from jaxbin.closures.traits import Traits
-from jaxbin.numerics.averages import Average, ratio
+from jaxbin.numerics.averages import Average, Field, ratio
 from jaxbin.numerics.linearised import Linearised
 
 S = TypeVar("S", bound=Space, covariant=True)
@@ -30,20 +32,34 @@ S = TypeVar("S", bound=Space, covariant=True)
 class System(abc.ABC, Generic[S]):
     """Drift, noise, observables and linear solves.
 
-    `observed` is the state whose share is the density. Where a numerical method must differ from
-    system to system, `methods` or `rarity` hands it over.
+    `observed` has the weight of each state in the density. Where a numerical method must differ
+    from system to system, `methods` or `rarity` hands it over.
     """
 
     space: S
     rates: PyTree
     traits: Traits
-    observed: Int[ArrayLike, ""]
+    observed: Float[Array | np.ndarray, " states"]
     moves: Moves = dataclasses.field(metadata=STATIC)
     methods: Methods = dataclasses.field(metadata=STATIC)
+    surface: Surface = dataclasses.field(default=Surface(), kw_only=True)
 
     def with_rates(self, rates: PyTree, traits: Traits | None = None) -> Self:
         """The same system with other rates. Without their traits, it keeps its own."""
         return dataclasses.replace(self, rates=rates, traits=traits or self.traits)
+
+    def on(self, surface: Surface) -> Self:
+        """The same system, confined to another surface."""
+        return dataclasses.replace(self, surface=surface)
+
+    def without(self, empty: Bool[Array, " states"] | None) -> Self:
+        """The same system, in which these states are empty for good."""
+        return self.on(self.surface._replace(empty=empty))
+
+    def confined(self, x: Variables) -> Variables:
+        """A state, or a change of one, with nothing in the states that are empty for good."""
+        empty = self.surface.empty
+        return x if empty is None else jnp.where(self.space.touching(empty), 0.0, x)
 
     @property
     def rarity(self) -> Rarity:
@@ -61,9 +77,17 @@ class System(abc.ABC, Generic[S]):
         """dx/dt."""
         return _drift(self, x)
 
-    @abc.abstractmethod
     def field(self, x: Variables, average: Average) -> Variables:
         """dx/dt, with every ratio of sums taken through `average`."""
+        (empty, conserved), rate, kept = self.surface, self.traits.rate_scale, self.confined(x)
+        change = self.free_field(kept, average)
+        if conserved is not None:
+            change += rate * conserved.restoring(kept)
+        return change if empty is None else jnp.where(self.space.touching(empty), -rate * x, change)
+
+    @abc.abstractmethod
+    def free_field(self, x: Variables, average: Average) -> Variables:
+        """The same, but for the `surface`."""
 
     @abc.abstractmethod
     def fluxes(self, x: Variables) -> Array:
@@ -82,6 +106,10 @@ class System(abc.ABC, Generic[S]):
         """The covariance that random seeding leaves."""
 
     @abc.abstractmethod
+    def balanced_field(self, x: Variables, rate: Array) -> Field:
+        """`field` near x, in which any two counts of the same links come to agree at this rate."""
+
+    @abc.abstractmethod
     def linearise(self, x: Variables) -> Linearised:
         """−∂drift/∂x at x, with its conserved directions made to decay."""
 
@@ -91,14 +119,23 @@ class System(abc.ABC, Generic[S]):
         """The share of all nodes in each state. It is linear in x."""
         return x[:, : self.space.cells.table_size].sum(1)
 
+    def errors_by_state(self, error: Variables) -> Shares:
+        """The size of an error in each state, as a share of the nodes.
+
+        Links between hidden states can change while no cell does, so those count too.
+        """
+        sizes, cells = jnp.abs(error), self.space.cells
+        if len(error) == 2 or error.shape[1] == cells.table_size:
+            return self.shares(sizes)
+        return self.shares(sizes) + sizes[:, cells.table_size :].sum(1) / (1 + cells.k.max())
+
     def minority(self, x: Variables) -> Array:
         """The share outside the commonest state. Errors are relative to it, to follow a seed."""
         return minority_of(self.shares(jnp.abs(x)))
 
     def density(self, x: Variables) -> Array:
-        """The share of the observed state."""
-        shares = self.shares(x)
-        return jnp.where(jnp.arange(len(shares)) == self.observed, shares, 0.0).sum()
+        """What is observed."""
+        return (self.shares(x) * self.observed).sum()
 
     @abc.abstractmethod
     def observe(self, x: Variables) -> Float[Array, " 2"]:

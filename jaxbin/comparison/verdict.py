@@ -30,7 +30,7 @@ def judge(comparison: Comparison) -> Verdict:
     if comparison.structure is None or not judged:
         return Verdict(misses, [], [])
     error = runs.std(1, ddof=1).max() / np.sqrt(runs.shape[1])
-    small = min(_SMALL, _SMALL_PART * comparison.simulation.density.mean(0).max())
+    small = min(_SMALL, _SMALL_PART * abs(comparison.simulation.density.mean(0)).max())
     allowed, plain = small + _ERRORS * error, judged.pop("ame", None)
     sentences = []
     if plain is not None:

@@ -20,7 +20,7 @@ P = ParamSpec("P")
 R = TypeVar("R", bound=Result)
 
 # These fields repeat an argument, so they hold even if the analysis has failed.
-_ARGUMENTS = ("ts", "size", "_switches")
+_ARGUMENTS = ("ts", "size", "lags", "frequencies", "_switches")
 
 
 def reports_failure(analysis: Callable[P, R]) -> Callable[P, R]:

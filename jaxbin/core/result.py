@@ -65,14 +65,16 @@ class Result(eqx.Module):
 
 
 class ResultByState(Result):
-    """A result that has the share of every state, beside the `density` of the observed one."""
+    """A result that has the share of every state, beside the `density` of what is observed."""
 
-    # Its last axis follows the states. With two, the density says it all, and this may be None.
+    # Its last axis follows the states. Where the density says it all, this may be None.
     _shares: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
     _states: tuple[Any, ...] = eqx.field(
         default=(0, 1), static=True, kw_only=True, repr=False, metadata=ADDED
     )
-    _observed: int = eqx.field(default=1, static=True, kw_only=True, repr=False, metadata=ADDED)
+    _observed: int | tuple[float, ...] = eqx.field(
+        default=1, static=True, kw_only=True, repr=False, metadata=ADDED
+    )
     _by_group: Any = eqx.field(default=None, kw_only=True, metadata=ADDED)
     _groups: Any = eqx.field(default=None, static=True, kw_only=True, repr=False, metadata=ADDED)
     _switches: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)

@@ -42,11 +42,13 @@ class Call(enum.Enum):
     SOLVE = "`solve`"
     STEADY_STATE = "`steady_state`"
     FLUCTUATIONS_IN_TIME = "`fluctuations` in time"
-    STATIONARY_FLUCTUATIONS = "`fluctuations`, stationary"
+    STATIONARY_FLUCTUATIONS = "`fluctuations`, stationary, with any `lags` and `frequencies`"
     CORRECTIONS = "`corrections` of order 1/N"
     LANGEVIN = "`langevin`"
+    INVASION = "`invasion`"
     CRITICAL_POINT = "`critical_point`"
     CONTINUATION = "`continuation`"
+    PHASE_DIAGRAM = "`phase_diagram`"
     EQUATIONS = "`drift`, `jacobian`, `noise_matrix`"
     FIT_IN_TIME = "`fit` to a time series"
     STATIONARY_FIT = "`fit` to stationary values"
@@ -61,8 +63,10 @@ WITH_CLOSURE = tuple(call for call in Call if call not in WITHOUT_CLOSURE)
 _STATIONARY = (
     Call.STEADY_STATE,
     Call.STATIONARY_FLUCTUATIONS,
+    Call.INVASION,
     Call.CRITICAL_POINT,
     Call.CONTINUATION,
+    Call.PHASE_DIAGRAM,
     Call.STATIONARY_FIT,
     Call.MEASURE,
 )

@@ -2,7 +2,8 @@
 
 import json
 import os
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from jaxbin.fitting.tables import TableOptions, observations_in
 from jaxbin.models._multistate import MultiStateModel, scheme_of
 from jaxbin.models._parameters import Parametrised, scalar_parameters
 from jaxbin.networks.groups import Groups
+
+T = TypeVar("T", np.ndarray, xr.DataArray)
 
 
 class Data(NamedTuple):
@@ -53,6 +56,7 @@ def as_data(
         raise ValueError(f"{given[0]}= applies only where data is a table: a file or a DataFrame.")
     found = _read_by_group(data, model, quantity, groups) if groups else None
     found = found or _read(data, model, quantity)
+    shares(quantity, found.values, _limits(model, quantity))
     if size is None:
         return found
     if found.ts is None:
@@ -69,8 +73,8 @@ def _read(data: Any, model: Parametrised, quantity: str) -> Data:
         return _series(data)
     if isinstance(data, Result) and getattr(data, "ts", None) is not None:
         checks.choice("quantity of data", quantity, data.quantities())
-        observations = Observations(data.ts, _measured(data, model, quantity))  # type: ignore[attr-defined]
-        return _series(observations)._replace(size=getattr(data, "size", None))
+        values, ts = np.atleast_2d(_measured(data, model, quantity)), np.asarray(data.ts)  # type: ignore[attr-defined]
+        return Data(values, None, ts, {}, getattr(data, "size", None))
     if isinstance(data, xr.Dataset):
         return _from_sweep(data, model, quantity)
     if isinstance(data, pd.DataFrame):
@@ -92,9 +96,9 @@ def _read_by_group(data: Any, model: Any, quantity: str, groups: Groups) -> Data
             return None
         points = by_group.from_result(data)
     elif isinstance(data, xr.Dataset) and by_group.is_on(data, groups):
-        share = _variable(data, f"shares_{_observed_state(model, 'density')}")
-        if share is not None and "density" in data and not share.equals(data["density"]):
-            # The sweep observed another state than this model does, so its by_group is of no use.
+        own = _weighted(_weights(model, "density"), lambda s: _variable(data, f"shares_{s}"))
+        if own is not None and "density" in data and (abs(own - data["density"]) > 1e-9).any():
+            # The sweep observed something else than this model does, so its by_group is of no use.
             return None
         whole = _from_sweep(data, model, "by_group")
         ts, settings = None, whole.settings
@@ -112,17 +116,34 @@ def _read_by_group(data: Any, model: Any, quantity: str, groups: Groups) -> Data
     return Data(points.values, points.error, ts, settings, size, (points.rows, points.groups))
 
 
-def _observed_state(model: Parametrised, quantity: str) -> str | None:
-    """The name of the state that the fit follows, which need not be the one that the data did."""
+def _weights(model: Parametrised, quantity: str) -> dict[str, float]:
+    """The named states that the fit follows, which need not be those that the data did."""
     if quantity != "density" or not isinstance(model, MultiStateModel):
-        return None
-    return model.states[scheme_of(model).observed]
+        return {}
+    return _by_name(model.states, scheme_of(model).observed)
+
+
+def _by_name(states: Sequence[str], observed: int | tuple[float, ...]) -> dict[str, float]:
+    if isinstance(observed, int):
+        return {states[observed]: 1.0}
+    return {state: weight for state, weight in zip(states, observed, strict=True) if weight}
+
+
+def _limits(model: Parametrised, quantity: str) -> tuple[float, float]:
+    weights = [0.0, 1.0, *_weights(model, quantity).values()]
+    return min(weights), max(weights)
+
+
+def _weighted(weights: dict[str, float], share_of: Callable[[str], T | None]) -> T | None:
+    """The weighted sum of some shares, unless one of them is missing."""
+    terms = [w * share for state, w in weights.items() if (share := share_of(state)) is not None]
+    return sum(terms[1:], terms[0]) if terms and len(terms) == len(weights) else None
 
 
 def _observes_alike(result: ResultByState, model: Any) -> bool:
-    """Whether the result's density is that of the model's state: by name, if it has that name."""
-    if (state := _observed_state(model, "density")) in result._states:
-        return result._states[result._observed] == state
+    """Whether the result's density is the model's: by the names of states, if it has those."""
+    if (weights := _weights(model, "density")) and set(weights) <= set(result._states):
+        return _by_name(result._states, result._observed) == weights
     return result._observed == scheme_of(model).observed
 
 
@@ -135,8 +156,19 @@ def _variable(sweep: xr.Dataset, name: str) -> xr.DataArray | None:
 
 
 def _measured(result: Any, model: Parametrised, quantity: str) -> Any:
-    shares = getattr(result, "shares", {})
-    return shares.get(_observed_state(model, quantity), getattr(result, quantity))
+    own = _weighted(_weights(model, quantity), getattr(result, "shares", {}).get)
+    return getattr(result, quantity) if own is None else own
+
+
+def _as_observed(sweep: xr.Dataset, weights: dict[str, float]) -> xr.Dataset:
+    """The sweep with the density that these weights give, if it has the shares for that."""
+    density = _weighted(weights, lambda state: _variable(sweep, f"shares_{state}"))
+    if density is None or not (abs(density - sweep["density"]) > 1e-9).any():
+        return sweep
+    # The errors of the shares are correlated, and their sum bounds that of the density.
+    sizes = {state: abs(weight) for state, weight in weights.items()}
+    error = _weighted(sizes, lambda state: _variable(sweep, f"shares_error_{state}"))
+    return sweep.assign({"density": density} | ({} if error is None else {"density_error": error}))
 
 
 def _series(observations: Observations) -> Data:
@@ -146,10 +178,7 @@ def _series(observations: Observations) -> Data:
 
 def _from_sweep(sweep: xr.Dataset, model: Parametrised, quantity: str) -> Data:
     checks.choice("quantity of data", quantity, map(str, sweep.data_vars))
-    if (state := _observed_state(model, quantity)) is not None:
-        columns = {"density": f"shares_{state}", "density_error": f"shares_error_{state}"}
-        found = {new: _variable(sweep, old) for new, old in columns.items()}
-        sweep = sweep.assign({new: values for new, values in found.items() if values is not None})
+    sweep = _as_observed(sweep, _weights(model, quantity))
     measured, scalars = sweep[quantity], scalar_parameters(model)
     if "ts" in measured.dims:
         raise ValueError(
@@ -206,4 +235,4 @@ def _stationary(
     error = (
         None if error is None else standard_errors(error.ravel(), values.size).reshape(values.shape)
     )
-    return Data(shares(quantity, values)[None], error, None, settings)
+    return Data(values[None], error, None, settings)

@@ -24,7 +24,7 @@ class Observations(Result):
     Args:
         ts: The times, counted from the initial condition, in any order. Dates are counted in days
             from the first.
-        density: The share of nodes in the observed state at each time. For several independent
+        density: The density that the model observes, at each time. For several independent
             trajectories, give a row for each.
         error: The standard error of measuring one trajectory: one number, or one for each time.
             With `by_group` it is one number, or an array shaped (times, groups).
@@ -104,14 +104,17 @@ def _by_group(given: Any, labels: Any, error: Any, times: int) -> tuple[np.ndarr
     return shares("by_group", values), error.reshape(shape)
 
 
-def shares(name: str, values: np.ndarray) -> np.ndarray:
-    """Measured shares. Noise may take them a little outside [0, 1], but counts are refused."""
+def shares(name: str, values: np.ndarray, limits: tuple[float, float] = (-1, 1)) -> np.ndarray:
+    """Measured shares, or weighted sums of them. Noise may take them a little past their limits."""
+    (low, high), margin = limits, 0.5
     if not np.isfinite(values).all():
         raise ValueError(f"{name} holds NaN or infinity. Leave out the points that are missing.")
-    if (wrong := values[~checks.in_range(values, -0.5, 1.5)]).size:
+    if (wrong := values[~checks.in_range(values, low - margin, high + margin)]).size:
+        signed = wrong[0] < 0 and low < 0
+        wanted = f"in [{low:g}, {high:g}]" if signed or high != 1 else "a share in [0, 1]"
         raise ValueError(
-            f"{name} must be a share in [0, 1], but it holds {wrong[0]:g}. Divide counts by the "
-            "number of nodes, and percentages by 100."
+            f"{name} must be {wanted}, but it holds {wrong[0]:g}. Divide counts by the number of "
+            "nodes, and percentages by 100."
         )
     return values
 

@@ -19,7 +19,7 @@ class SIR(MultiStateModel):
         recovery: The rate of I → R.
         waning: The rate of R → S. Above 0, this is the SIRS model.
         spontaneous: A further rate of S → I that needs no neighbour.
-        observed: The state that `density` refers to; by default "I".
+        observed: The state, states or weights that `density` refers to; by default "I".
 
     Example:
         >>> import jaxbin as jb
@@ -52,7 +52,7 @@ class SEIR(MultiStateModel):
         recovery: The rate of I → R.
         waning: The rate of R → S.
         spontaneous: A further rate of S → E that needs no neighbour.
-        observed: The state that `density` refers to; by default "I".
+        observed: The state, states or weights that `density` refers to; by default "I".
 
     Example:
         >>> import jaxbin as jb
@@ -84,7 +84,7 @@ class Rumour(MultiStateModel):
     Args:
         spreading: The rate of I → S for each neighbour who spreads it.
         stifling: The rate of S → R for each neighbour who knows it already, in S or R.
-        observed: The state that `density` refers to; by default "S".
+        observed: The state, states or weights that `density` refers to; by default "S".
 
     Example:
         The share that never hears it:

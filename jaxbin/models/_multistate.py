@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -11,10 +11,12 @@ from jaxtyping import Array, ArrayLike
 from jaxbin.core import checks
 from jaxbin.core.limits import MAX_STATES
 from jaxbin.models._base import Model, call_rates, require_shape
+from jaxbin.models._observed import Observed, by_index, frozen
 from jaxbin.models._per_group import in_group
 from jaxbin.models._timetable import in_period
 
 Moves = Mapping[tuple[str, str], ArrayLike]
+T = TypeVar("T")
 
 
 class MultiStateModel(Model):
@@ -27,8 +29,9 @@ class MultiStateModel(Model):
     single number as `initial` is the share of that state.
 
     Args:
-        observed: The state that `density` and `susceptibility` refer to. By default, the seed
-            state.
+        observed: What `density` and `susceptibility` refer to: a state, a tuple of states for the
+            sum of their shares, or a dict of weights such as `{"+": 1, "-": -1}`. By default, the
+            seed state. It changes what is reported, and never what is found.
 
     Example:
         >>> import jaxbin as jb
@@ -44,7 +47,7 @@ class MultiStateModel(Model):
     """
 
     states: ClassVar[Sequence[str]]
-    observed: str | None = eqx.field(default=None, static=True, kw_only=True)
+    observed: Observed = eqx.field(default=None, static=True, kw_only=True, converter=frozen)
 
     @abc.abstractmethod
     def rates(self, k: Array, q: Mapping[str, Array]) -> Moves:  # type: ignore[override]
@@ -76,21 +79,22 @@ class MultiStateModel(Model):
         if len(states) > MAX_STATES:
             raise ValueError(f"{name} has {len(states)} states, and the limit is {MAX_STATES}.")
         if self.observed is not None:
-            checks.choice(f"observed state of {name}", self.observed, states)
+            by_index(self.observed, states, name)
 
 
 class Scheme(NamedTuple):
     """The states of a model and the moves between them. States are given by their index.
 
     Each state that the rates count is a *kind* of neighbour, and all others together are one more.
-    `kinds` has the kind of each state, numbered as they first appear.
+    `kinds` has the kind of each state, numbered as they first appear. `observed` is one state, or
+    else a weight for each.
     """
 
     states: tuple[Any, ...] = (0, 1)
     kinds: tuple[int, ...] = (0, 1)
     moves: tuple[tuple[int, int], ...] = ((0, 1), (1, 0))
     seed: int = 1
-    observed: int = 1
+    observed: int | tuple[float, ...] = 1
 
     @property
     def kind_count(self) -> int:
@@ -100,6 +104,35 @@ class Scheme(NamedTuple):
     def is_named(self) -> bool:
         """Whether the states have names, as those of a `MultiStateModel` do."""
         return isinstance(self.states[0], str)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each state's share in the density."""
+        if isinstance(self.observed, int):
+            return np.eye(len(self.states))[self.observed]
+        return np.array(self.observed)
+
+    @property
+    def density_range(self) -> tuple[float, float]:
+        """The lowest and the highest density that any shares give."""
+        return float(self.weights.min()), float(self.weights.max())
+
+    @property
+    def spin(self) -> tuple[float, float] | None:
+        """a and b, if the model has a signed order parameter a + b·density."""
+        low, high = self.density_range
+        if low < 0 < high:
+            return 0.0, 1.0
+        if len(self.states) > 2 or low == high:
+            return None
+        return (low + high) / (low - high), 2 / (high - low)
+
+    def density(self, share_of: Callable[[int], T]) -> T:
+        """The density, from a function that gives the share of a state."""
+        if isinstance(self.observed, int):
+            return share_of(self.observed)
+        terms = [weight * share_of(s) for s, weight in enumerate(self.observed) if weight]  # type: ignore[operator]
+        return sum(terms[1:], terms[0])  # type: ignore[return-value]
 
     def counting_all(self) -> "Scheme":
         """The scheme in which each state is a kind of its own."""
@@ -113,7 +146,7 @@ class Scheme(NamedTuple):
 
     def result_fields(self, shares: Any) -> dict[str, Any]:
         """What a `ResultByState` needs, given shares whose last axis follows the states."""
-        kept = shares if len(self.states) > 2 else None
+        kept = shares if len(self.states) > 2 or not isinstance(self.observed, int) else None
         return {"_shares": kept, "_states": self.states, "_observed": self.observed}
 
     def describe(self, move: int) -> str:
@@ -151,7 +184,9 @@ def scheme_of(model: Model) -> Scheme:
     counted = sorted(counts.read) or [1]
     labels = [state if state in counted else None for state in range(len(states))]
     kinds = tuple(map(list(dict.fromkeys(labels)).index, labels))
-    observed = counted[0] if model.observed is None else states.index(model.observed)
+    # A class may set its own default without an annotation, which the constructor does not see.
+    given = getattr(type(model), "observed", None) if model.observed is None else model.observed
+    observed = counted[0] if given is None else by_index(given, states, type(model).__name__)
     # With both moves, any two states share the programs and the fast solver of a `Model`.
     return Scheme(states, kinds, moves if len(states) > 2 else Scheme().moves, counted[0], observed)
 

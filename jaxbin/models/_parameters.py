@@ -95,13 +95,14 @@ class Parametrised(eqx.Module):
             >>> jb.models.SIS(infection=0.7).replace(recovery=2)
             SIS(infection=0.7, recovery=2, spontaneous=0)
         """
-        names = [field.name for field in dataclasses.fields(self)]
+        fields = {field.name: field for field in dataclasses.fields(self)}
         for name in values:
-            checks.choice(f"parameter of {type(self).__name__}", name, names)
+            checks.choice(f"parameter of {type(self).__name__}", name, fields)
         # A user's own __init__ need not take the fields, so the copy does not go through it.
         changed = copy.copy(self)
         for name, value in values.items():
-            object.__setattr__(changed, name, value)
+            convert = fields[name].metadata.get("converter")
+            object.__setattr__(changed, name, convert(value) if convert else value)
         Parametrised.__post_init__(changed)
         for base in type(self).__mro__:
             if check := vars(base).get("__check_init__"):

@@ -86,7 +86,7 @@ class Potts(MultiStateModel):
         colours: How many colours there are.
         temperature: The temperature. It may be 0.
         coupling: The energy that a link gains if its ends have the same colour.
-        observed: The colour that `density` refers to; by default "0".
+        observed: The colour, colours or weights that `density` refers to; by default "0".
 
     Example:
         >>> import jaxbin as jb

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxbin.core.checks import by_precision
 from jaxbin.core.status import Status, failure, first_failure
@@ -29,11 +29,27 @@ def _verdict(remainder: Array, tolerance: float) -> Array:
     )
 
 
+class Responses(NamedTuple):
+    """(Bᵀ + iω)⁻¹·c at each frequency is `z`, plus `factors` times that of what is left of c."""
+
+    frequencies: Float[Array, " frequencies"]
+    z: Complex[Array, "frequencies *variables"]
+    factors: Complex[Array, " frequencies"]
+
+    def after(self, shift: Array, v: Array) -> "Responses":
+        """The responses, once a step has solved (Bᵀ + shift)·v = what was left."""
+        poles = 1j * self.frequencies + shift
+        z = self.z + jnp.tensordot(2 * shift * self.factors / poles, v, 0)
+        return self._replace(z=z, factors=self.factors * (poles - 2 * shift) / poles)
+
+
 class Adi(NamedTuple):
     """ADI on the adjoint equation. `total` tends to u·C·v for every two of the first covectors.
 
     `y` is what is left of them, and `modulus` the size of the eigenvalues that it belongs to. Its
     rows are measured with `weights`, against their first `sizes`.
+
+    The same solves give the `responses` of the first covector, if any are wanted.
     """
 
     y: Float[Array, "count *variables"]
@@ -44,6 +60,7 @@ class Adi(NamedTuple):
     steps: Array
     running: Array
     status: Array
+    responses: Responses | None
 
 
 def _sizes(covectors: Array, weights: Array) -> Array:
@@ -51,11 +68,15 @@ def _sizes(covectors: Array, weights: Array) -> Array:
     return jnp.sqrt(squares.reshape(len(covectors), -1).sum(1))
 
 
-def start_adi(covectors: Array, weights: Array) -> Adi:
+def start_adi(covectors: Array, weights: Array, frequencies: Array | None = None) -> Adi:
     """The iteration before its first shift."""
     total, sizes = jnp.zeros((len(covectors),) * 2), _sizes(covectors, weights)
-    zero = jnp.int32(0)
-    return Adi(covectors, total, weights, sizes, 0 * sizes[0], zero, sizes.max() != 0, zero)
+    zero, responses = jnp.int32(0), None
+    if frequencies is not None:
+        ones = jnp.ones(len(frequencies), complex)
+        responses = Responses(frequencies, jnp.tensordot(0 * ones, covectors[0], 0), ones)
+    running = sizes.max() != 0
+    return Adi(covectors, total, weights, sizes, 0 * sizes[0], zero, running, zero, responses)
 
 
 def continue_adi(
@@ -73,7 +94,8 @@ def continue_adi(
     oscillation, which shrinks fastest at shifts of its own modulus.
     """
     factorise, fastest = operator.factoriser()
-    tolerance = by_precision(3e-6, 1e-3)  # the error is about its square
+    # The error of a product is about the square of this, and that of a response about this.
+    tolerance = by_precision(3e-6, 1e-3) if adi.responses is None else by_precision(1e-9, 1e-4)
 
     def use_shift(adi: Adi) -> Adi:
         spread = slowest * (fastest / slowest) ** (adi.steps * _GOLDEN % 1)
@@ -83,22 +105,25 @@ def continue_adi(
         if differentiable:
             solver = operator.differentiable(solver, shift)
 
-        def reduce(pair: Any, _: None) -> Any:
-            v = jax.vmap(solver.solve_transposed)(pair[0])
+        def reduce(adi: Adi, _: None) -> tuple[Adi, Array]:
+            v = jax.vmap(solver.solve_transposed)(adi.y)
             # Bᵀv is what was left, less shift·v.
-            sizes = (
-                ratio(_sizes(u, adi.weights), adi.sizes).sum() for u in (pair[0] - shift * v, v)
+            sizes = (ratio(_sizes(u, adi.weights), adi.sizes).sum() for u in (adi.y - shift * v, v))
+            onward = adi._replace(
+                y=adi.y - 2 * shift * v,
+                total=adi.total + 2 * shift * noise(v),
+                responses=adi.responses and adi.responses.after(shift, v[0]),
             )
-            return (pair[0] - 2 * shift * v, pair[1] + 2 * shift * noise(v)), ratio(*sizes)
+            return onward, ratio(*sizes)
 
-        (y, total), moduli = jax.lax.scan(reduce, (adi.y, adi.total), length=_USES_OF_A_SHIFT)
-        remainder = ratio(_sizes(y, adi.weights), adi.sizes).max()
+        adi, moduli = jax.lax.scan(reduce, adi, length=_USES_OF_A_SHIFT)
+        remainder = ratio(_sizes(adi.y, adi.weights), adi.sizes).max()
         # At first a stable covector may grow too, as it moves from empty cells into full ones.
         early = (adi.steps < _SPREAD_SHIFTS) & (remainder < by_precision(1e100, 1e15))
         status = _verdict(jnp.where(early, jnp.minimum(remainder, 1.0), remainder), tolerance)
         running = (status == Status.NOT_CONVERGED) & (adi.steps + 1 < _MAX_SHIFTS)
         modulus = jnp.sqrt(moduli.prod())
-        return Adi(y, total, adi.weights, adi.sizes, modulus, adi.steps + 1, running, status)
+        return adi._replace(modulus=modulus, steps=adi.steps + 1, running=running, status=status)
 
     def going(adi: Adi) -> Array:
         return adi.running & (adi.steps < until)

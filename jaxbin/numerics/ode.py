@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxbin.numerics.control import Scalar
 from jaxbin.numerics.derivatives import Derivatives, Mode
+from jaxbin.numerics.euler import NewtonEuler
 from jaxbin.numerics.imex import Imex
 from jaxbin.numerics.integration import Equations, Run, Times, integrate, start_run, with_samples
 from jaxbin.numerics.rosenbrock import Rodas5P
@@ -34,6 +35,7 @@ class Stepper(enum.Enum):
     ROSENBROCK = enum.auto()
     ANCHORED = enum.auto()
     SDIRK = enum.auto()
+    EULER = enum.auto()
 
     @property
     def is_fully_implicit(self) -> bool:
@@ -46,6 +48,8 @@ class Stepper(enum.Enum):
             return diffrax.Tsit5(scan_kind=_LOOPS_OVER_STAGES.get(mode, "lax"))  # type: ignore[arg-type]
         if self is Stepper.IMEX:
             return Imex()
+        if self is Stepper.EULER:
+            return NewtonEuler()
         if self is Stepper.SDIRK:
             return Sdirk(mode is not Mode.NONE)
         return Rodas5P(mode is not Mode.NONE, anchored=self is Stepper.ANCHORED)

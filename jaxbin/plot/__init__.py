@@ -3,6 +3,7 @@
 from jaxbin.plot._critical import bifurcation, distribution
 from jaxbin.plot._curves import curves
 from jaxbin.plot._groups import groups, network
+from jaxbin.plot._phases import phase_diagram
 from jaxbin.plot._scaling import collapse
 from jaxbin.plot._series import paths, series
 from jaxbin.plot._shares import shares
@@ -17,6 +18,7 @@ __all__ = [
     "groups",
     "network",
     "paths",
+    "phase_diagram",
     "series",
     "shares",
     "sir_noise",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from jaxbin.plot._style import axes, closure_label, closure_style, label_of, lin
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxbin.analysis.bifurcation.continuation import Diagram
+    from jaxbin.analysis.bifurcation.continuation import Branch, Diagram
     from jaxbin.analysis.scaling import Distribution
+    from jaxbin.closures.state import State
 
 _MARKS = {"saddle-node": "D", "transcritical": "s", "pitchfork": "o", "absorbing": "v", "hopf": "*"}
 
@@ -24,7 +25,7 @@ def bifurcation(*diagrams: Diagram, quantity: str = "density", ax: Axes | None =
 
     Args:
         *diagrams: Results of `continuation`.
-        quantity: "density" or "active_links".
+        quantity: "density", "active_links", or the name of a state for its share.
         ax: The matplotlib axes to draw on. By default, those of a new figure.
 
     Returns:
@@ -35,16 +36,22 @@ def bifurcation(*diagrams: Diagram, quantity: str = "density", ax: Axes | None =
         >>> ising, net = jb.models.Glauber(temperature=2.0), jb.Degrees.regular(4)
         >>> ax = jb.plot.bifurcation(jb.continuation(ising, net, "field", bracket=(-1, 1)))
     """
-    quantity = checks.choice("quantity", quantity, ("density", "active_links"))
     if not diagrams or not all(hasattr(diagram, "branches") for diagram in diagrams):
         raise TypeError("bifurcation needs one or more results of continuation.")
+    states = [s for branch in diagrams[0].branches[:1] for s in branch.shares if isinstance(s, str)]
+    quantity = checks.choice("quantity", quantity, ("density", "active_links", *states))
+    is_share = quantity not in ("density", "active_links")
+
+    def read(result: Branch | State) -> Any:
+        return result.shares[quantity] if is_share else getattr(result, quantity)
+
     ax, any_unstable = axes(ax), False
     marks: dict[str, list[tuple[float, float]]] = {}
     for diagram in diagrams:
         style = closure_style(diagram.closure)
         ax.plot([], [], linewidth=2, label=closure_label(diagram.closure), **style)
         for branch in diagram.branches:
-            y = getattr(branch, quantity)
+            y = read(branch)
             # A segment is stable if its far end is: a critical point closes the stretch before it.
             turns = np.flatnonzero(np.diff(branch.stable[1:].astype(int))) + 1
             for first, last in zip([0, *turns], [*turns, len(y) - 1], strict=True):
@@ -53,13 +60,16 @@ def bifurcation(*diagrams: Diagram, quantity: str = "density", ax: Axes | None =
                 ax.plot(branch.values[first : last + 1], y[first : last + 1], **style | look)
                 any_unstable |= not stable
         for point in diagram.critical_points:
-            place = (float(point.value), float(getattr(point.state, quantity)))
+            place = (float(point.value), float(read(point.state)))
             marks.setdefault(point.kind, []).append(place)
     if any_unstable:
         ax.plot([], [], ":", color="black", linewidth=1, label="unstable")
     for kind, places in marks.items():
         ax.plot(*np.transpose(places), _MARKS[kind], color="black", mfc="white", label=kind)
-    ax.set(xlabel=label_of(diagrams[0].parameter), ylabel=label_of(quantity))
+    ax.set(
+        xlabel=label_of(diagrams[0].parameter),
+        ylabel=plain(f"share of {quantity}") if is_share else label_of(quantity),
+    )
     legend(ax)
     return ax
 

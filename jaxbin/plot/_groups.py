@@ -98,7 +98,8 @@ def network(
 ) -> Axes:
     """Draw the graph, and colour each node by its probability of being in the observed state.
 
-    That probability is the density of the node's group. Use `Groups(graph, by="node")` to see it
+    That probability is the density of the node's group: with weights as `observed`, its mean
+    weight. Use `Groups(graph, by="node")` to see it
     differ from node to node.
 
     Args:
@@ -107,7 +108,7 @@ def network(
         positions: A dict with a point (x, y) for each node. By default networkx's spring layout is
             used, which is slow for thousands of nodes.
         limits: The probabilities at the two ends of the colour scale. By default, 0 and the
-            largest.
+            largest; or the smallest, if that is below 0.
         ax: The matplotlib axes to draw on. By default, those of a new figure.
 
     Returns:
@@ -129,11 +130,14 @@ def network(
     ends = np.stack([np.repeat(np.arange(len(nodes)), np.diff(indptr)), indices], 1)
     lines: Any = points[ends[ends[:, 0] < ends[:, 1]]]
     ax.add_collection(LineCollection(lines, colors="0.7", linewidths=0.4, zorder=1))
-    order, (low, high) = np.argsort(values), limits or (0, values.max() or 1)
+    order, (low, high) = np.argsort(values), limits or (min(values.min(), 0), values.max() or 1)
     size = np.clip(4000 / len(nodes), 4, 90)
     x, y = points[order].T
     dots = ax.scatter(x, y, size, values[order], vmin=low, vmax=high, lw=0, zorder=2)
-    ax.figure.colorbar(dots, ax=ax, label=f"probability{when}", shrink=0.8)
+    observed = getattr(result, "_observed", 1)
+    is_chance = isinstance(observed, int) or set(observed) <= {0, 1}
+    label = ("probability" if is_chance else "mean weight") + when
+    ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8)
     ax.set_aspect("equal")
     ax.set_axis_off()
     return ax

@@ -22,7 +22,7 @@ _QUANTITIES = {
     "density": "density $m$",
     "active_links": r"active links $\rho$",
     "susceptibility": r"susceptibility $\chi$",
-    "magnetization": r"magnetization $\langle|2m-1|\rangle$",
+    "magnetization": "magnetization",
     "binder": "Binder cumulant",
     "time": "time $t$",
     "size": "size $N$",

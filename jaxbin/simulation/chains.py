@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbin.networks.groups import Groups
-from jaxbin.simulation.census import new_census
+from jaxbin.simulation.census import new_census, weighed
 from jaxbin.simulation.counts import counts_with_every_state
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.process import Log, Record, run_events
@@ -22,15 +22,21 @@ _DOUBLINGS_TO_FORGET = 3
 class RunSettings(NamedTuple):
     """What to run, on any graph. `absorbing[s]` says that nothing happens with all in state s.
 
-    `initial` has the share of each state, by group if they differ.
+    `initial` has the share of each state, by group if they differ, and `weights` its weight in the
+    density.
     """
 
     table: RateTable
     absorbing: tuple[bool, ...]
     initial: np.ndarray
-    observed: int
+    weights: np.ndarray
     threads: int | None
     groups: Groups | None = None
+
+    @property
+    def can_die_out(self) -> bool:
+        """Whether a run can be absorbed, or lose its last active node."""
+        return any(self.absorbing) or not self.table.active.all()
 
     def chances(self, nodes: np.ndarray) -> np.ndarray:
         """The chance of each state, for each of these nodes at the start."""
@@ -104,17 +110,12 @@ class Chains:
         self.shares = np.empty((len(rngs), samples, len(process.absorbing)))
         self.active_links = np.empty((len(rngs), samples))
         self.work, self.restarts, self.frozen = np.zeros((3, len(rngs)), np.int64)
-        stored = min(stored_states(graphs[0].size), samples // 4) * any(process.absorbing)
+        stored = min(stored_states(graphs[0].size), samples // 4) * process.can_die_out
         self._first, self._warm_up, self._last_reset = words.copy(), warm_up, 0.0
         self._past = np.repeat(words[:, None], stored, axis=1)
         self.duration = 1 / float(process.table.peak.max() or 1)
         self._by_leg: list[np.ndarray] = []
         self._advance(0)
-
-    @property
-    def density(self) -> np.ndarray:
-        """The share of the observed state."""
-        return np.ascontiguousarray(self.shares[..., self.process.observed])
 
     @property
     def by_group(self) -> np.ndarray:
@@ -151,7 +152,7 @@ class Chains:
         ts = np.linspace(0, self.last_stretch / pieces, count + 1)[1:]
         self.restarts[:] = 0
         groups, tables = self.process.groups, in_turn([self.process.table])
-        censuses = [new_census(groups, self.process.observed) for _ in self._rngs]
+        censuses = [new_census(groups, self.process.weights) for _ in self._rngs]
 
         def work(first: int, last: int, signal: np.ndarray) -> None:
             for run in range(first, last):
@@ -171,5 +172,5 @@ class Chains:
 
         share_runs(work, len(self._rngs), threads=self.process.threads, progress=False)
         if groups:
-            sums = np.vstack([census.changes for census in censuses])
+            sums = weighed(np.vstack([census.changes for census in censuses]), self.process.weights)
             self._by_leg = [*self._by_leg[-1:], sums / (pieces * count * groups.sizes)]

@@ -66,7 +66,7 @@ def _compare(
     _, labels = connected_components(matrix, connection="strong")
     every = np.arange(graph.size)
     live = movable = np.flatnonzero(process.table.peak[class_of(graph, every)] > 0)
-    if process.initial.ndim > 1 and sum(process.absorbing) == 1:
+    if process.initial.ndim > 1 and (sum(process.absorbing) == 1 or not process.table.active.all()):
         # A start by group may leave whole components without a seed.
         seeded = process.chances(every)[(process.table.active > 0) & ~np.array(process.absorbing)]
         live = movable[np.isin(labels[movable], labels[seeded.any(0)])]
@@ -140,8 +140,11 @@ def _lasting_activity(rival: _Rival) -> float:
     chains = rival.chains
     if chains.restarts.any():
         return 0.0
-    density = chains.density[:, _SAMPLES // 2 :]
-    distance = 1 - chains.shares[:, _SAMPLES // 2 :, np.flatnonzero(chains.process.absorbing)].max()
+    shares, process = chains.shares[:, _SAMPLES // 2 :], chains.process
+    if process.table.active.all():
+        density, distance = shares[..., 1], 1 - shares[..., np.flatnonzero(process.absorbing)].max()
+    else:
+        distance = (density := shares @ process.table.active).min()
     verdict = mixing(density)
     settled = np.ptp(density, axis=1).all() and verdict.spans > 30 and not verdict.drifting
     return distance * rival.copies[0].size if settled else 0.0
@@ -177,6 +180,8 @@ def _absorbed(
     process: RunSettings, graph: Graph, nodes: np.ndarray, states: np.ndarray, rng: np.ndarray
 ) -> np.ndarray | int:
     """Where the components of these nodes end. Among several absorbing states, chance decides."""
+    if not (active := process.table.active > 0).all():
+        return _without_active(process, nodes, states, active)
     if sum(process.absorbing) == 1:
         return process.absorbing.index(True)
     free = process._replace(absorbing=(False,) * len(process.absorbing), groups=None)
@@ -184,6 +189,14 @@ def _absorbed(
     chains = Chains(free, graphs, pack(states[None], free.table.bits), spawn(rng, 1), samples=2)
     chains.run_until(max(_MOST_WORK, _MOST_WORK_PER_NODE * nodes.size))
     return unpack(chains.words, nodes.size, free.table.bits)[0]
+
+
+def _without_active(
+    process: RunSettings, nodes: np.ndarray, states: np.ndarray, active: np.ndarray
+) -> np.ndarray:
+    """These states, with the likeliest other state of the start in place of an active one."""
+    likeliest = np.where(active[:, None], -1, process.chances(nodes)).argmax(0)
+    return np.where(active[states], likeliest, states)
 
 
 def _matrix(graph: Graph) -> sparse.csr_array:

@@ -3,9 +3,11 @@
 Every series is shaped (runs, samples).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxbin.models._multistate import Scheme
 
 BATCHES = 8
 _DRIFT_IN_ERRORS = 4.0
@@ -42,8 +44,10 @@ def mixing(series: np.ndarray, alike: bool = False) -> Mixing:
     )
 
 
-def order_parameter(shares: np.ndarray) -> np.ndarray:
-    """0 where the shares on the last axis are equal, and 1 where one state has all nodes."""
+def order_parameter(shares: np.ndarray, scheme: Scheme) -> np.ndarray:
+    """The size of the signed one; or else Potts's, which is 0 for equal shares, and at most 1."""
+    if scheme.spin == (0, 1):
+        return np.abs(shares @ scheme.weights)
     if (states := shares.shape[-1]) == 2:
         return np.abs(2 * shares[..., 1] - 1)
     return (states * shares.max(-1) - 1) / (states - 1)
@@ -51,7 +55,7 @@ def order_parameter(shares: np.ndarray) -> np.ndarray:
 
 def estimates(
     density: np.ndarray, active_links: np.ndarray, order: np.ndarray, size: int
-) -> dict[str, Any]:
+) -> dict[str, float]:
     """Each quantity from all samples together, and its jackknife error from leaving out one run.
 
     Runs are independent, so the errors hold whatever the correlations within a run.

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
 
-from jaxbin.core import checks
+from jaxbin.core import checks, magnetism
 from jaxbin.core.limits import require_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
@@ -18,6 +18,7 @@ from jaxbin.core.status import NoAnswerError, Status
 from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.models._features import require_support
+from jaxbin.models._move_graph import MoveGraph, States
 from jaxbin.models._multistate import Scheme, scheme_of
 from jaxbin.models._per_group import varies_by_group
 from jaxbin.models._rates import as_model
@@ -32,7 +33,7 @@ from jaxbin.simulation.graphs import Graphs, as_graphs, classes_of, graphs_of_ru
 from jaxbin.simulation.jit import require_concrete
 from jaxbin.simulation.rng import generators
 from jaxbin.simulation.states import seeded_shares
-from jaxbin.simulation.table import RateTable, bits_for, tabulate
+from jaxbin.simulation.table import bits_for, tabulate
 
 _SAMPLES = 2**14
 _BURN_IN = 1 / 4
@@ -44,17 +45,17 @@ _LEAST_WORK, _MOST_WORK, _MOST_WORK_PER_NODE = 2e7, 2e8, 4000
 class Measurement(ResultByState):
     """What `measure` returns: stationary averages of the exact process.
 
-    Each of the first seven quantities has its standard error beside it, such as `density_error`.
+    Each average has its standard error beside it, such as `density_error`.
+
+    `magnetization`, `magnetic_susceptibility` and `binder` are moments of one order parameter. It
+    is 2m − 1 for two states, and m itself if `observed` has weights of both signs. Where the rates
+    treat all S states alike, it is (S·largest share − 1)/(S − 1). Any other model has none.
 
     Attributes:
-        density: The mean share m of nodes in state 1, or in the observed state.
+        density: The mean share m of nodes in state 1, or the mean of what is observed.
         active_links: The mean share of links whose ends are in different states.
         susceptibility: N times the variance of m.
         active_links_variance: N times the variance of the share of active links.
-        magnetization: The mean of `abs(2m − 1)`. With S states it is the mean of (S·largest share −
-            1)/(S − 1).
-        magnetic_susceptibility: N times the variance of that same quantity.
-        binder: Its Binder cumulant.
         size: The number of nodes N.
         duration: How long each run lasted.
         burn_in: How much of that was left out at the start.
@@ -70,12 +71,12 @@ class Measurement(ResultByState):
     susceptibility_error: float
     active_links_variance: float
     active_links_variance_error: float
-    magnetization: float
-    magnetization_error: float
-    magnetic_susceptibility: float
-    magnetic_susceptibility_error: float
-    binder: float
-    binder_error: float
+    _magnetization: float | None
+    _magnetization_error: float | None
+    _magnetic_susceptibility: float | None
+    _magnetic_susceptibility_error: float | None
+    _binder: float | None
+    _binder_error: float | None
     size: int
     duration: float
     burn_in: float
@@ -83,6 +84,17 @@ class Measurement(ResultByState):
     equilibrated: bool
     _shares_error: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
     _by_group_error: Any = eqx.field(default=None, kw_only=True, metadata=ADDED)
+
+    magnetization = magnetism.moment("magnetization", "The mean size of the order parameter.")
+    magnetization_error = magnetism.moment("magnetization_error", "Its standard error.")
+    magnetic_susceptibility = magnetism.moment(
+        "magnetic_susceptibility", "N times the variance of the size of the order parameter."
+    )
+    magnetic_susceptibility_error = magnetism.moment(
+        "magnetic_susceptibility_error", "Its standard error."
+    )
+    binder = magnetism.moment("binder", "The Binder cumulant of the order parameter.")
+    binder_error = magnetism.moment("binder_error", "Its standard error.")
 
     @property
     def by_group_error(self) -> np.ndarray:
@@ -119,7 +131,8 @@ def measure(
 
     The runs are doubled in length until they span many correlation times and no longer drift. If
     the `effort` runs out first, there is a warning, and `equilibrated` is false. For a process that
-    can die out, the averages are those of the runs that have not.
+    can die out, the averages are those of the runs that have not. With named states, it has died
+    out when the seed state and those that lead to it are empty, whatever the other states do.
 
     Args:
         model: Any model whose nodes keep returning to the states that they leave.
@@ -155,37 +168,46 @@ def measure(
     scheme = scheme_of(model)
     _require_room(graphs, runs, samples, len(scheme.states))
     table, degrees = tabulate(model, scheme, *classes), classes[0]
-    absorbing = structure.absorbing_states(table, degrees)
-    table = table._replace(active=structure.active_states(table, degrees, absorbing))
-    shares = _checked_initial(scheme, initial, groups, table, absorbing)
-    process = RunSettings(table, absorbing, shares, scheme.observed, threads, groups)
-    if not structure.has_cycle(table, degrees):
+    moves = structure.graph_of(table, degrees)
+    absorbing = structure.absorbing_states(moves)
+    shares, active = _checked_initial(scheme, initial, groups, moves)
+    table = table._replace(active=active.astype(np.int64))  # type: ignore[arg-type]
+    process = RunSettings(table, absorbing, shares, scheme.weights, threads, groups)
+    if not structure.keeps_moving(moves, active):
         raise _frozen(model, "its nodes flip in one direction only")
 
     # Runs from the middle of a symmetric model may each pick a side, and still be fair samples.
-    folded = np.ptp(shares) < 1e-9 and structure.is_symmetric(table, degrees)
+    cyclic = structure.treats_states_alike(table, degrees)
+    centred = scheme.spin == (0, 1) and np.abs(scheme.weights @ shares).max() < 1e-9
+    folded = bool((np.ptp(shares) < 1e-9 and cyclic) or centred)
     # With one graph and one absorbing state, runs differ only if their stores have not mixed.
-    alike = bool(graphs.graph.indptr.size) and sum(absorbing) == 1
+    alike = bool(graphs.graph.indptr.size) and (sum(absorbing) == 1 or not active.all())
     with progress_bar(None, "measure: doublings", progress) as bar:
         rngs = generators(seed, runs)
         drawn = graphs_of_runs(graphs, rngs, threads)
         words = process.draw(np.arange(size), rngs)
-        caveat = start_on_survivor(process, drawn, words, rngs, effort) if any(absorbing) else ""
+        caveat = (
+            start_on_survivor(process, drawn, words, rngs, effort) if process.can_die_out else ""
+        )
         chains = Chains(process, drawn, words, rngs, samples, effort * _LEAST_WORK / 16)
         while True:
             if chains.frozen.any():
                 raise _frozen(model, "a run stopped in a state in which no node can flip")
-            if verdict := _verdict(chains, folded, alike, effort, size):
+            if verdict := _verdict(chains, scheme, folded, alike, effort, size):
                 break
             chains.double()
             bar.update()
     if trouble := caveat or _trouble(verdict):
         warn(f"measure has not equilibrated for {model!r}: {trouble}")
     means = chains.shares[:, int(_BURN_IN * samples) :].mean(1)
+    fields = scheme.result_fields(means.mean(0))
+    ordered = scheme.spin or (cyclic and structure.treats_states_alike(table, degrees, True))
+    for name, value in estimates(*_after_burn_in(chains, scheme), size).items():
+        is_moment = name.startswith(("magnet", "binder"))
+        fields["_" * is_moment + name] = value if ordered or not is_moment else None
     return Measurement(
-        **estimates(*_after_burn_in(chains), size),
-        **scheme.result_fields(means.mean(0)),
-        _shares_error=means.std(0, ddof=1) / runs**0.5 if len(shares) > 2 else None,
+        **fields,
+        _shares_error=None if fields["_shares"] is None else means.std(0, ddof=1) / runs**0.5,
         _by_group=chains.by_group.mean(0) if groups else None,
         _by_group_error=chains.by_group.std(0, ddof=1) / runs**0.5 if groups else None,
         _groups=groups,
@@ -197,15 +219,17 @@ def measure(
     )
 
 
-def _verdict(chains: Chains, folded: bool, alike: bool, effort: float, size: int) -> Mixing | None:
+def _verdict(
+    chains: Chains, scheme: Scheme, folded: bool, alike: bool, effort: float, size: int
+) -> Mixing | None:
     """How well the runs have mixed, if it is time to stop."""
-    density, active_links, order = _after_burn_in(chains)
+    density, active_links, order = _after_burn_in(chains, scheme)
     spans, drifting, apart = zip(
         mixing(order if folded else density, alike),
         mixing(active_links, alike),
         strict=True,
     )
-    moved = np.ptp(density, axis=1).any()
+    moved = np.ptp(chains.shares[:, -density.shape[1] :], axis=1).any()
     worst = Mixing(min(spans) if moved else 1.0, any(drifting), any(apart))
     work = chains.work.mean() / effort
     if work > max(_MOST_WORK, _MOST_WORK_PER_NODE * size) or chains.duration > LONGEST:
@@ -230,30 +254,30 @@ def _trouble(verdict: Mixing) -> str:
     return ""
 
 
-def _after_burn_in(chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _after_burn_in(chains: Chains, scheme: Scheme) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The density, the active links and the order parameter."""
     first = int(_BURN_IN * chains.shares.shape[1])
-    order = order_parameter(chains.shares[:, first:])
-    return chains.density[:, first:], chains.active_links[:, first:], order
+    shares = chains.shares[:, first:]
+    return shares @ scheme.weights, chains.active_links[:, first:], order_parameter(shares, scheme)
 
 
 def _checked_initial(
-    scheme: Scheme,
-    initial: Any,
-    groups: Groups | None,
-    table: RateTable,
-    absorbing: tuple[bool, ...],
-) -> np.ndarray:
-    if scheme.seed == 0 and isinstance(initial, float) and initial == 0.5:
-        return np.full(len(absorbing), 1 / len(absorbing))
-    shares = seeded_shares(scheme, initial, groups)
-    everywhere = shares.reshape(len(shares), -1).min(1) == 1
-    if (everywhere & absorbing).any() or not (table.active @ shares).any():
+    scheme: Scheme, initial: Seeding, groups: Groups | None, moves: MoveGraph
+) -> tuple[np.ndarray, States]:
+    """The shares at the start, and the states that keep such a run going."""
+    states = len(scheme.states)
+    is_default = scheme.seed == 0 and isinstance(initial, float) and initial == 0.5
+    shares = np.full(states, 1 / states) if is_default else seeded_shares(scheme, initial, groups)
+    present = cast(States, shares.reshape(states, -1).any(1))
+    active, reached = structure.active_states(moves, scheme, present), moves.reach(present)
+    if not moves.possible(present).any() or (
+        not moves.later(reached).diagonal().any() and structure.keeps_moving(moves, active)
+    ):
         raise ValueError(
             f"initial={summarise(initial)} is an absorbing state of this model, or can only drain "
             "into one. Start inside (0, 1)."
         )
-    return shares
+    return shares, active
 
 
 def _frozen(model: Model, reason: str) -> Exception:

@@ -163,7 +163,8 @@ def simulate(
     require_memory(
         runs
         * (8 * (len(scheme.states) + 2) * ts.size + 40 + 3 * size * (final_states + 1 * events))
-        + 32 * batch_count(runs, ts.size, groups) * ts.size * len(groups._labels if groups else ()),
+        + (16 + 16 * int(np.count_nonzero(scheme.weights)))
+        * (batch_count(runs, ts.size, groups) * ts.size * len(groups._labels if groups else ())),
         f"The result of {runs:,} runs",
         "Ask for fewer runs or times.",
     )
@@ -182,7 +183,7 @@ def simulate(
 
     def run_all(logs: Logs, description: str) -> Batches:
         arguments = (tables, graphs, start, rngs, ts, shares, active_links, final, logs)
-        batches = Batches(groups, scheme.observed, runs, ts.size)
+        batches = Batches(groups, scheme.weights, runs, ts.size)
         work = functools.partial(batches.record, functools.partial(_run, *arguments))
         watch = functools.partial(require_room, logs) if events else lambda: None
         share_runs(
@@ -210,7 +211,8 @@ def simulate(
     if labels is not None and final_states:
         state = NodeStates(labels, states.unpack(final, size, bits), generation + 1, scheme.states)
     fields["_switches"] = periods.switches if len(periods.switches) else None
-    return Simulation(ts, shares[..., scheme.observed].copy(), active_links, size, state, **fields)
+    density = np.array(scheme.density(lambda index: shares[..., index]))
+    return Simulation(ts, density, active_links, size, state, **fields)
 
 
 def _start(

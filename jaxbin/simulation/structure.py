@@ -3,62 +3,64 @@
 import numpy as np
 
 from jaxbin.models._cells import list_cells
+from jaxbin.models._move_graph import MoveGraph, States, move_graph
+from jaxbin.models._multistate import Scheme
 from jaxbin.simulation.table import RateTable
 
 
-def _by_cell(table: RateTable, values: np.ndarray) -> np.ndarray:
-    """Values by code, with an axis for the cell and one for the state."""
-    return values.reshape(-1, 1 << table.bits, *values.shape[1:])[:, : table.kinds.size]
+def _move_rates(table: RateTable) -> np.ndarray:
+    """The rate of each move, by cell, old state and place among that state's `targets`."""
 
+    def by_cell(values: np.ndarray) -> np.ndarray:
+        return values.reshape(-1, 1 << table.bits, *values.shape[1:])[:, : table.kinds.size]
 
-def possible_moves(table: RateTable, degrees: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Whether a node can go from one state to another while all nodes are in `present` ones."""
-    counts = list_cells(degrees, table.kinds.max() + 1)[1]
-    absent = ~np.isin(np.arange(len(counts)), table.kinds[present])
-    cells = ~counts[absent].any(0)
     # The last sum is replaced by the whole rate, which has the pair rates in it.
-    sums = np.dstack([_by_cell(table, table.partial)[..., :-1], _by_cell(table, table.rate)])
-    old, move = np.nonzero((np.diff(sums[cells], prepend=0) > 0).any(0) & present[:, None])
-    possible = np.zeros((len(present),) * 2, bool)
-    possible[old, table.targets[old, move]] = True
-    return possible
+    return np.diff(np.dstack([by_cell(table.partial)[..., :-1], by_cell(table.rate)]), prepend=0)
 
 
-def absorbing_states(table: RateTable, degrees: np.ndarray) -> tuple[bool, ...]:
+def graph_of(table: RateTable, degrees: np.ndarray) -> MoveGraph:
+    """The moves that can happen on a network with these degrees."""
+    happens, targets = _move_rates(table) > 0, table.targets[: table.kinds.size]
+    moves = [(old, new) for (old, _), new in np.ndenumerate(targets)]
+    counts = list_cells(degrees, table.kinds.max() + 1)[1]
+    return move_graph(moves, table.kinds.tolist(), counts, happens.reshape(len(happens), -1).T)  # type: ignore[arg-type]
+
+
+def absorbing_states(graph: MoveGraph) -> tuple[bool, ...]:
     """For each state, whether nothing can happen with all nodes in it."""
-    alone = np.eye(table.kinds.size, dtype=bool)
-    return tuple(not possible_moves(table, degrees, present).any() for present in alone)
+    return tuple((~graph.possible(graph.each).any(1)).tolist())
 
 
-def has_cycle(table: RateTable, degrees: np.ndarray) -> bool:
-    """Whether a node can ever return to a state that it has left."""
-    possible = possible_moves(table, degrees, np.ones(table.kinds.size, bool))
-    return bool(np.linalg.matrix_power(possible, len(possible)).any())
-
-
-def active_states(table: RateTable, degrees: np.ndarray, absorbing: tuple[bool, ...]) -> np.ndarray:
+def active_states(graph: MoveGraph, scheme: Scheme, present: States) -> States:
     """The states of which the process needs a node to go on: in SEIR with waning, E and I.
 
-    The others only drain into the one absorbing state. With two states, or none or several that
-    absorb, a run is over when all nodes are alike, and every state counts as active.
+    They are the closed-out set that holds the seed state or, if a start with the states `present`
+    cannot lead to that, the next state that the rates count. Where there is none, or all nodes can
+    end in it as among voters, every state is active, and a run is over when all nodes are alike.
     """
-    spent = np.array(absorbing)
-    if len(spent) == 2 or spent.sum() != 1:
-        return table.active
-    for _ in spent:
-        for state in np.flatnonzero(~spent):
-            present = spent | (np.arange(len(spent)) == state)
-            possible = possible_moves(table, degrees, present)
-            # A state is spent, as R is in SIRS, if it cannot keep the process going: among
-            # spent states alone its nodes move on, and no node enters a state that is not spent.
-            spent[state] = not possible[:, ~spent].any() and possible[state].any()
-    return table.active if spent.all() else (~spent).astype(np.int64)
+    among = graph.reach(present)
+    counted = among & np.array([scheme.kinds.count(kind) == 1 for kind in scheme.kinds])
+    seed = scheme.seed if among[scheme.seed] else counted.argmax()
+    if len(among) == 2 or not among[seed] or absorbing_states(graph)[seed]:
+        return graph.every
+    sets = graph.closed_sets(graph.parts(among), among)
+    return min(sets[sets[:, seed]], key=np.count_nonzero, default=graph.every)
 
 
-def is_symmetric(table: RateTable, degrees: np.ndarray) -> bool:
-    """Whether the rates stay the same when each state is renamed to the next."""
-    if table.kinds.max() + 1 < table.kinds.size:
+def keeps_moving(graph: MoveGraph, active: States) -> bool:
+    """Whether a node can ever return to an active state that it has left."""
+    return bool(graph.later(graph.every).diagonal()[active].any())
+
+
+def treats_states_alike(table: RateTable, degrees: np.ndarray, swapped: bool = False) -> bool:
+    """Whether the rates stay the same when each state is renamed to the next.
+
+    With `swapped`, the first two are exchanged instead. These two renamings generate all others.
+    """
+    if table.kinds.max() + 1 < (states := table.kinds.size):
         return False
-    group, counts = list_cells(degrees, table.kinds.size)
-    rate, renamed = _by_cell(table, table.rate), np.lexsort([*np.roll(counts, 1, 0)[1:], group])
-    return bool(np.allclose(rate, np.roll(rate, 1, 1)[renamed], rtol=1e-6, atol=0))
+    old = np.array([1, 0, *range(2, states)]) if swapped else np.roll(np.arange(states), 1)
+    by_place, (group, counts) = _move_rates(table), list_cells(degrees, states)
+    rates = np.einsum("csm,smt->cst", by_place, np.eye(states)[table.targets[:states]])
+    renamed = rates[:, old][:, :, old][np.lexsort([*counts[old][1:], group])]
+    return bool(np.allclose(rates, renamed, rtol=1e-6, atol=1e-12 * rates.max()))

@@ -54,6 +54,9 @@ def as_dataset(job: Job, outcomes: Outcomes, attributes: dict[str, Any]) -> xr.D
     if ts is not None and _same_wherever_given(values.get("ts", ts[None]), ts):
         coordinates["ts"] = ts
         values.pop("ts", None)
+    along = _own_axes(job, values)
+    coordinates |= {axis: np.asarray(job.options[axis], float) for axis in along.values()}
+    values = {name: array for name, array in values.items() if name not in along.values()}
     # On other networks a user's own result may bear such a name, and mean anything.
     known = _group_labels(job)
     by_group = [name for name in values if any(known) and _is_by_group(job, name)]
@@ -66,6 +69,7 @@ def as_dataset(job: Job, outcomes: Outcomes, attributes: dict[str, Any]) -> xr.D
     for name, array in values.items():
         label, grouped = names[name], name in by_group and array.ndim > 1
         inner = _dimensions(label, array.shape[1 : array.ndim - grouped], ts) + ["group"] * grouped
+        inner = [along[name]] if name in along else inner
         notes = {} if label in (name, f"{name}_result") else {"original_name": json.dumps(name)}
         variables[label] = ([*axes, *inner], array.reshape(grid.shape + array.shape[1:]), notes)
     codes = {
@@ -118,6 +122,16 @@ def _times(job: Job, outcomes: Outcomes) -> np.ndarray | None:
     if rows.ndim != 2 or rows.dtype.kind not in "iuf":
         return None
     return rows[np.isfinite(rows).sum(axis=1).argmax()].astype(float)
+
+
+def _own_axes(job: Job, values: dict[str, np.ndarray]) -> dict[str, str]:
+    """For the correlations of `fluctuations`, the option whose values they follow."""
+    return {
+        name: axis
+        for name, axis in {"autocorrelation": "lags", "spectrum": "frequencies"}.items()
+        if name in values and axis in values and axis in job.options
+        if values[name].shape == values[axis].shape == (job.grid.size, np.size(job.options[axis]))
+    }
 
 
 def _same_wherever_given(rows: np.ndarray, ts: np.ndarray) -> bool:

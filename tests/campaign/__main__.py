@@ -11,9 +11,11 @@ import time
 
 from tqdm import tqdm
 
-from tests.campaign import analyses, attempt, crossings, transitions
+from tests.campaign import analyses, attempt, crossings, many_states, transitions
 
-TRIALS = {trial.__name__: trial for trial in (*transitions.TRIALS, *analyses.TRIALS)}
+TRIALS = {
+    trial.__name__: trial for trial in (*transitions.TRIALS, *many_states.TRIALS, *analyses.TRIALS)
+}
 CROSSINGS = {f"crossings.{name}": name for name in crossings.ANALYSES}
 COLUMNS = ("compared", "refused", "failed", "numbers", "seconds")
 REFUSALS = 6  # for each analysis
@@ -27,6 +29,8 @@ def batches(kind, first, count):
         yield [(kind, seed, True) for seed in range(first, first + min(count or usual, REFUSALS))]
     elif TRIALS[kind] is transitions.ising_on_real_networks:
         usual, together = 20, 5  # a wide bracket on a network with hubs takes minutes
+    elif TRIALS[kind] in many_states.TRIALS:
+        usual, together = 24, 24
     else:
         usual, together = 80 if TRIALS[kind] in transitions.TRIALS else 10, 5
     seeds = range(first, first + (count or usual))

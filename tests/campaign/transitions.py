@@ -57,7 +57,10 @@ def check(rng, note, arguments, closure, bracket, value, expected, count=1, **op
     """`critical_point` finds the value, or else `continuation` finds it `count` times."""
     note(f"{arguments} {closure} {bracket} {options}, for {value}")
     if rng.random() < 0.25:
-        points = jb.continuation(*arguments, bracket=bracket, closure=closure).critical_points
+        start = {"initial": options.get("initial")} if expected == "absorbing" else {}
+        points = jb.continuation(
+            *arguments, bracket=bracket, closure=closure, **start
+        ).critical_points
         note(str([(point.kind, float(point.value)) for point in points]))
         points = [point for point in points if point.kind == expected]
         assert len(points) == count

@@ -40,6 +40,7 @@ ANALYSES = {
     "langevin": lambda x: jb.langevin(
         SIS(x), CUBIC, TS, initial=0.3, size=1e4, seed=0, dt=0.01
     ).density[0, -1],
+    "invasion": lambda x: jb.invasion(SIS(x), CUBIC).growth_rate,
     "critical_point": near_the_curie_point,
     "cascade": lambda x: jb.cascade(Threshold(count=2), CUBIC, TS, initial=x / 4).density[-1],
     "replicator": lambda x: jb.replicator(

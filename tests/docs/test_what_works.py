@@ -24,6 +24,7 @@ CLOSURE_OF = {
 SERIES = jb.Observations([0.5, 1.5, 2], [0.36, 0.45, 0.48], error=0.05)
 LEVELS = xr.Dataset({"density": ("recovery", [0.6, 0.5])}, {"recovery": [1.0, 1.2]})
 BRACKET = {"parameter": "infection", "bracket": (0.1, 3)}
+BOX = {"infection": (0.1, 3), "recovery": (0.9, 1.1)}
 
 
 def drift(model, network, closure="ame"):
@@ -41,11 +42,15 @@ CALLS = {
     Call.SOLVE: with_start(jb.solve, ts=TS),
     Call.STEADY_STATE: with_start(jb.steady_state),
     Call.FLUCTUATIONS_IN_TIME: with_start(jb.fluctuations, "susceptibility", ts=TS),
-    Call.STATIONARY_FLUCTUATIONS: with_start(jb.fluctuations, "susceptibility"),
+    Call.STATIONARY_FLUCTUATIONS: with_start(
+        jb.fluctuations, "autocorrelation", lags=[1], frequencies=[1]
+    ),
     Call.CORRECTIONS: with_start(jb.fluctuations, "density_correction", ts=TS, corrections=True),
     Call.LANGEVIN: with_start(jb.langevin, ts=TS, size=10**4, seed=0),
+    Call.INVASION: lambda **given: jb.invasion(**given).growth_rate,
     Call.CRITICAL_POINT: lambda **given: jb.critical_point(**given, **BRACKET).value,
     Call.CONTINUATION: lambda **given: jb.continuation(**given, **BRACKET).critical_points[0].value,
+    Call.PHASE_DIAGRAM: lambda **given: jb.phase_diagram(**given, brackets=BOX).lines[0].density,
     Call.EQUATIONS: drift,
     Call.FIT_IN_TIME: with_start(jb.fit, "prediction", data=SERIES, free="infection"),
     Call.STATIONARY_FIT: with_start(jb.fit, "prediction", data=LEVELS, free="infection"),

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxbin.analysis.bifurcation.family import E_FOLDS, Family, Local
-from jaxbin.closures.rarity import minority_of
 from jaxbin.closures.space import Variables
 from jaxbin.closures.system import System
 from jaxbin.core.checks import by_precision, float_dtype, numpy_for
@@ -24,7 +23,7 @@ MAX_ATTEMPTS = 4000
 LONGEST_STEP = 0.03
 RESOLUTION = 4e-3
 
-_DESCRIBED = ("unit", "rate_scale", "observed", "minority", "flips")
+_DESCRIBED = ("unit", "rate_scale", "shares", "active_links", "flips")
 
 Change = tuple[Variables, Array]
 
@@ -39,6 +38,7 @@ class Position(NamedTuple):
 
     `unit` is a large change of p here. `sign` is that of det B, or 0 before the first step. `event`
     says what the last step passed, which a step longer than `resolution` may not do.
+    `rarest` is the closed-out set with the least share, which is what an absorbing event empties.
     `flips` sums up the rates: the share of each kind of flip in a few fixed states.
     """
 
@@ -51,9 +51,10 @@ class Position(NamedTuple):
     sign: Array
     unit: Array
     rate_scale: Array
-    observed: Array
-    minority: Array
+    shares: Array
+    active_links: Array
     flips: Array
+    rarest: Bool[Array, " states"]
     event: Array
     moved: Array
     finished: Array
@@ -75,6 +76,7 @@ def start_branch(family: Family, x: Any, p: Any, dx: Any, dp: Any, step: float =
         resolution=resolution,
         sign=sign,
         **_describe(family.near(p), x),
+        rarest=~family.structure.graph.every,  # type: ignore[arg-type]
         event=np.int32(NOTHING),  # type: ignore[arg-type]
         moved=no,  # type: ignore[arg-type]
         finished=no,  # type: ignore[arg-type]
@@ -90,7 +92,7 @@ def _describe(local: Local, x: Variables) -> dict[str, Array]:
     flips = jax.vmap(lambda shares: system.fluxes(system.space.seeded(shares)).sum(-1))(
         (pure + pure.mean(0)) / 2
     )
-    values = (local.unit(x), system.traits.rate_scale, system.observe(x), system.minority(x))
+    values = (local.unit(x), system.traits.rate_scale, system.shares(x), system.observe(x)[1])
     return dict(zip(_DESCRIBED, (*values, ratio(flips, flips.sum())), strict=True))
 
 
@@ -120,14 +122,20 @@ def advance(family: Family, position: Position, spectrum: bool) -> tuple[Positio
 
     newton = _predict(family.middle, family.bracket, position)
     newton = repeat(lambda newton: newton.running, correct, newton, family)
-    return on_host(
-        _accept_or_retry(family.middle, family.bracket, position, newton)
-    ), newton.hessenberg
+    closed = family.structure.closed & ~family.empty
+    onward = _accept_or_retry(family.middle, family.bracket, closed, position, newton)
+    return on_host(onward), newton.hessenberg
+
+
+def _filled(system: System, x: Variables) -> Array:
+    """The shares, with 1 for the states that stay empty, so that those never count as rare."""
+    empty = system.surface.empty
+    return system.shares(x) if empty is None else jnp.where(empty, 1.0, system.shares(x))
 
 
 def _dot(system: System, position: Position, a: Change, b: Change) -> Array:
     """The metric. It counts a rare state in e-folds, so no step takes it through zero."""
-    rare = system.shares(position.x).argmin()
+    rare = _filled(system, position.x).argmin()
     states = jnp.vdot(a[0], b[0]) / jnp.vdot(system.space.totals, system.space.totals)
     rarity = system.shares(a[0])[rare] * system.shares(b[0])[rare]
     rarity *= 0.5 + (E_FOLDS * system.shares(position.x)[rare]) ** -2
@@ -175,14 +183,17 @@ def _correct(local: Local, position: Position, newton: _Newton, *, spectrum: boo
         for change in ((x + back - newton.guess[0], p - newton.guess[1]), (slope, jnp.ones(())))
     )
     dp = jnp.where(newton.at_end | (newton.length == 0), 0.0, -off_plane / along)
+    back, slope = system.confined(back), system.confined(slope)
     dx = back + dp * slope
-    change = (system.shares(jnp.abs(dx)) / jnp.abs(system.shares(position.x))).sum()
+    change = (system.shares(jnp.abs(dx)) / jnp.abs(_filled(system, position.x))).sum()
     change += jnp.abs(dp) / (position.unit + 1e-3 * jnp.abs(p))
     converged, hessenberg = change < by_precision(1e-7, 1e-3), newton.hessenberg
     if spectrum:
         probe = system.space.generic_vector() * jnp.abs(x)
         hessenberg = jax.lax.cond(
-            converged, lambda: arnoldi(solver.solve, probe, hessenberg.shape[1]), lambda: hessenberg
+            converged,
+            lambda: arnoldi(lambda v: system.confined(solver.solve(v)), probe, hessenberg.shape[1]),
+            lambda: hessenberg,
         )
     return newton._replace(
         x=x + dx,
@@ -199,11 +210,15 @@ def _correct(local: Local, position: Position, newton: _Newton, *, spectrum: boo
 
 @compiled_quickly
 def _accept_or_retry(
-    system: System, bracket: Array, position: Position, newton: _Newton
+    system: System,
+    bracket: Array,
+    closed: Bool[Array, "sets states"],
+    position: Position,
+    newton: _Newton,
 ) -> Position:
     """The corrected position; or, if it has left its branch, the old one with a shorter step."""
     dx, dp = _normalised(system, position, (newton.slope, jnp.ones(())))
-    cosine, shares = _dot(system, position, newton.heading, (dx, dp)), system.shares(newton.x)
+    cosine, shares = _dot(system, position, newton.heading, (dx, dp)), _filled(system, newton.x)
     dx, dp = jnp.sign(cosine) * dx, jnp.sign(cosine) * dp
     drifted = (newton.x - newton.guess[0], newton.p - newton.guess[1])
     fresh = position.sign == 0
@@ -224,13 +239,10 @@ def _accept_or_retry(
         )
         & (~(turned | crossed) | (newton.length <= position.resolution))
     )
-    shrinking = system.shares(dx)[shares.argmin()] < 0
-    absorbed = (
-        shrinking
-        & system.traits.absorbing[shares.argmax()]
-        & (minority_of(shares) < pinned_share())
-    )
-    faded = shrinking & (shares.min() < by_precision(1e-30, 1e-6))
+    sizes, changes = jnp.where(closed.any(1), closed @ shares, jnp.inf), system.shares(dx)
+    rarest = closed[sizes.argmin()]
+    absorbed = (rarest @ changes < 0) & (sizes.min() < pinned_share())
+    faded = (changes[shares.argmin()] < 0) & (shares.min() < by_precision(1e-30, 1e-6))
     event = jnp.select([absorbed, turned & crossed, turned | crossed], [ABSORBING, FOLD, CROSSING])
     step = jnp.where(newton.rounds <= 4, 1.6, 1.0) * newton.length
     step = jnp.clip(step, (newton.length == 0) * RESOLUTION, LONGEST_STEP)
@@ -244,6 +256,7 @@ def _accept_or_retry(
         resolution=position.resolution,
         sign=newton.sign,
         **newton.described,
+        rarest=rarest,
         event=event.astype(jnp.int32),
         moved=moved,
         finished=finished,

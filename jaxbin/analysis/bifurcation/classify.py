@@ -18,26 +18,38 @@ from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.analysis.bifurcation.locate import (
     Expansion,
     Root,
+    Target,
     converge,
     expand,
     expand_at_root,
-    target_of,
+    pinning,
+    target_near,
 )
+from jaxbin.analysis.bifurcation.thresholds import Background
+from jaxbin.closures.space import Shares
 from jaxbin.core.checks import by_precision, numpy_for
+from jaxbin.models._move_graph import States
 
 _ORDERS = (3, 5, 7)
 
 
 class LocatedPoint(NamedTuple):
-    """A critical point, with what it takes to differentiate it or leave by another branch."""
+    """A critical point, with what it takes to differentiate it or leave by another branch.
+
+    Its branches keep the states `empty`. A threshold with no active branch has no `expansion`, and
+    is a zero of the growth rate in a `background`. A Hopf point has neither, but a `frequency`.
+    """
 
     kind: str
     value: float
-    density: float
+    shares: Shares
     root: Root
-    event: int = NOTHING
+    empty: States
+    target: Target
     order: int | None = None
     expansion: Expansion | None = None
+    background: Background | None = None
+    frequency: float | None = None
 
 
 def vanishes(found: Expansion) -> Any:
@@ -49,8 +61,9 @@ def vanishes(found: Expansion) -> Any:
 
 def nearly_frozen(found: LocatedPoint) -> bool:
     """Whether the critical mode moves a thousand times more slowly than nodes usually do."""
-    at, minority = found.expansion, min(found.density, 1 - found.density)
-    return at is not None and bool(abs(at.noise) < 1e-3 * minority * at.rate_scale)
+    at = found.expansion
+    is_inside = at is not None and found.kind != "absorbing"
+    return is_inside and bool(abs(at.noise) < 1e-3 * at.room * at.rate_scale)  # type: ignore[union-attr]
 
 
 def identify(family: Family, before: Position, after: Position) -> LocatedPoint | None:
@@ -58,20 +71,27 @@ def identify(family: Family, before: Position, after: Position) -> LocatedPoint 
     event, guess = int(after.event), guess_between(before, after)
     # Rounding can fake or hide one of the two signs when a step lands very near the point.
     for trial in (event, *{FOLD: [CROSSING], CROSSING: [FOLD]}.get(event, [])):
-        root, converged = converge(family, guess, target_of(trial))
+        is_threshold = trial == ABSORBING
+        target = (
+            pinning(family, after.rarest) if is_threshold else target_near(family, guess, trial)
+        )
+        root, converged = converge(family, guess, target)
+        if converged and target.shift and not (at_root := target_near(family, root, trial)).shift:
+            target, (root, converged) = at_root, converge(family, root, at_root)
         if not converged:
             continue
         slack = 4 * before.resolution + by_precision(1e-7, 1e-3)
         moved = abs(root[1] - guess[1]) / before.unit, np.abs(root[0] - guess[0]).max()
-        if max(moved) < slack and (found := kind_of_root(family, root, trial)):
+        if max(moved) < slack and (found := kind_of_root(family, root, target)):
             return found
     return None
 
 
-def kind_of_root(family: Family, root: Root, event: int) -> LocatedPoint | None:
+def kind_of_root(family: Family, root: Root, target: Target) -> LocatedPoint | None:
     """The kind and order of a located point, unless its normal form vanishes."""
+    event = int(target.event)
     for highest in _ORDERS:
-        found = expand(family, root, target_of(event), highest)
+        found = expand(family, root, target, highest)
         if not found.critical:
             return None
         absent = vanishes(found)
@@ -79,21 +99,21 @@ def kind_of_root(family: Family, root: Root, event: int) -> LocatedPoint | None:
             event == ABSORBING
             and abs(found.powers[0]) < by_precision(1e-6, 1e-2) * found.rate_scale
         ):
-            found = found._replace(powers=absorbing_powers(family, root))
+            found = found._replace(powers=absorbing_powers(family, root, target))
             absent = abs(found.powers) < np.array([np.inf, 1e-5, 1e-3]) * found.rate_scale
         if not absent.all():
             order = int(absent.argmin()) + 2
             kinds = {FOLD: "saddle-node", ABSORBING: "absorbing"}
             kind = kinds.get(event, ("transcritical", "pitchfork")[order % 2])
             return LocatedPoint(
-                kind, float(found.value), float(found.density), root, event, order, found
+                kind, float(found.value), found.shares, root, family.empty, target, order, found
             )
         if event == ABSORBING:
             break
     return None
 
 
-def absorbing_powers(family: Family, root: Root) -> Any:
+def absorbing_powers(family: Family, root: Root, target: Target) -> Any:
     """The coefficients of u², u³ and u⁴ at an absorbing point. The first nonzero one counts.
 
     Taylor's series would lose every digit so near a singularity. But along the active branch
@@ -101,7 +121,7 @@ def absorbing_powers(family: Family, root: Root) -> Any:
     """
     shares, slopes = by_precision(1e-3, 2e-2) * np.arange(1, 5), []
     for share in shares:
-        target = target_of(ABSORBING, share)
+        target = target.at(share)
         root, converged = converge(family, root, target)
         slope = expand_at_root(family, root, target, 2).powers[0]
         slopes.append(slope if converged else 0 * slope)
@@ -110,20 +130,20 @@ def absorbing_powers(family: Family, root: Root) -> Any:
 
 
 def range_of_validity(family: Family, found: LocatedPoint) -> float:
-    """The change in density up to which the normal form's nonlinear term describes the drift.
+    """The change in u up to which the normal form's nonlinear term describes the drift.
 
     At the critical value h(u) should be that term alone. The allowed miss moves a stable state by
     about a fifth.
     """
     assert found.expansion is not None
     assert found.order is not None
-    at, order, absorbing = found.expansion, found.order, found.event == ABSORBING
+    at, order, absorbing = found.expansion, found.order, found.kind == "absorbing"
     nonlinear, allowed = at.powers[order - 2], 0.2 * (order - 1)
-    origin, room = (0.0, 0.8) if absorbing else (found.density, 0.5 - abs(found.density - 0.5))
+    origin, room = (0.0, 0.8) if absorbing else (float(at.level), float(at.room))
     side = 1 if absorbing or order % 2 else -np.sign(nonlinear)  # where the stable states are
-    within = None
+    family, within = family.without(found.empty), None
     for u in side * room / 2 ** np.arange(1, 24):
-        target = target_of(NOTHING, origin + u, rare=absorbing)
+        target = found.target.at(origin + u, NOTHING)
         guess = (at.x + u * at.eigenvector).astype(at.x.dtype), at.value
         root, converged = converge(family, guess, target, rounds=6)
         miss = abs(expand(family, root, target).h / (nonlinear * u**order) - 1)
@@ -151,22 +171,41 @@ def oscillation_decay(rates: np.ndarray) -> float:
     return rates[np.abs(rates.imag) > np.abs(rates.real) / 2].real.min(initial=np.inf)
 
 
+def slowest_real(rates: np.ndarray) -> float:
+    """The real eigenvalue of B that is nearest to zero. Rounding can make a double one complex."""
+    real = rates[np.abs(rates.imag) < 1e-3 * np.abs(rates.real)].real
+    return float(real[np.abs(real).argmin()]) if real.size else 0.0
+
+
+def hopf_point(family: Family, position: Position, hessenberg: Any) -> LocatedPoint | None:
+    """The point at this position, if a complex pair lies on the imaginary axis there."""
+    rates = decay_rates(hessenberg)
+    if abs(decay := oscillation_decay(rates)) > by_precision(1e-6, 1e-3) * position.rate_scale:
+        return None
+    return LocatedPoint(
+        kind="hopf",
+        value=float(position.p),
+        shares=position.shares,
+        root=(position.x, position.p),
+        empty=family.empty,
+        target=pinning(family, family.empty, NOTHING),
+        frequency=float(np.abs(rates[rates.real == decay].imag).max()),
+    )
+
+
 def identify_hopf(family: Family, before: Position) -> LocatedPoint | None:
     """The crossing of a complex pair within the step that `before` has just taken, if one crosses.
 
     A pair can also turn unstable on its way out of two real eigenvalues, or come into view.
     """
 
-    def after(step: float) -> tuple[Position, float]:
-        position, hessenberg = advance(family, before._replace(step=0 * before.step + step), True)
-        return position, min(oscillation_decay(decay_rates(hessenberg)), 1e100)
+    def after(step: float) -> tuple[Position, Any]:
+        return advance(family, before._replace(step=0 * before.step + step), True)
+
+    def decay(step: float) -> float:
+        return min(oscillation_decay(decay_rates(after(step)[1])), 1e100)
 
     ends = (0.0, float(before.step))
-    if after(ends[0])[1] * after(ends[1])[1] > 0:
+    if decay(ends[0]) * decay(ends[1]) > 0:
         return None
-    position, decay = after(brentq(lambda step: after(step)[1], *ends, xtol=1e-12, disp=False))
-    if abs(decay) > by_precision(1e-6, 1e-3) * position.rate_scale:
-        return None
-    return LocatedPoint(
-        "hopf", float(position.p), float(position.observed[0]), (position.x, position.p)
-    )
+    return hopf_point(family, *after(brentq(decay, *ends, xtol=1e-12, disp=False)))

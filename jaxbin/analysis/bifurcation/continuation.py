@@ -9,23 +9,25 @@ from jaxtyping import Bool, Float
 from jaxbin.analysis.bifurcation.branches import BranchExplorer
 from jaxbin.analysis.bifurcation.family import as_family
 from jaxbin.analysis.bifurcation.point import CriticalPoint, from_found
-from jaxbin.analysis.start import Initial, as_origin
+from jaxbin.analysis.bifurcation.walk import Sample
+from jaxbin.analysis.start import Initial
 from jaxbin.closures.moments import Moments
-from jaxbin.core import checks
+from jaxbin.core import checks, threads
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
-from jaxbin.core.result import Result
+from jaxbin.core.result import ResultByState
 from jaxbin.core.support import Call
 from jaxbin.models._base import Model
+from jaxbin.models._multistate import Scheme
 from jaxbin.networks.degrees import Network
 
 
-class Branch(Result):
+class Branch(ResultByState):
     """One curve of steady states in a `Diagram`. Its points are in order along the curve.
 
     Attributes:
         values: The parameter at each point. At a fold it turns back.
-        density: The share of nodes in state 1, or in the observed state.
+        density: The share of nodes in state 1, or what is observed.
         active_links: The share of links whose ends are in different states.
         stable: Whether each point is stable.
     """
@@ -73,9 +75,10 @@ def continuation(
 ) -> Diagram:
     """Trace the steady states, stable and unstable, as one parameter runs through a range.
 
-    At each end of the range it finds the steady states that the densities 0.01, 0.5 and 0.99 lead
-    to. It follows them through folds and onto every branch that crosses them, and adds the
-    absorbing states. A branch that touches none of these is not found.
+    At each end of the range it finds the steady states that some starts lead to: 99% in each state,
+    and an even mix. It follows them through folds and onto every branch that crosses them, and adds
+    the absorbing states and the thresholds at which an absent state invades. A branch that touches
+    none of these is not found.
 
     It cannot run under `jit`, `vmap` or `grad`, because the number of branches is not known in
     advance.
@@ -84,8 +87,9 @@ def continuation(
         model: A model from `jaxbin.models`, or your own.
         network: A `Degrees`, a `Groups`, or a graph. Of a bare graph only the degrees are used.
         parameter: The name of the model's parameter to vary. Its value in `model` is not used.
+            Or a share of the start, such as `"initial[Z]"`. The first state takes the rest.
         bracket: The lowest and the highest value of that parameter.
-        initial: A start to use in place of the three densities, in any form that `solve` takes.
+        initial: A start to use in place of those, in any form that `solve` takes.
         closure: The approximation. From the most accurate to the crudest: "full", "ame",
             `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
@@ -104,23 +108,32 @@ def continuation(
         saddle-node at -0.324
         saddle-node at 0.324
     """
-    problem, family = as_family(Call.CONTINUATION, model, network, closure, parameter, bracket)
-    if checks.is_traced((family, initial)):
+    arguments = (model, network, closure, parameter, bracket, initial)
+    problem, family = as_family(Call.CONTINUATION, *arguments)
+    if checks.is_traced(family):
         raise TypeError(
             "The number of branches is not known in advance, so continuation cannot run under jit, "
             "vmap or grad. critical_point and steady_state can."
         )
-    with progress_bar(None, "continuation", progress) as bar:
-        explorer = BranchExplorer(family, parameter, bar)
-        explorer.explore(None if initial is None else as_origin(initial, problem))
-        explorer.require_steady_states()
-        explorer.switch_branches()
-        explorer.add_absorbing_states()
-    if explorer.unclassified:
-        warn(explorer.describe_unclassified())
+    with threads.suited_to(family.work), progress_bar(None, "continuation", progress) as bar:
+        explorer = BranchExplorer(family, parameter, initial is not None, bar)
+        explorer.search(whole=True)
+    for missing in (
+        explorer.describe_lost(problem.scheme.weights),
+        explorer.describe_unclassified(),
+    ):
+        if missing:
+            warn(missing)
     found = sorted(
         (encounter.found for encounter in explorer.encounters), key=lambda found: found.value
     )
     points = tuple(from_found(problem, family, parameter, point) for point in found)
-    branches = (Branch(*map(np.array, zip(*samples, strict=True))) for samples in explorer.branches)
-    return Diagram(parameter, tuple(branches), points, problem.closure.name)
+    branches = tuple(_branch(problem.scheme, samples) for samples in explorer.branches)
+    return Diagram(parameter, branches, points, problem.closure.name)
+
+
+def _branch(scheme: Scheme, samples: list[Sample]) -> Branch:
+    *columns, _ = zip(*samples, strict=True)
+    values, shares, active_links, stable = map(np.array, columns)
+    fields = scheme.result_fields(shares)
+    return Branch(values, shares @ scheme.weights, active_links, stable, **fields)

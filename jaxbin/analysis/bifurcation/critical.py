@@ -2,32 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
+from jaxbin.analysis.bifurcation import thresholds
 from jaxbin.analysis.bifurcation.arclength import ABSORBING, CROSSING, FOLD
 from jaxbin.analysis.bifurcation.branches import BranchExplorer, Encounter
 from jaxbin.analysis.bifurcation.classify import (
     LocatedPoint,
     absorbing_powers,
     nearly_frozen,
-    range_of_validity,
     vanishes,
 )
 from jaxbin.analysis.bifurcation.family import Family, as_family
-from jaxbin.analysis.bifurcation.locate import Expansion, Root, expand_at_root, target_of
+from jaxbin.analysis.bifurcation.locate import Expansion, Root, Target, expand_at_root
 from jaxbin.analysis.bifurcation.point import (
     CriticalPoint,
+    extras,
     from_expansion,
     from_found,
+    not_found,
     without_normal_form,
 )
-from jaxbin.analysis.bifurcation.search import search
-from jaxbin.analysis.start import Initial, Origin, as_origin
+from jaxbin.analysis.bifurcation.search import search, search_threshold
+from jaxbin.analysis.bifurcation.thresholds import Background
+from jaxbin.analysis.start import Initial
 from jaxbin.closures.moments import Moments
-from jaxbin.core import checks
+from jaxbin.closures.problem import Problem, on_device
+from jaxbin.closures.space import Shares, Variables
+from jaxbin.core import checks, threads
 from jaxbin.core.compilation import without_derivatives
 from jaxbin.core.failure import reports_failure
 from jaxbin.core.notices import warn
@@ -35,6 +43,7 @@ from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError, Status, failure, first_failure
 from jaxbin.core.support import Call
 from jaxbin.models._base import Model
+from jaxbin.models._multistate import Scheme
 from jaxbin.networks.degrees import Network
 
 _EVENTS_AND_ORDERS = {
@@ -71,10 +80,11 @@ def critical_point(
         model: A model from `jaxbin.models`, or your own.
         network: A `Degrees`, a `Groups`, or a graph. Of a bare graph only the degrees are used.
         parameter: The name of the model's parameter to vary. Its value in `model` is not used.
+            Or a share of the start, such as `"initial[Z]"`. The first state takes the rest.
         bracket: The lowest and the highest value of that parameter.
         initial: A start, in any form that `solve` takes. Only the steady states that it leads to
-            are searched. If they have several transitions, the one whose density is nearest to
-            `initial` is returned.
+            are searched. If they have several transitions, the one whose shares are nearest to
+            `initial` is returned. A threshold is sought among the start without its invaders.
         kind: The kind to look for: "saddle-node", "transcritical", "pitchfork" or "absorbing". By
             default, any. Under `jit` and `vmap` the `order` is not searched for, but taken as 3 at
             a pitchfork and 2 elsewhere.
@@ -97,118 +107,164 @@ def critical_point(
         >>> print(f"{point.kind} at {point.value:.4f}")
         pitchfork at 2.8854
     """
-    problem, family = as_family(Call.CRITICAL_POINT, model, network, closure, parameter, bracket)
-    origin = None if initial is None else as_origin(initial, problem)
+    arguments = (model, network, closure, parameter, bracket, initial)
+    problem, family = as_family(Call.CRITICAL_POINT, *arguments)
     kind = None if kind is None else checks.choice("kind", kind, _EVENTS_AND_ORDERS)
-    wanted: Any = 1.0
-    if origin is not None:
-        middle = family.middle
-        shares = (
-            middle.space.mean_seeds(origin.seeds) if origin.x is None else middle.shares(origin.x)
-        )
-        wanted = shares[problem.scheme.observed]
-    fixed, origin, wanted = without_derivatives((family, origin, checks.floats("initial", wanted)))
-    if checks.is_traced((fixed, origin)):
+    fixed, to_start = without_derivatives(family), initial is not None
+    if checks.is_traced(fixed):
         if kind is None:
             raise TypeError(
                 "Under jit or vmap, critical_point cannot classify the transition. State kind=: "
                 + ", ".join(map(repr, _EVENTS_AND_ORDERS))
             )
-        event, order = _EVENTS_AND_ORDERS[kind]
-        root, status = search(fixed, origin, wanted, target_of(event))
-        expansion, refined = _refine(family, root, kind, order)
-        rest: dict[str, Any] = {"status": first_failure(status, refined)}
-    else:
-        # The search needs no derivatives, so under grad it runs on concrete values.
-        with jax.core.eval_context(), progress_bar(None, "continuation", progress) as bar:
-            try:
-                found = _choose(BranchExplorer(fixed, parameter, bar), origin, float(wanted), kind)
-            except SolverError as error:
-                if throw:
-                    raise
-                no_root: Any = (
-                    np.full(jax.eval_shape(fixed.middle.space.mixed).shape, np.nan),
-                    np.nan,
-                )
-                nothing = LocatedPoint("none", np.nan, np.nan, no_root)
-                return without_normal_form(problem, parameter, nothing, error.status)
-            if not checks.is_traced(family):
-                return from_found(problem, fixed, parameter, found)
-            if found.order is None:
-                raise ValueError("The transition is a Hopf point, which has no derivatives here.")
-            rest = {"_reach": np.asarray(range_of_validity(fixed, found))}
-        kind, order = found.kind, found.order
-        expansion, rest["status"] = _refine(family, found.root, kind, order)
-    return problem.answer(from_expansion(problem, parameter, expansion, kind, order, **rest), throw)
+        return problem.answer(_of_kind(problem, family, parameter, kind, to_start), throw)
+    # The search needs no derivatives, so under grad it runs on concrete values.
+    with (
+        jax.core.eval_context(),
+        threads.suited_to(fixed.work),
+        progress_bar(None, "continuation", progress) as bar,
+    ):
+        try:
+            found = _choose(BranchExplorer(fixed, parameter, to_start, bar), problem.scheme, kind)
+        except SolverError as error:
+            if throw:
+                raise
+            return not_found(problem, fixed, parameter, error.status)
+        if not checks.is_traced(family):
+            return from_found(problem, fixed, parameter, found)
+        rest = extras(fixed, found) if found.order else {}
+    if found.background is not None:
+        value, x = _threshold(family, found.background, found.value)
+        return on_device(without_normal_form(problem, parameter, found, value, x))
+    if found.order is None:
+        raise ValueError("The transition is a Hopf point, which has no derivatives here.")
+    within = family.without(found.empty)
+    expansion, rest["status"] = _refine(within, found.root, found.target, found.kind, found.order)
+    point = from_expansion(problem, parameter, expansion, found.kind, found.order, **rest)
+    return problem.answer(point, throw)
 
 
-def _refine(family: Family, root: Root, kind: str, order: int) -> tuple[Expansion, Any]:
+def _wanted(family: Family, to_start: bool) -> Shares:
+    """The shares to be nearest to: the start's, or else all in the seed state."""
+    if not to_start:
+        return family.middle.observed  # type: ignore[return-value]
+    return family.middle.space.mean_seeds(family.seeds(family.bracket.mean()))
+
+
+def _threshold(family: Family, background: Background, p: ArrayLike) -> tuple[Array, Variables]:
+    """A zero of the growth rate and the residents there, with their derivatives."""
+    value = thresholds.with_derivatives(family, background, p)
+    return value, thresholds.invade(family, background, value).residents.x
+
+
+def _of_kind(
+    problem: Problem, family: Family, parameter: str, kind: str, to_start: bool
+) -> CriticalPoint:
+    """The search under `jit` and `vmap`."""
+    fixed, (event, order) = without_derivatives(family), _EVENTS_AND_ORDERS[kind]
+    root, target, empty, status = search(
+        fixed, _wanted(fixed, to_start), event=event, to_start=to_start
+    )
+    if event == ABSORBING and len(empty) > 2:
+        p, background, exists = search_threshold(fixed)
+        by_growth = exists & ((status == Status.NO_TRANSITION) | (status == Status.WRONG_KIND))
+        value, x = _threshold(_if_used(by_growth, family), background, p)
+        family = _if_used(~by_growth, family)
+    found, refined = _refine(family.without(empty), root, target, kind, order)
+    point = from_expansion(
+        problem, parameter, found, kind, order, status=first_failure(status, refined)
+    )
+    if event != ABSORBING or len(empty) == 2:
+        return point
+    # With no active branch there is no normal form, which a direct call says with None.
+    unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan, float), point)
+    known = {"value": value, "state": (state := problem.state(x)), "density": state.density}
+    other = dataclasses.replace(unknown, **known, status=0, exponents=point.exponents)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(by_growth, a, b), other, point)
+
+
+def _if_used(used: Array, family: Family) -> Family:
+    """The family with derivatives only if it is `used`, so that no NaN reaches them otherwise."""
+
+    def gated(leaf: Array) -> Array:
+        varies = checks.is_traced(leaf) and eqx.is_inexact_array(leaf)
+        return jnp.where(used, leaf, jax.lax.stop_gradient(leaf)) if varies else leaf
+
+    return jax.tree.map(gated, family)
+
+
+def _refine(
+    family: Family, root: Root, target: Target, kind: str, order: int
+) -> tuple[Expansion, Array]:
     """The normal form with its derivatives, and a status."""
-    target = target_of(_EVENTS_AND_ORDERS[kind][0])
     found = expand_at_root(family, root, target, 2 if kind == "absorbing" else order)
     status = failure(~(found.converged & found.critical), Status.NOT_CONVERGED)
     if kind == "absorbing":
-        return found._replace(powers=absorbing_powers(family, root)) if order > 2 else found, status
+        powers = absorbing_powers(family, root, target) if order > 2 else found.powers
+        return found._replace(powers=powers), status
     absent = vanishes(found)
     wrong = ~absent[: order - 2].all() | (absent[order - 2] & (kind == "transcritical"))
     return found, first_failure(status, failure(wrong, Status.WRONG_KIND))
 
 
-def _choose(
-    explorer: BranchExplorer, origin: Origin | None, wanted: float, kind: str | None
-) -> LocatedPoint:
-    explorer.explore(origin)
-    on_absorbing_branch = origin is not None and not explorer.branches
-    if on_absorbing_branch:
-        explorer.explore(None)
-    explorer.require_steady_states()
-    if origin is None or on_absorbing_branch:
-        explorer.switch_branches()
-        explorer.add_absorbing_states()
-    every = [
-        v for v in explorer.encounters if not on_absorbing_branch or v.found.kind == "absorbing"
-    ]
+def _choose(explorer: BranchExplorer, scheme: Scheme, kind: str | None) -> LocatedPoint:
+    explorer.search(whole=not explorer.to_start)
+    if lost := explorer.describe_lost(scheme.weights):
+        warn(lost)
+    every, unclassified = explorer.encounters, explorer.describe_unclassified()
     candidates = [encounter for encounter in every if kind in (None, encounter.found.kind)]
-    if explorer.unclassified and not candidates:
-        raise Status.NOT_CONVERGED.error(explorer.describe_unclassified())
+    if unclassified and not candidates:
+        raise Status.NOT_CONVERGED.error(unclassified)
     if not every:
-        raise Status.NO_TRANSITION.error(
-            f"It was {explorer.parameter} from {explorer.low:g} to {explorer.high:g}."
-        )
+        raise Status.NO_TRANSITION.error(_nothing_in(explorer, scheme))
     if not candidates:
-        raise Status.WRONG_KIND.error(_listed(explorer, every))
+        raise Status.WRONG_KIND.error(_listed(explorer, scheme, every))
     # What happens among unstable states changes nothing that could be observed.
     candidates = [encounter for encounter in candidates if encounter.beside_stable] or candidates
     lively = [encounter for encounter in candidates if not nearly_frozen(encounter.found)]
     passed_over = [
         encounter for encounter in candidates if lively and nearly_frozen(encounter.found)
     ]
-    candidates = lively or candidates
-    candidates.sort(key=lambda encounter: abs(encounter.found.density - wanted))
+    wanted = np.asarray(_wanted(explorer.family, explorer.to_start))
+
+    def distance(encounter: Encounter) -> float:
+        return np.abs(encounter.found.shares - wanted).sum() / 2
+
+    candidates = sorted(lively or candidates, key=distance)
     best = candidates[0].found
-    if origin is not None:
-        gap = abs(best.density - wanted) + 1e-6
-        candidates = [
-            encounter for encounter in candidates if abs(encounter.found.density - wanted) < gap
-        ]
+    if explorer.to_start:
+        candidates = [e for e in candidates if distance(e) < distance(candidates[0]) + 1e-6]
     # Mirror images, such as the two folds of a symmetric model, are one transition.
     same = 1e-9 * (abs(best.value) + explorer.high - explorer.low)
     if any(v.found.kind != best.kind or abs(v.found.value - best.value) > same for v in candidates):
-        raise Status.SEVERAL_TRANSITIONS.error(_listed(explorer, candidates + passed_over))
+        raise Status.SEVERAL_TRANSITIONS.error(_listed(explorer, scheme, candidates + passed_over))
     if passed_over:
         warn(
             "The bracket also holds transitions among states that have nearly frozen, which "
-            f"continuation returns. {_listed(explorer, passed_over)}"
+            f"continuation returns. {_listed(explorer, scheme, passed_over)}"
         )
-    if explorer.unclassified:
-        warn(explorer.describe_unclassified())
+    if unclassified:
+        warn(unclassified)
     return best
 
 
-def _listed(explorer: BranchExplorer, encounters: list[Encounter]) -> str:
+def _nothing_in(explorer: BranchExplorer, scheme: Scheme) -> str:
+    family, text = (
+        explorer.family,
+        f"It was {explorer.parameter} from {explorer.low:g} to {explorer.high:g}.",
+    )
+    if unused := [scheme.states[state] for state in np.flatnonzero(~family.structure.among)]:
+        text += f" No node can enter {', '.join(unused)}: say with initial= how many start there."
+    if family.shifts is not None and not family.structure.parts.any():
+        text += " Nodes leave that state, so its share may only pick among the steady states."
+    return text
+
+
+def _listed(explorer: BranchExplorer, scheme: Scheme, encounters: list[Encounter]) -> str:
     points = sorted((encounter.found for encounter in encounters), key=lambda found: found.value)
     lines = (
-        f"{p.kind} at {explorer.parameter} = {p.value:.6g} (density {p.density:.4g})"
+        f"{p.kind} at {explorer.parameter} = {p.value:.6g} "
+        f"(density {p.shares @ scheme.weights:.4g})"
         for p in points
     )
     return f"Found: {'; '.join(lines)}."

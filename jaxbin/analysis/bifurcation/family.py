@@ -1,26 +1,29 @@
-"""A problem with one of its parameters set free."""
+"""A problem along a line through its free parameters."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxbin.analysis.start import Origin
+from jaxbin.analysis.bifurcation.parameters import Free, Values, as_free
+from jaxbin.analysis.residents import conserving, present_in, totals_of
+from jaxbin.analysis.start import Initial, Origin
 from jaxbin.closures.base import Closure
 from jaxbin.closures.problem import Problem, make_problem
-from jaxbin.closures.space import Variables
+from jaxbin.closures.space import Shares, Variables
 from jaxbin.closures.system import System
 from jaxbin.closures.traits import Traits
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiled_quickly
+from jaxbin.core.compilation import compiled_quickly, on_host
 from jaxbin.core.support import Call
 from jaxbin.core.tracing import TracedFunction, trace
 from jaxbin.models._base import Model
-from jaxbin.models._parameters import scalar_parameter
+from jaxbin.models._move_graph import MoveGraph, States
 from jaxbin.networks.degrees import Network
 from jaxbin.numerics.averages import ratio
 
@@ -29,14 +32,30 @@ E_FOLDS = 28.0
 _MOST_PARTS, _MOST_VARIABLES = 10, 200_000
 
 
+class Inputs(NamedTuple):
+    """What a parameter can change in a system: its rates, and the totals that it conserves."""
+
+    rates: PyTree
+    totals: Array | None
+
+    @classmethod
+    def of(cls, system: System) -> "Inputs":
+        return cls(system.rates, system.surface.conserved and system.surface.conserved.totals)
+
+    def into(self, system: System, traits: Traits | None = None) -> System:
+        """The system with these inputs."""
+        sums = system.surface.conserved and system.surface.conserved._replace(totals=self.totals)  # type: ignore[arg-type]
+        return system.with_rates(self.rates, traits).on(system.surface._replace(conserved=sums))
+
+
 class Local(NamedTuple):
-    """The system with the parameter at `p`, and the first two derivatives of its rates in p.
+    """The system with the parameter at `p`, and the first two derivatives of its inputs in p.
 
     That is all that the solvers see of a model, so they compile once for all models.
     """
 
     system: System
-    derivatives: tuple[PyTree, ...]
+    derivatives: tuple[Inputs, Inputs]
     p: Array
     bracket: Float[Array, " 2"]
 
@@ -45,16 +64,18 @@ class Local(NamedTuple):
         """The size of the largest array in one evaluation of the drift."""
         return self.system.work
 
-    def at(self, change: Any) -> System:
+    def at(self, change: ArrayLike) -> System:
         """The system at p + change, to second order."""
         terms = jax.tree.map(lambda a, b: change * (a + change * b / 2), *self.derivatives)
-        return self.system.with_rates(eqx.apply_updates(self.system.rates, terms))
+        return eqx.apply_updates(Inputs.of(self.system), terms).into(self.system)
 
-    def _differentiate(self, method: Any, x: Variables) -> tuple[Array, Array]:
-        def of_rates(rates: Any) -> Array:
-            return method(self.system.with_rates(rates), x)
+    def _differentiate(
+        self, method: Callable[[System, Variables], Array], x: Variables
+    ) -> tuple[Array, Array]:
+        def of_inputs(inputs: Inputs) -> Array:
+            return method(inputs.into(self.system), x)
 
-        return eqx.filter_jvp(of_rates, (self.system.rates,), self.derivatives[:1])
+        return eqx.filter_jvp(of_inputs, (Inputs.of(self.system),), self.derivatives[:1])
 
     def slope(self, x: Variables) -> Variables:
         """The derivative of the drift in the parameter."""
@@ -70,75 +91,194 @@ class Local(NamedTuple):
         return 1 / jnp.hypot(1 / jnp.ptp(self.bracket), sensitivity / E_FOLDS)
 
 
-class Family(NamedTuple):
-    """The systems that arise as a parameter runs through `bracket`.
+class Line(NamedTuple):
+    """The free parameters are `through` + p·`direction`."""
 
-    `seed` is the state that starts are seeded with, among nodes in the first.
+    through: Values
+    direction: Values
+
+    def at(self, p: ArrayLike) -> Values:
+        return self.through + p * self.direction
+
+
+class Structure(NamedTuple):
+    """The moves along a line, the `parts` that they keep apart, and the sets that are `closed` out.
+
+    Only the states `among` can have nodes. The search prefers to measure by the `seed` state.
+    """
+
+    graph: MoveGraph
+    parts: Int[np.ndarray, " states"]
+    among: States
+    closed: Bool[Array | np.ndarray, "sets states"]
+    seed: np.int32
+
+
+class Family(NamedTuple):
+    """The systems that arise on a `line` as p runs through `bracket`. See `Free` for the start.
+
+    They observe the seed state, so that what the user observes cannot change a search.
     """
 
     middle: System
     rates: TracedFunction
+    line: Line
     bracket: Float[Array, " 2"]
-    seed: Any
-
-    def seeded(self, share: Any, state: Any = None) -> Origin:
-        """Independent nodes, in the seed state or in `state` with this probability."""
-        xp = checks.numpy_for(share, self.seed)
-        states = xp.eye(len(self.middle.traits.absorbing), dtype=checks.float_dtype())
-        chosen = states[self.seed if state is None else state]
-        return Origin(seeds=((1 - share) * states[0] + share * chosen).astype(states.dtype))
+    start: Origin
+    shifts: Float[np.ndarray, "free states"] | None
+    structure: Structure
 
     @property
     def work(self) -> int:
         """The size of the largest array in one evaluation of the drift."""
         return self.middle.work
 
-    def near(self, p: Any) -> Local:
+    @property
+    def empty(self) -> States:
+        """The states that it keeps empty."""
+        empty = self.middle.surface.empty
+        return ~self.structure.graph.every if empty is None else empty
+
+    def without(self, empty: States | None) -> "Family":
+        """The family in which these states stay empty. Of two states, none ever does."""
+        is_kept = empty is None or self.middle.surface.empty is None
+        return self if is_kept else self._replace(middle=self.middle.without(empty))  # type: ignore[arg-type]
+
+    def origin(self, p: ArrayLike) -> Origin:
+        """The user's start at p."""
+        if self.shifts is None:
+            return self.start
+        seeds = self.start.seeds.T + self.line.at(p) @ self.shifts  # type: ignore[union-attr]
+        return Origin(seeds.T.astype(checks.float_dtype()))
+
+    def seeds(self, p: ArrayLike) -> Array:
+        """Those of the user's start; or, if that is a state, its shares."""
+        seeds, x, _ = on_host(self.origin(p))
+        return self.middle.shares(x) if seeds is None else seeds  # type: ignore[arg-type]
+
+    def mixed(self, weights: Shares | np.ndarray, p: ArrayLike) -> Origin:
+        """Independent nodes. Each part has its share of the start, split by these weights."""
+        together = self.structure.parts[:, None] == self.structure.parts
+        seeds, sums = self.seeds(p), together @ weights
+        split = (together @ seeds).T * weights / (sums + (sums == 0))
+        found = checks.numpy_for(split).where(sums > 0, split, seeds.T).T
+        return Origin(found.astype(checks.float_dtype()))
+
+    def default_weights(self) -> Float[Array | np.ndarray, "starts states"]:
+        """Nearly all in the seed state, then in the first, then in each other; and an even mix."""
+        states, seed = len(self.structure.parts), self.structure.seed
+        order = checks.numpy_for(seed).argsort(
+            np.arange(states) - states * (np.arange(states) == seed)
+        )
+        near = 0.99 * np.eye(states) + 0.01 / (states - 1) * (1 - np.eye(states))
+        xp = checks.numpy_for(order)
+        return xp.vstack([xp.asarray(near)[order], np.full(states, 1 / states)])
+
+    def near(self, p: ArrayLike) -> Local:
         """The system at p, and how it changes."""
-        rates, traits, derivatives = _expand_rates(self.rates, p)
-        return Local(self.middle.with_rates(rates, traits), derivatives, p, self.bracket)
+        rates, traits, (first, second) = _expand_rates(self.rates, self.line, p)
+        totals, slopes, curvatures = Inputs.of(self.middle).totals, None, None
+        if self.shifts is not None and totals is not None:
+            along = self.line.direction @ self.shifts
+            totals, slopes, curvatures = _expand_totals(self.middle, self.origin(p), along)
+        system = Inputs(rates, totals).into(self.middle, traits)
+        return Local(system, (Inputs(first, slopes), Inputs(second, curvatures)), p, self.bracket)  # type: ignore[arg-type]
+
+
+def _taylor(function: Callable[[Array], PyTree], p: Array) -> tuple[PyTree, PyTree]:
+    """The first two derivatives."""
+    one = jnp.ones_like(p)
+    return tuple(
+        pair[1] for pair in jax.jvp(lambda p: jax.jvp(function, (p,), (one,)), (p,), (one,))
+    )  # type: ignore[return-value]
 
 
 @compiled_quickly
-def _expand_rates(rates_at: TracedFunction, p: Array) -> tuple[PyTree, Traits, tuple[PyTree, ...]]:
+def _expand_rates(
+    rates_at: TracedFunction, line: Line, p: Array
+) -> tuple[PyTree, Traits, tuple[PyTree, PyTree]]:
     """The one program of a search that holds the user's code."""
+    slopes = _taylor(lambda p: eqx.filter(rates_at(line.at(p))[0], eqx.is_inexact_array), p)
+    rates, traits = rates_at(line.at(p))
+    return rates, traits, slopes
 
-    def with_slope(p: Array) -> tuple[PyTree, PyTree]:
-        return jax.jvp(lambda p: eqx.filter(rates_at(p)[0], eqx.is_inexact_array), (p,), (one,))
 
-    one = jnp.ones_like(p)
-    (_, first), (_, second) = jax.jvp(with_slope, (p,), (one,))
-    rates, traits = rates_at(p)
-    return rates, traits, (first, second)
+@compiled_quickly
+def _expand_totals(system: System, origin: Origin, along: Shares) -> tuple[Array, Array, Array]:
+    def totals(change: Array) -> Array:
+        seeds = (origin.seeds.T + change * along).T  # type: ignore[union-attr]
+        return totals_of(system, system.surface.conserved, Origin(seeds))
+
+    return totals(jnp.zeros(())), *_taylor(totals, jnp.zeros(()))
+
+
+class Plane(NamedTuple):
+    """A problem with one or two parameters set `free`."""
+
+    problem: Problem
+    free: Free
+    system: System
+    rates: TracedFunction
+
+    def along(self, line: Line, bracket: ArrayLike) -> Family:
+        """The family on a line. Its structure is that of the middle of the bracket."""
+        problem, free, dtype = self.problem, self.free, checks.float_dtype()
+        xp = checks.numpy_for(line, bracket)
+        line, bracket = Line(*(xp.asarray(a, dtype) for a in line)), xp.asarray(bracket, dtype)
+        family = Family(self.system, self.rates, line, bracket, free.start, free.shifts, None)  # type: ignore[arg-type]
+        p, origin = bracket.mean(), family.origin(bracket.mean())  # type: ignore[union-attr]
+        graph = problem.move_graph(free.model_at(problem.model, line.at(p)))
+        parts = graph.parts(graph.every)
+        among = (parts[:, None] == parts) @ present_in(self.system, origin)
+        structure = Structure(
+            graph, parts, among, graph.closed_sets(parts, among), np.int32(problem.scheme.seed or 1)
+        )
+        middle = conserving(self.system, parts, origin)
+        middle = middle.without(~among) if len(parts) > 2 else middle
+        return family._replace(middle=middle, structure=structure)
+
+
+def as_plane(
+    call: Call,
+    model: Model,
+    network: Network,
+    closure: str | Closure,
+    brackets: Sequence[tuple[str, object]],
+    initial: Initial | None,
+) -> Plane:
+    """Check the arguments of a search."""
+    others = [bracket for _, bracket in brackets]
+    problem = make_problem(call, model, network, closure, others).laid_out(packed=True)
+    free = as_free(problem, brackets, initial)
+    _require_within_reach(problem)
+    for ends in np.ndindex((2,) * len(brackets)):
+        problem.check_rates(
+            free.model_at(problem.model, free.box[np.arange(len(ends)), np.array(ends)])
+        )
+    # The values in the user's model are ignored: use the middle of the brackets.
+    problem = dataclasses.replace(problem, model=free.model_at(problem.model, free.box.mean(1)))
+    rates = trace(
+        lambda model, values: problem.rates(free.model_at(model, values)),
+        problem.model,
+        (len(brackets),),
+    )
+    scheme = problem.scheme._replace(observed=problem.scheme.seed or 1)
+    seed = scheme.weights.astype(checks.float_dtype())
+    return Plane(problem, free, dataclasses.replace(problem.system(), observed=seed), rates)
 
 
 def as_family(
-    call: Call, model: Model, network: Network, closure: str | Closure, parameter: str, bracket: Any
+    call: Call,
+    model: Model,
+    network: Network,
+    closure: str | Closure,
+    parameter: str,
+    bracket: object,
+    initial: Initial | None,
 ) -> tuple[Problem, Family]:
     """Check the arguments of `continuation` and `critical_point`."""
-    problem = make_problem(call, model, network, closure, bracket).laid_out(packed=True)
-    parameter = scalar_parameter(problem.model, parameter)
-    _require_within_reach(problem)
-    bracket = checks.floats("bracket", bracket)
-    if bracket.shape != (2,):
-        raise ValueError(f"bracket must be two numbers, (low, high), not shape {bracket.shape}.")
-    holds = checks.in_range(bracket, -np.inf, np.inf).all() & (bracket[0] < bracket[1])
-    bracket = checks.require(bracket, holds, "bracket must be finite, with low < high.")
-
-    def at(model: Model, value: Any) -> Model:
-        return eqx.tree_at(lambda model: getattr(model, parameter), model, value)
-
-    for end in range(2):
-        problem.check_rates(at(problem.model, bracket[end]))
-    # The parameter's value in the user's model is ignored: use the middle of the bracket.
-    problem = dataclasses.replace(problem, model=at(problem.model, bracket.mean()))
-    rates = trace(lambda model, p: problem.rates(at(model, p)), problem.model, ())
-    return problem, Family(
-        problem.system(),
-        rates,
-        bracket.astype(checks.float_dtype()),
-        np.int32(problem.scheme.seed or 1),
-    )
+    plane = as_plane(call, model, network, closure, [(parameter, bracket)], initial)
+    return plane.problem, plane.along(Line(np.zeros(1), np.ones(1)), plane.free.box[0])
 
 
 def _require_within_reach(problem: Problem) -> None:

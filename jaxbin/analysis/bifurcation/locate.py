@@ -1,9 +1,10 @@
 """A critical point as the root of a regular system, and its normal form.
 
 B is singular there, but B plus a rank-one term is not, and gives the null vectors v and w in O(M).
-With u the change in density, the steady states nearby are the zeros of one function h(u, p). A fold
-has h = h_u = 0. Branches cross where h_u = h_p = 0. An absorbing state is approached along the
-active branch, with h = 0 and u pinned, because the drift is not differentiable at the state itself.
+With u the change in a share that moves, the steady states nearby are the zeros of one function h(u,
+p). A fold has h = h_u = 0. Branches cross where h_u = h_p = 0. An absorbing state is approached
+along the active branch, with h = 0 and u pinned, because the drift is not differentiable at the
+state itself.
 """
 
 import math
@@ -14,13 +15,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.analysis.bifurcation.arclength import ABSORBING, CROSSING, FOLD, NOTHING, pinned_share
 from jaxbin.analysis.bifurcation.family import Family, Local
-from jaxbin.closures.space import Variables
+from jaxbin.closures.space import Shares, Variables
+from jaxbin.closures.system import System
 from jaxbin.core.checks import by_precision, float_dtype, is_traced
 from jaxbin.core.compilation import compiled, compiled_quickly, on_host, repeat, without_derivatives
+from jaxbin.models._move_graph import States
+from jaxbin.numerics.spectrum import power_iteration
 from jaxbin.numerics.vectors import weighted
 
 Root = tuple[Variables, Array]
@@ -33,19 +37,56 @@ _EQUATIONS = {NOTHING: (4, 3), FOLD: (0, 1), CROSSING: (2, 1), ABSORBING: (0, 3)
 class Target(NamedTuple):
     """What to solve for: an event or, with NOTHING, just the state with u pinned at this p.
 
-    u is pinned to `share`. It is the density; or, if `rare` and the observed state is the
-    commonest, the share of the others.
+    u is the sum of the shares with these `weights`; or, where no share moves, that of the variables
+    with the weights `detail`. It is pinned to `share`. Where several eigenvalues vanish together,
+    B stays singular, and gets a `shift` in units of the system's rate.
     """
 
-    event: Any
-    rare: Any
-    share: Any
+    event: np.int32 | Array
+    weights: Float[Array | np.ndarray, " states"]
+    detail: Variables | None
+    share: Array | np.ndarray
+    shift: Array | np.ndarray
+
+    def at(self, share: ArrayLike, event: int | None = None) -> "Target":
+        """The target with u pinned to another share, and perhaps for another event."""
+        chosen = self.event if event is None else np.int32(event)
+        return self._replace(event=chosen, share=np.asarray(share, float_dtype()))
 
 
-def target_of(event: int, share: float | None = None, rare: bool = False) -> Target:
-    """The target for an event."""
-    pinned = np.asarray(pinned_share() if share is None else share, float_dtype())
-    return Target(np.int32(event), np.bool_(rare or event == ABSORBING), pinned)
+def pinning(family: Family, states: States, event: int = ABSORBING) -> Target:
+    """The target that measures by the share of these states."""
+    system, dtype = family.middle, float_dtype()
+    shape = jax.eval_shape(lambda space: space.mask, system.space).shape
+    detail = None if system.methods.density_leads else np.zeros(shape, dtype)
+    share, shift = np.array([pinned_share(), 0], dtype)
+    return Target(np.int32(event), states.astype(dtype), detail, share, shift)  # type: ignore[arg-type]
+
+
+def target_near(family: Family, guess: Root, event: int) -> Target:
+    """The target for a fold or a crossing, which measures by what moves most slowly there."""
+    seed = np.arange(len(family.structure.parts)) == family.structure.seed
+    if family.middle.methods.density_leads:
+        return pinning(family, seed, event)
+    weights, detail, shift = on_host(_slow_direction(family.near(guess[1]).system, guess[0], seed))
+    return Target(np.int32(event), weights, detail, np.asarray(pinned_share(), shift.dtype), shift)
+
+
+@compiled_quickly
+def _slow_direction(system: System, x: Variables, seed: States) -> tuple[Array, Variables, Array]:
+    small = by_precision(1e-7, 1e-4) * system.traits.rate_scale
+    solver = system.linearise(x)._replace(accuracy=1e-9).solver(small, differentiable=False)
+    generic = system.space.generic_vector()
+    v, other = jax.vmap(
+        lambda probe: power_iteration(lambda v: system.confined(solver.solve(v)), probe, 12)[1]
+    )(jnp.stack([generic, jnp.sin(7 * generic + 1)]) * jnp.abs(x))
+    moved, nodes = jnp.abs(system.shares(v)), jax.grad(lambda x: system.shares(x).sum())(x)
+    is_seen = moved.sum() > by_precision(1e-4, 1e-2) * jnp.vdot(nodes, jnp.abs(v))
+    leading = jnp.arange(len(moved)) == (moved * (1 + seed)).argmax()
+    # Two starts tend to one direction, unless several are as slow.
+    several = jnp.abs(jnp.vdot(v, other)) < 1 - by_precision(1e-6, 1e-3)
+    shift = several * by_precision(1e-5, 1e-2)
+    return 1.0 * (leading & is_seen), ~is_seen * nodes * jnp.sign(v) / 2, shift.astype(x.dtype)
 
 
 class Expansion(NamedTuple):
@@ -53,6 +94,9 @@ class Expansion(NamedTuple):
 
     `powers[i]` is the coefficient of u^(i + 2). `curvature` is the Hessian of h, in the directions
     (`eigenvector`, 0) and (`dx_dp`, 1). `unit` is a large change of p.
+
+    u changes by `row` times a change of x, and the `eigenvector` changes the shares by `moved`. The
+    sum that u is the change of has the value `level`, and the `room` to go both ways.
     """
 
     next: Root
@@ -60,7 +104,11 @@ class Expansion(NamedTuple):
     critical: Array
     value: Array
     x: Variables
-    density: Array
+    shares: Shares
+    row: Variables
+    level: Array
+    room: Array
+    moved: Shares
     h: Array
     linear: Array
     powers: Float[Array, " orders"]
@@ -77,16 +125,17 @@ class _Frame:
 
     def __init__(self, local: Local, x: Variables, target: Target, differentiable: bool) -> None:
         self.local, self.x, self.event, system = local, x, target.event, local.system
-        shares, pull = jax.vjp(system.shares, x)
-        inverted = target.rare & (shares.argmax() == system.observed)
-        counted = (jnp.arange(len(shares)) == system.observed) != inverted
-        self.row = system.space.mask * pull(counted.astype(x.dtype))[0]
+        self.row = jax.vjp(system.shares, x)[1](target.weights)[0]
+        self.row = system.space.mask * (
+            self.row if target.detail is None else self.row + target.detail
+        )
         self.operator = system.linearise(x)
         # The rank-one term must conserve what the dynamics do, or it would lead off their surface.
         column = jax.lax.stop_gradient(system.space.conserving(x, jnp.abs(x) * self.row))
         column /= jnp.vdot(self.row, column)
         regular = self.operator.plus(system.traits.rate_scale * column, self.row)
-        self.solver = regular.solver(0.0, differentiable)
+        solver = regular.solver(target.shift * system.traits.rate_scale, differentiable)
+        self.solver = solver._replace(solve=lambda r: system.confined(solver.solve(r)))
         v, dx_dp = jax.vmap(self.solver.solve)(jnp.stack([column, local.slope(x)]))
         self.v = v / jnp.vdot(self.row, v)
         self.dx_dp = self._at_fixed_u(dx_dp)
@@ -153,20 +202,27 @@ def _expand(
     (dx, dp), curvature = frame.correction(
         frame.operator.residual(x), conditions, share - target.share
     )
-    size = jnp.vdot(frame.row, jnp.abs(dx)) / jnp.abs(share) + jnp.abs(dp) / unit
+    extent = jnp.vdot(jnp.abs(frame.row), jnp.abs(x))
+    size = jnp.vdot(jnp.abs(frame.row), jnp.abs(dx)) / extent + jnp.abs(dp) / unit
     noise, powers = system.noise(x).variance(frame.w), _powers(frame, order)
     crossing = curvature[0, 1] - jnp.vdot(frame.w, frame.dx_dp) * curvature[0, 0]
     absorbing, scale = target.event == ABSORBING, system.traits.rate_scale
-    critical_x = jnp.where(absorbing, system.space.pure(system.shares(x).argmax()), x)
+    onward = absorbing * share * h_u / jnp.where(absorbing, h_p, 1.0)
+    residents = _emptied(system, x, x - share * frame.v + onward * frame.dx_dp)
+    critical_x = jnp.where(absorbing, residents, x)
     return Expansion(
         next=(x + dx, local.p + dp),
         converged=size < by_precision(1e-9, 1e-3),
         # Where branches only come close, h has a saddle but no zero.
         critical=(jnp.abs(h) < by_precision(1e-10, 1e-4) * scale)
         & ((target.event != FOLD) | (jnp.abs(h_p) * unit > by_precision(1e-11, 1e-4) * scale)),
-        value=local.p + absorbing * share * h_u / jnp.where(absorbing, h_p, 1.0),
+        value=local.p + onward,
         x=critical_x,
-        density=jnp.where(absorbing, jnp.round(system.density(x)), system.density(x)),
+        shares=system.shares(critical_x),
+        row=frame.row,
+        level=share,
+        room=jnp.minimum(extent, 1 - extent),
+        moved=system.shares(frame.v),
         h=h,
         linear=jnp.select([absorbing, target.event == FOLD], [h_p / share, h_p], crossing),
         powers=jnp.where(absorbing, h_u / share, powers),
@@ -177,6 +233,13 @@ def _expand(
         rate_scale=scale,
         unit=unit,
     )
+
+
+def _emptied(system: System, x: Variables, residents: Variables) -> Variables:
+    """The limit of x as the invaders go, with no trace of the states that go with them."""
+    gone = system.shares(residents) <= by_precision(1e-3, 0.2) * system.shares(x)
+    kept = jnp.where(system.space.touching(gone), 0.0, residents)
+    return jnp.where((~gone).sum() == 1, system.space.pure(gone.argmin()), kept)
 
 
 def expand(family: Family, root: Root, target: Target, order: int = 3) -> Expansion:

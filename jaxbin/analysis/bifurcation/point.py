@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -12,27 +14,31 @@ from jaxbin.analysis import scaling
 from jaxbin.analysis.bifurcation.classify import LocatedPoint, range_of_validity
 from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.analysis.bifurcation.locate import Expansion
+from jaxbin.analysis.scaling.law import Reading
 from jaxbin.closures.problem import Problem, on_device
 from jaxbin.closures.state import State
 from jaxbin.core import checks
 from jaxbin.core.compilation import without_derivatives
 from jaxbin.core.notices import warn
-from jaxbin.core.result import Result
+from jaxbin.core.result import ADDED, Result
 from jaxbin.core.types import Numbers
+from jaxbin.models._multistate import Scheme
 
 
 class CriticalPoint(Result):
     """What `critical_point` returns: a transition, and the dynamics near it.
 
     `order`, `linear`, `nonlinear` and `noise_strength` are the terms of the normal form, which the
-    manual's page "Scaling laws" explains. A Hopf point has none, so there they are None, and so are
-    `exponents` and `eigenvector`.
+    manual's page "Scaling laws" explains. A Hopf point has none, and nor has a threshold like that
+    of SIR, at which no branch of steady states begins. There they are None, and so are `exponents`
+    and `eigenvector`. So are the terms that depend on the density, if it does not move at the
+    point.
 
     Attributes:
         kind: "saddle-node", "transcritical", "pitchfork", "absorbing" or "hopf".
         parameter: The name of the parameter that was varied.
         value: Its value at the transition.
-        density: The share of nodes in state 1, or in the observed state, at the transition.
+        density: The share of nodes in state 1, or what is observed, at the transition.
         state: The whole `State` there.
         status: 0, or the `Status` of a failure if you passed `throw=False`.
         closure: The name of the closure.
@@ -43,6 +49,7 @@ class CriticalPoint(Result):
         exponents: The critical exponents "beta", "gamma", "nu", "window" and "upsilon".
         eigenvector: The direction in which the state changes slowly, scaled to change the density
             by 1.
+        frequency: At a Hopf point, the angular frequency of the oscillation. Otherwise None.
     """
 
     kind: str = eqx.field(static=True)
@@ -59,6 +66,24 @@ class CriticalPoint(Result):
     exponents: dict[str, float] | None = None
     eigenvector: State | None = eqx.field(repr=False, default=None)
     _reach: Float[Array, ""] | None = eqx.field(repr=False, default=None)
+    frequency: Float[Array, ""] | None = eqx.field(default=None, metadata=ADDED)
+    _side: Float[Array, ""] | None = eqx.field(repr=False, default=None, metadata=ADDED)
+    _no_law: str = eqx.field(static=True, repr=False, default="", metadata=ADDED)
+
+    @property
+    def shares(self) -> dict[int | str, Float[Array, ""]]:
+        """The share of each state at the transition, by its name, or by 0 and 1."""
+        return self.state.shares
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | ({"shares": self.shares} if self.state._scheme.is_named else {})
+
+    def _reading(self) -> Reading:
+        """How its density is to be read, if it has a scaling law."""
+        if self._no_law:
+            raise ValueError(f"This point has no scaling law here. {self._no_law}")
+        scheme = self.state._scheme
+        return Reading(scheme.density_range, scheme.spin, self._side)
 
     def distribution(
         self,
@@ -92,14 +117,7 @@ class CriticalPoint(Result):
             >>> print(point.distribution(point.value, [1000, 16_000]).binder.round(3))
             [0.271 0.271]
         """
-        if self.order is None:
-            raise ValueError(
-                "A Hopf point has no scaling law here: a complex pair crosses, so there are two "
-                "slow variables."
-                if self.kind == "hopf"
-                else "No critical point was found; see status."
-            )
-        law = scaling.distribution(self, value, size, ts, initial=initial)
+        law = scaling.distribution(self, value, size, ts, initial=initial, reading=self._reading())
         known = without_derivatives(
             (law.density, law.susceptibility, self.density, self._reach, size)
         )
@@ -119,22 +137,39 @@ class CriticalPoint(Result):
 def from_expansion(
     problem: Problem, parameter: str, found: Expansion, kind: str, order: int, **rest: Any
 ) -> CriticalPoint:
-    """The result for a located point."""
-    return CriticalPoint(
-        kind=kind,
-        parameter=parameter,
-        value=found.value,
-        density=found.density,
-        state=problem.state(found.x),
-        closure=problem.closure.name,
-        order=order,
-        linear=found.linear,
-        nonlinear=found.powers[order - 2],
-        noise_strength=found.noise,
-        exponents=scaling.exponents(kind, order),
-        eigenvector=problem.state(found.eigenvector, is_change=True),
-        **rest,
+    """The result for a located point. Only here is its normal form scaled to the user's density."""
+    scheme, weights = problem.scheme, problem.scheme.weights
+    xp, seen = checks.numpy_for(found), found.moved @ weights
+    moves = abs(seen) > checks.by_precision(1e-4, 1e-2) * np.abs(weights).max()
+    known = without_derivatives(moves)
+    point = _point(problem, parameter, kind, found.value, found.x, found.shares @ weights, **rest)
+    point = dataclasses.replace(point, order=order, exponents=scaling.exponents(kind, order))
+    if not checks.is_traced(known) and not known:
+        advice = _what_to_observe(scheme, np.asarray(without_derivatives(found.moved)))
+        warn(f"The density does not move at this {kind} point, so it has no normal form. {advice}")
+        linear = None if kind == "saddle-node" else found.linear
+        return dataclasses.replace(point, linear=linear, _no_law=advice, _reach=None)
+    absorbing = kind == "absorbing"
+    scale = xp.where(moves, abs(seen) if absorbing else seen, 1.0)
+    shown = xp.where(moves, 1.0, np.nan)
+    return dataclasses.replace(
+        point,
+        linear=found.linear * scale * shown if kind == "saddle-node" else found.linear,
+        nonlinear=found.powers[order - 2] / scale ** (order - 1) + 0 * shown,
+        noise_strength=found.noise * scale ** (1 if absorbing else 2) + 0 * shown,
+        eigenvector=problem.state(found.eigenvector / scale, is_change=True),
+        _side=xp.sign(seen) if absorbing else None,
+        _reach=point._reach and point._reach * abs(without_derivatives(scale)),
     )
+
+
+def _what_to_observe(scheme: Scheme, moved: np.ndarray) -> str:
+    if np.abs(moved).max() < 0.1:  # if any share does, one moves by 1
+        return "No share of the whole network does: the order differs from group to group."
+    signs = {s: int(np.sign(x)) for s, x in zip(scheme.states, moved, strict=True) if abs(x) > 0.1}
+    rising = {state: sign for state, sign in signs.items() if sign > 0}
+    shown = signs if len(signs) == 2 and scheme.states[0] not in signs else next(iter(rising))
+    return f"observed={shown!r} would show it."
 
 
 def from_found(
@@ -142,18 +177,46 @@ def from_found(
 ) -> CriticalPoint:
     """The result for a point that a `BranchExplorer` has met."""
     if found.expansion is None or found.order is None:
-        return without_normal_form(problem, parameter, found, 0)
-    rest = {"status": np.int32(0), "_reach": np.asarray(range_of_validity(family, found))}
+        return on_device(without_normal_form(problem, parameter, found, found.value, found.root[0]))
     return on_device(
-        from_expansion(problem, parameter, found.expansion, found.kind, found.order, **rest)
+        from_expansion(
+            problem, parameter, found.expansion, found.kind, found.order, **extras(family, found)
+        )
     )
 
 
+def extras(family: Family, found: LocatedPoint) -> dict[str, Any]:
+    """What only a search on the host finds out about a normal form."""
+    if found.target.shift:
+        return {"_no_law": "Several directions are slow, as where more than two states are alike."}
+    return {"_reach": np.asarray(range_of_validity(family, found))}
+
+
 def without_normal_form(
-    problem: Problem, parameter: str, found: LocatedPoint, status: int
+    problem: Problem, parameter: str, found: LocatedPoint, value: ArrayLike, x: Array
 ) -> CriticalPoint:
-    """The result for a Hopf point, or for a failed search."""
-    value, density = np.array([found.value, found.density])
-    unknown = dict.fromkeys(("linear", "nonlinear", "noise_strength"), value if status else None)
-    fields = (found.kind, parameter, value, density, problem.state(found.root[0]), np.int32(status))
-    return on_device(CriticalPoint(*fields, problem.closure.name, **unknown))  # type: ignore
+    """The result for a Hopf point, or for a threshold that no branch of steady states leaves."""
+    state, dtype = problem.state(x), checks.float_dtype()
+    value = checks.numpy_for(value).asarray(value, dtype)
+    point = _point(problem, parameter, found.kind, value, x, state.density)
+    if found.frequency is None:
+        reason = "No branch of steady states begins at it, as at the threshold of SIR."
+        return dataclasses.replace(point, _no_law=reason)
+    reason = "At a Hopf point a complex pair crosses, so there are two slow variables."
+    return dataclasses.replace(point, frequency=np.asarray(found.frequency, dtype), _no_law=reason)  # type: ignore[arg-type]
+
+
+def not_found(problem: Problem, family: Family, parameter: str, status: int) -> CriticalPoint:
+    """The result of a search that failed."""
+    nothing: Any = np.asarray(np.nan, checks.float_dtype())
+    x: Any = np.full(jax.eval_shape(family.middle.space.mixed).shape, nothing)
+    unknown = dict.fromkeys(("linear", "nonlinear", "noise_strength"), nothing)
+    rest = {"status": np.int32(status), "_no_law": "No critical point was found; see status."}
+    return on_device(_point(problem, parameter, "none", nothing, x, nothing, **unknown, **rest))
+
+
+def _point(
+    problem: Problem, parameter: str, kind: str, value: Array, x: Array, density: Array, **rest: Any
+) -> CriticalPoint:
+    fields = (kind, parameter, value, density, problem.state(x), rest.pop("status", np.int32(0)))
+    return CriticalPoint(*fields, problem.closure.name, **rest)

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.analysis.scaling.evolution import evolve
 from jaxbin.analysis.scaling.normal_form import NormalForm, Universal, units
 from jaxbin.analysis.scaling.stationary import Law, Nodes, stationary_law
-from jaxbin.core import checks
+from jaxbin.core import checks, magnetism
 from jaxbin.core.limits import require_device_memory
 from jaxbin.core.result import Result
 
@@ -25,12 +25,12 @@ class Distribution(Result):
 
     At an absorbing point everything describes the runs that have not died out.
 
+    `magnetization`, `magnetic_susceptibility` and `binder` are moments of one order parameter. It
+    is 2m − 1 for two states, and m itself if `observed` has weights of both signs.
+
     Attributes:
         density: The mean of m.
         susceptibility: N times the variance of m.
-        magnetization: The mean of `abs(2m − 1)`.
-        magnetic_susceptibility: N times the variance of `abs(2m − 1)`.
-        binder: The Binder cumulant of 2m − 1.
         grid: Increasing values of m, along a further last axis.
         probability: The probability density at each value in `grid`.
         ts: The times that were asked for, or None.
@@ -39,13 +39,33 @@ class Distribution(Result):
 
     density: Float[Array, "*shape"]
     susceptibility: Float[Array, "*shape"]
-    magnetization: Float[Array, "*shape"]
-    magnetic_susceptibility: Float[Array, "*shape"]
-    binder: Float[Array, "*shape"]
+    _magnetization: Float[Array, "*shape"] | None
+    _magnetic_susceptibility: Float[Array, "*shape"] | None
+    _binder: Float[Array, "*shape"] | None
     grid: Float[Array, "*shape nodes"] = eqx.field(repr=False)
     probability: Float[Array, "*shape nodes"] = eqx.field(repr=False)
     ts: Float[Array, " times"] | None = None
     survival: Float[Array, " times"] | None = None
+
+    magnetization = magnetism.moment("magnetization", "The mean size of the order parameter.")
+    magnetic_susceptibility = magnetism.moment(
+        "magnetic_susceptibility", "N times the variance of the size of the order parameter."
+    )
+    binder = magnetism.moment("binder", "The Binder cumulant of the order parameter.")
+
+
+class Reading(NamedTuple):
+    """The `limits` of a density m, and the a and b of its order parameter a + b·m if it has one.
+
+    From an absorbing point m rises if `side` is 1. By default it moves away from 0 or from 1.
+    """
+
+    limits: tuple[float, float] = (0.0, 1.0)
+    spin: tuple[float, float] | None = (-1.0, 2.0)
+    side: ArrayLike | None = None
+
+
+OF_TWO_STATES = Reading()
 
 
 class Coefficients(NamedTuple):
@@ -58,10 +78,17 @@ class Coefficients(NamedTuple):
     linear: Any
     nonlinear: Any
     noise_strength: Any
+    reading: Reading = OF_TWO_STATES
 
 
 def distribution(
-    point: NormalForm, value: Any, size: Any, ts: Any = None, *, initial: Any = None
+    point: NormalForm,
+    value: Any,
+    size: Any,
+    ts: Any = None,
+    *,
+    initial: Any = None,
+    reading: Reading = OF_TWO_STATES,
 ) -> Distribution:
     """The law of the density on `size` nodes, with the parameter at `value` near `point`.
 
@@ -71,7 +98,7 @@ def distribution(
     the critical density, or one node away from an absorbing state.
     """
     form = Universal.checked(point.kind, point.order)
-    point = _checked_point(form, point)
+    point = _checked_point(form, point, reading)
     if ts is not None:
         value, size = checks.number("value", value), checks.number("size", size, 1)
         value = _before_fold(form, point, value)
@@ -90,8 +117,13 @@ def distribution(
     return _stationary(form, point, _before_fold(form, point, value), size)
 
 
-def observables(centre: Any, u: Nodes, mass: Nodes, size: Any) -> dict[str, Array]:
-    """The quantities of `measure`, where the density is `centre` + u with probability `mass`."""
+def observables(
+    centre: Any, u: Nodes, mass: Nodes, size: Any, order: tuple[float, float] = (-1.0, 2.0)
+) -> dict[str, Array]:
+    """The quantities of `measure`, where the density is `centre` + u with probability `mass`.
+
+    The `order` parameter is a + b·density.
+    """
 
     def mean(values: Nodes) -> Array:
         return jnp.sum(mass * values)
@@ -99,7 +131,7 @@ def observables(centre: Any, u: Nodes, mass: Nodes, size: Any) -> dict[str, Arra
     def variance(values: Nodes) -> Array:
         return jnp.maximum(mean((values - mean(values)) ** 2), 0.0)
 
-    spin = (2 * centre - 1) + 2 * u
+    spin = (order[0] + order[1] * centre) + order[1] * u
     # Unlike abs, this has a symmetric gradient at 0, where a pitchfork has a node.
     magnitude = spin * jnp.sign(spin)
     square = mean(spin**2)
@@ -115,7 +147,7 @@ def observables(centre: Any, u: Nodes, mass: Nodes, size: Any) -> dict[str, Arra
     }
 
 
-def _checked_point(form: Universal, point: NormalForm) -> Coefficients:
+def _checked_point(form: Universal, point: NormalForm, reading: Reading) -> Coefficients:
     nonlinear = checks.number("The point's nonlinear", point.nonlinear)
     nonlinear = checks.require(
         nonlinear,
@@ -123,10 +155,12 @@ def _checked_point(form: Universal, point: NormalForm) -> Coefficients:
         f"This {form.kind} point has no scaling law: it is subcritical or degenerate, so its "
         "nonlinear term does not hold the density near it. Use continuation to find the folds.",
     )
-    density = checks.number("The point's density", point.density, 0, 1)
-    if form.kind == "absorbing":
+    (low, high), slack = reading.limits, 1e-9
+    density = checks.number("The point's density", point.density, low - slack, high + slack)
+    if form.kind == "absorbing" and reading.side is None:
         message = "The density of an absorbing point must be 0 or 1."
         density = checks.require(density, (density == 0) | (density == 1), message)
+        reading = reading._replace(side=1 - 2 * density)
     return Coefficients(
         form.kind,
         form.order,
@@ -135,6 +169,7 @@ def _checked_point(form: Universal, point: NormalForm) -> Coefficients:
         checks.number("The point's linear", point.linear),
         nonlinear,
         checks.number("The point's noise_strength", point.noise_strength, 0, strict=True),
+        reading,
     )
 
 
@@ -161,10 +196,15 @@ def _before_fold(form: Universal, point: Coefficients, value: Any) -> Any:
     )
 
 
-def _describe(law: Law, centre: Array, unit: Array, size: Array) -> dict[str, Array]:
-    """The fields of a `Distribution` in which the density is centre + unit·y."""
+def _describe(law: Law, point: Coefficients, unit: Array, size: Array) -> dict[str, Any]:
+    """The fields of a `Distribution` in which the density is the critical one + unit·y."""
+    centre, spin = point.density, point.reading.spin
     grid, probability = centre + unit * law.y, law.probability / jnp.abs(unit)
-    return observables(centre, unit * law.y, law.mass, size) | {
+    fields: dict[str, Any] = {**observables(centre, unit * law.y, law.mass, size, spin or (0, 1))}
+    for name in ("magnetization", "magnetic_susceptibility", "binder"):
+        value = fields.pop(name)
+        fields[f"_{name}"] = value if spin else None
+    return fields | {
         "grid": jnp.where(unit > 0, grid, grid[::-1]),
         "probability": jnp.where(unit > 0, probability, probability[::-1]),
     }
@@ -172,13 +212,13 @@ def _describe(law: Law, centre: Array, unit: Array, size: Array) -> dict[str, Ar
 
 @eqx.filter_jit
 def _stationary(form: Universal, point: Coefficients, value: Array, size: Array) -> Distribution:
-    def at(value: Array, size: Array) -> dict[str, Array]:
-        x, unit, _ = units(form, point, value, size)
-        return _describe(stationary_law(form, x), point.density, unit, size)
+    def at(value: Array, size: Array) -> dict[str, Any]:
+        x, unit, _ = units(form, point, value, size, point.reading.side)
+        return _describe(stationary_law(form, x), point, unit, size)
 
     value, size = jnp.broadcast_arrays(value, size)
     fields = jax.vmap(at)(value.ravel(), size.ravel())
-    return Distribution(**{k: v.reshape(value.shape + v.shape[1:]) for k, v in fields.items()})
+    return Distribution(**jax.tree.map(lambda v: v.reshape(value.shape + v.shape[1:]), fields))
 
 
 def _in_time(
@@ -186,9 +226,9 @@ def _in_time(
 ) -> Distribution:
     _require_room(len(ts))
     if initial is not None:
-        shift = checks.number("initial", initial, 0, 1) - point.density
+        shift = checks.number("initial", initial, *point.reading.limits) - point.density
     else:
-        shift = (1 - 2 * point.density) / size * form.noise_power
+        shift = point.reading.side / size if form.noise_power else 0 * size
     result, demands = _law_in_time(form, point, value, size, ts, jnp.asarray(shift))
     for holds, message in zip(demands, _TIME_REFUSALS, strict=True):
         result = checks.require(result, holds, message)
@@ -208,10 +248,10 @@ def _law_in_time(
     form: Universal, point: Coefficients, value: Array, size: Array, ts: Array, shift: Array
 ) -> tuple[Distribution, tuple[Any, ...]]:
     """The result, and whether it escapes each of `_TIME_REFUSALS`."""
-    x, unit, rate = units(form, point, value, size)
+    x, unit, rate = units(form, point, value, size, point.reading.side)
     start, absorbing = shift / unit, form.kind == "absorbing"
     allowed = start > 0 if absorbing else (start >= form.floor(x)) | (not form.has_barrier)
     run = evolve(form, x, start, rate * ts)
-    fields = jax.vmap(lambda law: _describe(law, point.density, unit, size))(run.laws)
+    fields = jax.vmap(lambda law: _describe(law, point, unit, size))(run.laws)
     result = Distribution(**fields, ts=ts, survival=run.survival if absorbing else None)
     return result, (allowed, run.resolved, run.precise)

@@ -133,15 +133,18 @@ class Units(NamedTuple):
     rate: Array
 
 
-def units(form: Universal, point: NormalForm, value: Any, size: Any) -> Units:
-    """The units in which the normal form of `point` is the universal equation."""
+def units(form: Universal, point: NormalForm, value: Any, size: Any, side: Any) -> Units:
+    """The units in which the normal form of `point` is the universal equation.
+
+    The density leaves an absorbing point upward if `side` is 1, and downward if it is −1.
+    """
     strength = jnp.abs(point.nonlinear)
     power = 1 / (form.order + 1 - form.noise_power)
     width = (point.noise_strength / (2 * size * strength)) ** power
     rate = strength * width ** (form.order - 1)
     x = point.linear * (value - point.value) / rate
     if form.kind == "absorbing":
-        return Units(x, jnp.where(point.density > 0.5, -width, width), rate)
+        return Units(x, side * width, rate)
     # At even order y points away from the barrier.
     width = -jnp.sign(point.nonlinear) * width
     return Units(x / width if form.kind == "saddle-node" else x, width, rate)

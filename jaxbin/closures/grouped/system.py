@@ -6,20 +6,22 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxbin.closures import surface
 from jaxbin.closures.grouped import processes, seeding
 from jaxbin.closures.grouped.links import Links
 from jaxbin.closures.noise import Modes, Noise
 from jaxbin.closures.seeding import Counted
 from jaxbin.closures.space import RARE_CLASS, Seeds, Shares, Space, Variables
 from jaxbin.closures.system import System
-from jaxbin.numerics.averages import Average, ratio
+from jaxbin.numerics.averages import Average, Field, ratio
 from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
 from jaxbin.numerics.linearised import Linearised
 from jaxbin.numerics.patterns import Anchor, Blocks, Pattern
 from jaxbin.numerics.stacked import Stacked
-from jaxbin.numerics.vectors import rows_of, scrambled
+from jaxbin.numerics.vectors import rows_of, scrambled, weighted
 
 
 @jax.tree_util.register_dataclass
@@ -40,16 +42,30 @@ class GroupSpace(Space):
     @property
     def pattern(self) -> Pattern:
         cells, states, pairs = self.cells, len(self.links.kinds), len(self.links.counts)
-        kind = BlockTridiagonal if len(cells.counts) == 2 else Blocks
+        chains = Blocks if self.has_parts else BlockTridiagonal
+        kind = chains if len(cells.counts) == 2 else Blocks
         return Stacked(
             kind(states, cells.group, cells.classes, cells.real, cells.width),
-            BlockTridiagonal(states**2, jnp.arange(pairs), pairs, jnp.ones(pairs, bool), pairs),
+            chains(states**2, jnp.arange(pairs), pairs, jnp.ones(pairs, bool), pairs),
         )
 
     @property
     def mask(self) -> Bool[Array, "*variables"]:
         real = jnp.pad(self.cells.real, (0, self.links.places), constant_values=True)
         return jnp.broadcast_to(real, (len(self.links.kinds), len(real)))
+
+    def touching(self, states: Bool[Array, " states"]) -> Bool[Array, "*variables"]:
+        by_pair = jnp.repeat((states[:, None] | states)[..., None], len(self.links.counts), -1)
+        return self.links.join(
+            surface.cells_touching(self.cells, self.links.kinds, states), by_pair
+        )
+
+    def conserved_by(self, parts: np.ndarray) -> surface.Sums:
+        cells, pairs = jax.tree.map(np.asarray, self.cells), np.arange(len(self.links.counts))
+        nodes = surface.keys_of_cells(cells, self.links.kinds, parts)
+        links = surface.keys_of_links(nodes, pairs, parts[:, None, None], parts[:, None])
+        keys = np.hstack([nodes, links.reshape(len(parts), self.links.places, -1)])
+        return surface.as_sums([keys], [np.ones(())])
 
     def generic_vector(self) -> Variables:
         return self.mask * scrambled(self.mask.shape)
@@ -93,7 +109,7 @@ class Grouped(System[GroupSpace]):
         cells, links = self.space.cells, self.space.links
         return processes.processes(self.moves, self.rates, cells, links, x, average)
 
-    def field(self, x: Variables, average: Average) -> Variables:
+    def free_field(self, x: Variables, average: Average) -> Variables:
         return processes.drift(self._processes(x, average), self.space.cells, self.space.links)
 
     def fluxes(self, x: Variables) -> Array:
@@ -113,11 +129,12 @@ class Grouped(System[GroupSpace]):
         shape = self.space.mask.shape
         return Noise(modes, lambda x: x, jnp.zeros(shape), None, shape)
 
-    def linearise(self, x: Variables) -> Linearised:
-        def field(y: Array, average: Average) -> Array:
-            return self.drift(y) if average is ratio else self.field(y, average)
+    def balanced_field(self, x: Variables, rate: Array) -> Field:
+        # The drift itself makes the cells and the links agree.
+        return lambda y, average: self.drift(y) if average is ratio else self.field(y, average)
 
-        space = self.space
+    def linearise(self, x: Variables) -> Linearised:
+        space, field = self.space, self.balanced_field(x, self.traits.rate_scale)
         anchor = Anchor(space.proportions(x), self.traits.rate_scale)
         return Linearised(field, x, space.pattern, anchor, space.totals, self.work, False)
 
@@ -128,5 +145,5 @@ class Grouped(System[GroupSpace]):
 
     def by_group(self, x: Variables) -> Array:
         links = self.space.links
-        by_class = self.space.cells.sum_by_class(links.split(x)[0][self.observed])
+        by_class = self.space.cells.sum_by_class(weighted(self.observed, links.split(x)[0]))
         return links.sum_by_group(by_class) / links.sum_by_group(self.space.nodes)
