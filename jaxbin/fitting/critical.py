@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -15,33 +15,42 @@ from jaxbin.analysis.scaling.normal_form import Universal
 from jaxbin.core import checks
 from jaxbin.core.forks import require_not_forked
 from jaxbin.core.notices import warn
-from jaxbin.core.result import Result
+from jaxbin.core.result import ADDED, Result
 from jaxbin.core.types import FilePath
-from jaxbin.fitting.critical_estimate import Estimate, ScalingProblem, estimate, goodness
+from jaxbin.fitting import critical_free, critical_law
+from jaxbin.fitting.critical_estimate import (
+    Estimate,
+    ScalingLaw,
+    ScalingProblem,
+    estimate,
+    goodness,
+)
 from jaxbin.fitting.critical_law import (
     POWERS,
     Ansatz,
     Constants,
-    FirstGuess,
+    Quantities,
     Scalar,
-    first_guess,
     middle,
 )
 from jaxbin.fitting.critical_table import measurements
 from jaxbin.fitting.optimizers import as_optimizer
+from jaxbin.fitting.search import Vector
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _ORDERS = {"pitchfork": 3, "absorbing": 2}
 _POOR_FIT = 1e-4
+_TRY_FREE = " On a lattice or with hubs the mean-field law does not hold: pass scaling='free'."
 
 
 class CriticalFit(Result):
     """What `fit_critical_point` returns. `plot.collapse` draws it.
 
-    The fitted law is the universal scaling function y(x), with x = A·(parameter − value)·N^window.
-    The density differs from the critical one by B·N^(upsilon − 1)·y.
+    The mean-field law is the universal scaling function y(x), with x = A·(parameter −
+    value)·N^window. The density differs from the critical one by B·N^(upsilon − 1)·y. The free law
+    has the same powers of N, and a function of its own for each quantity.
 
     Attributes:
         parameter: The name of what was varied.
@@ -49,8 +58,9 @@ class CriticalFit(Result):
         value: The critical value of the parameter.
         error: Its standard error, which includes what the scaling law leaves out.
         density: The density at the transition.
-        amplitudes: A as "parameter", and B as "density".
-        exponents: The critical exponents, fitted or mean-field.
+        amplitudes: A as "parameter", and B as "density". The free law has none.
+        exponents: The critical exponents, fitted or mean-field. The free law adds "beta_over_nu"
+            and "gamma_over_nu". With a `dimension`, "nu" is that of the length.
         errors: The errors of the fitted amplitudes and exponents, by name.
         reduced_chi_squared: The misfit for each degree of freedom. None for data without errors.
         p_value: The chance of so large a misfit if the law is exact. None for data without errors.
@@ -58,6 +68,7 @@ class CriticalFit(Result):
         converged: Whether the search reached a minimum.
         bracketed: Whether `value` lies within the range of the data.
         data: The points that were used.
+        scaling: "mean-field" or "free".
     """
 
     parameter: str = eqx.field(static=True)
@@ -74,6 +85,9 @@ class CriticalFit(Result):
     converged: bool
     bracketed: bool
     data: pd.DataFrame = eqx.field(repr=False)
+    scaling: str = eqx.field(static=True, default="mean-field", repr=False, metadata=ADDED)
+    # Of the free law, for N = 1: each quantity's polynomial in (parameter − value)·N^window.
+    _polynomials: dict[str, np.ndarray] | None = eqx.field(default=None, repr=False, metadata=ADDED)
 
     @property
     def order(self) -> int:
@@ -86,6 +100,8 @@ def fit_critical_point(
     parameter: str,
     *,
     kind: str,
+    scaling: str = "mean-field",
+    dimension: float | None = None,
     quantities: str | Iterable[str] | None = None,
     exponents: bool = False,
     correction: bool | None = None,
@@ -104,12 +120,18 @@ def fit_critical_point(
         parameter: The name of what was varied.
         kind: "pitchfork" for a transition like the Ising model's, or "absorbing" for one like an
             epidemic threshold.
+        scaling: "mean-field" fits the scaling functions of random networks. "free" assumes no
+            universality class, and fits the functions and the exponents too. Use it on lattices and
+            on networks with hubs.
+        dimension: With `scaling="free"`, that of the lattice. The exponent "nu" then refers to its
+            length L = N^(1/`dimension`), and not to N.
         quantities: Which to fit. At a pitchfork they are "magnetization",
             "magnetic_susceptibility", "binder" and "susceptibility"; at an absorbing point,
             "density" and "susceptibility". By default, all that `data` has.
-        exponents: Whether to fit the exponents too. By default they are the mean-field ones.
-        correction: Whether to fit the leading correction to scaling, of relative order 1/√N. By
-            default it is fitted if the data show it clearly.
+        exponents: Whether to fit the exponents too. By default they are the mean-field ones,
+            unless `scaling` is "free".
+        correction: Whether to fit the leading correction to scaling, of relative order 1/√N, or
+            1/L with a `dimension`. By default it is fitted if the data show it clearly.
         optimizer: Any optax optimiser, such as `optax.lbfgs()` or `optax.adam(0.1)`. By default,
             damped Gauss–Newton steps.
 
@@ -129,23 +151,101 @@ def fit_critical_point(
     """
     require_not_forked()
     form = Universal(kind, _ORDERS[checks.choice("kind", kind, _ORDERS)])
+    is_free = checks.choice("scaling", scaling, ("mean-field", "free")) == "free"
+    if dimension is not None:
+        dimension = float(checks.number("dimension", dimension, 0, strict=True))
+        if not is_free:
+            raise ValueError("dimension applies only with scaling='free'. Pass that too.")
     table = measurements(data, parameter, kind, quantities)
     names = _independent([name for name in table.columns[2:] if name in POWERS], quantities)
-    free = _free(kind, names, checks.flag("exponents", exponents))
+    exponents = checks.flag("exponents", exponents)
     correction = None if correction is None else checks.flag("correction", correction)
-    _require_enough(table, len(names), len(free))
-    values, sizes = table[parameter].to_numpy(), table["size"].to_numpy()
-    density = _critical_density(table, kind)
+    density, errors = _critical_density(table, kind), _errors(table, names)
     observed = np.where(np.equal(names, "density") & (density == 1), 1 - table[names], table[names])
-
-    start = first_guess(form, tuple(names), values, sizes, observed)
-    ansatz = Ansatz(form, tuple(names), start.slope * (values - start.value), sizes)
-    problem = ScalingProblem(ansatz, observed, _errors(table, names), as_optimizer(optimizer))
-    best = estimate(problem, start.constants, free, correction)
-    fit = _result(table, density, problem, start, best)
+    if is_free:
+        setup = _free_law(table, tuple(names), observed, errors, dimension)
+    else:
+        # The law is written for a density that is half the order parameter, plus a constant.
+        units = np.where(np.equal(names, "susceptibility") & table.attrs["signed"], 0.25, 1.0)
+        observed, errors = observed * units, None if errors is None else errors * units
+        setup = _mean_field_law(table, form, tuple(names), observed, exponents)
+    problem = ScalingProblem(setup.law, observed, errors, as_optimizer(optimizer))
+    best = estimate(problem, setup.start, setup.free, correction)
+    fit = _result(table, kind, density, problem, setup, best)
     for message in _warnings(fit, optimizer is not None):
         warn(message)
     return fit
+
+
+class _Setup(NamedTuple):
+    """A law, where its constants `start`, and which are `free`. `convert` is to users' units."""
+
+    law: ScalingLaw
+    start: Vector
+    free: list[str]
+    convert: Callable[[np.ndarray], dict[str, Scalar]]
+
+
+def _mean_field_law(
+    table: pd.DataFrame,
+    form: Universal,
+    names: tuple[str, ...],
+    observed: Quantities,
+    exponents: bool,
+) -> _Setup:
+    free, (values, sizes) = _free(form.kind, names, exponents), table.iloc[:, :2].to_numpy(float).T
+    _require_enough(table, len(names), len(free))
+    start, size = (
+        critical_law.first_guess(form, names, values, sizes, observed),
+        float(middle(sizes)),
+    )
+    scale = 2.0 if table.attrs["signed"] else 1.0
+
+    def convert(vector: np.ndarray) -> dict[str, Scalar]:
+        c = Constants(*vector)
+        return {
+            "value": start.value + c.shift / start.slope,
+            "parameter": start.slope * np.exp(c.log_slope) * size**-c.window,
+            "density": scale * np.exp(c.log_width) * size ** (1 - c.upsilon),
+            **_exponents(c.window, c.upsilon),
+        }
+
+    law = Ansatz(form, names, start.slope * (values - start.value), sizes)
+    return _Setup(law, np.array(start.constants, float), free, convert)
+
+
+def _free_law(
+    table: pd.DataFrame,
+    names: tuple[str, ...],
+    observed: Quantities,
+    errors: Quantities | None,
+    dimension: float | None,
+) -> _Setup:
+    _require_enough(table, len(names), 3 + 4 * len(names))
+    values, sizes = table.iloc[:, :2].to_numpy(float).T
+    centre, unit = (values.max() + values.min()) / 2, np.ptp(values) / 2
+    control = (values - centre) / unit
+    law, start = critical_free.first_guess(names, control, sizes, dimension, observed, errors)
+
+    def convert(vector: np.ndarray) -> dict[str, Scalar]:
+        found = _exponents(vector[1], vector[2])
+        found["nu"] /= dimension or 1
+        ratios = {f"{name}_over_nu": found[name] / found["nu"] for name in ("beta", "gamma")}
+        return {"value": centre + unit * vector[0], **found, **ratios}
+
+    # The Binder cumulant is blind to the scale of the order parameter.
+    free = [name for name in law.fields if name != "upsilon" or names != ("binder",)]
+    return _Setup(law, start, free, convert)
+
+
+def _exponents(window: Scalar, upsilon: Scalar) -> dict[str, Scalar]:
+    return {
+        "beta": (1 - upsilon) / window,
+        "nu": 1 / window,
+        "gamma": (2 * upsilon - 1) / window,
+        "window": window,
+        "upsilon": upsilon,
+    }
 
 
 def _independent(names: list[str], quantities: object) -> list[str]:
@@ -155,11 +255,11 @@ def _independent(names: list[str], quantities: object) -> list[str]:
     return names
 
 
-def _free(kind: str, names: list[str], exponents: bool) -> list[str]:
+def _free(kind: str, names: tuple[str, ...], exponents: bool) -> list[str]:
     fixed = [] if exponents else ["window", "upsilon"]
     fixed += ["offset"] if kind == "pitchfork" else []
     # The Binder cumulant is blind to the scale of the density.
-    fixed += ["log_width", "upsilon", "tilt"] if names == ["binder"] else []
+    fixed += ["log_width", "upsilon", "tilt"] if names == ("binder",) else []
     return [name for name in Constants._fields if name not in fixed]
 
 
@@ -176,7 +276,7 @@ def _require_enough(table: pd.DataFrame, quantities: int, unknowns: int) -> None
 
 def _critical_density(table: pd.DataFrame, kind: str) -> float:
     if kind == "pitchfork":
-        return 0.5
+        return 0.0 if table.attrs["signed"] else 0.5
     if "density" not in table:
         return 0.0
     if table["density"].max() == 1:
@@ -195,17 +295,26 @@ def _errors(table: pd.DataFrame, names: list[str]) -> np.ndarray | None:
 
 
 def _result(
-    table: pd.DataFrame, density: float, problem: ScalingProblem, start: FirstGuess, best: Estimate
+    table: pd.DataFrame,
+    kind: str,
+    density: float,
+    problem: ScalingProblem,
+    setup: _Setup,
+    best: Estimate,
 ) -> CriticalFit:
-    parameter = table.columns[0]
-    reported, errors = _reported(best, start, float(middle(problem.ansatz.sizes)))
+    parameter, law = table.columns[0], setup.law
+    reported, errors = _reported(best, setup.convert)
     chi_squared, p_value = goodness(problem, best)
-    amplitudes = ("parameter", "density") if "log_width" in best.free else ("parameter",)
-    powers = ("beta", "nu", "gamma", "window", "upsilon")
-    fitted = powers if "upsilon" in best.free else ("nu", "window") if "window" in best.free else ()
+    scales = {"parameter": "log_slope", "density": "log_width"}
+    amplitudes = [name for name, constant in scales.items() if constant in best.free]
+    powers = [name for name in reported if name not in ("value", *scales)]
+    fitted = powers if "upsilon" in best.free else ["nu", "window"] if "window" in best.free else []
+    polynomials = None
+    if isinstance(law, critical_free.FreeLaw):
+        polynomials = law.for_one_node(best.constants, np.ptp(table[parameter]) / 2)
     return CriticalFit(
         parameter=parameter,
-        kind=problem.ansatz.form.kind,
+        kind=kind,
         value=reported["value"],
         error=errors["value"],
         density=density,
@@ -218,39 +327,26 @@ def _result(
         converged=best.converged,
         bracketed=bool(table[parameter].min() <= reported["value"] <= table[parameter].max()),
         data=table,
+        scaling="mean-field" if polynomials is None else "free",
+        _polynomials=polynomials,
     )
 
 
 def _reported(
-    best: Estimate, start: FirstGuess, size: float
+    best: Estimate, convert: Callable[[np.ndarray], dict[str, Scalar]]
 ) -> tuple[dict[str, float], dict[str, float]]:
     """The constants in the user's units, and their errors."""
-
-    def convert(vector: np.ndarray) -> dict[str, Scalar]:
-        c = Constants(*vector)
-        return {
-            "value": start.value + c.shift / start.slope,
-            "parameter": start.slope * np.exp(c.log_slope) * size**-c.window,
-            "density": np.exp(c.log_width) * size ** (1 - c.upsilon),
-            "beta": (1 - c.upsilon) / c.window,
-            "nu": 1 / c.window,
-            "gamma": (2 * c.upsilon - 1) / c.window,
-            "window": c.window,
-            "upsilon": c.upsilon,
-        }
-
     # A tiny imaginary step gives each derivative to full precision.
-    vector = np.array(best.constants)
-    stepped = convert(vector[:, None] + 1e-20j * np.eye(vector.size))
+    stepped = convert(best.constants[:, None] + 1e-20j * np.eye(best.constants.size))
     slopes = {name: np.asarray(value).imag * 1e20 for name, value in stepped.items()}
     return (
-        {name: float(value) for name, value in convert(vector).items()},
+        {name: float(value) for name, value in convert(best.constants).items()},
         {name: math.sqrt(abs(slope @ best.covariance @ slope)) for name, slope in slopes.items()},
     )
 
 
 def _warnings(fit: CriticalFit, has_optimizer: bool) -> Iterable[str]:
-    values = fit.data[fit.parameter]
+    values, other_law = fit.data[fit.parameter], _TRY_FREE * (fit.scaling != "free")
     if not fit.converged:
         advice = "Try without optimizer=, and check" if has_optimizer else "Check"
         yield f"The fit did not converge. {advice} that the transition is of the kind {fit.kind!r}."
@@ -258,6 +354,7 @@ def _warnings(fit: CriticalFit, has_optimizer: bool) -> Iterable[str]:
         yield (
             f"The data do not bracket the transition: {fit.parameter} runs from {values.min():g} "
             f"to {values.max():g}, and {fit.value:g} is an extrapolation. Measure on both sides."
+            + other_law
         )
     elif fit.error > np.ptp(values) / 4:
         yield f"The data hardly locate a transition: the error is {fit.error:.2g}. Widen the range."
@@ -266,5 +363,5 @@ def _warnings(fit: CriticalFit, has_optimizer: bool) -> Iterable[str]:
         yield (
             f"The scaling law misses the data by more than their errors (χ² per degree of freedom "
             f"{fit.reduced_chi_squared:.3g}), and error has been raised for it. {advice} larger "
-            "sizes and a narrower range."
+            f"sizes and a narrower range.{other_law}"
         )

@@ -1,6 +1,6 @@
 """Least squares for the scaling law, which is only approximate, and the errors that follow."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from jaxbin.core import checks
 from jaxbin.core.status import SolverError, Status
-from jaxbin.fitting.critical_law import CORRECTIONS, POWERS, Ansatz, Constants, Quantities
+from jaxbin.fitting.critical_law import POWERS, Column, Quantities
 from jaxbin.fitting.gauss_newton import gauss_newton
 from jaxbin.fitting.optimizers import Optimizer, follow_optimizer
 from jaxbin.fitting.search import LONGEST_STEP, Goal, Search, Trial, Vector
@@ -20,42 +20,54 @@ _REWEIGHTINGS = 4
 _MAX_STEPS, _MAX_GRADIENT_STEPS = 60, 1000
 _SIGNIFICANCE = 0.01
 _OVERFLOW = 1e30
-# Corrections are of order 1. A wide prior only stops those that the data cannot see from drifting.
-_CORRECTION_SPREAD = 10.0
+
+
+class ScalingLaw(Protocol):
+    """A law for the quantities `names`. Some of its constants, the `fields`, are `corrections`."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def fields(self) -> tuple[str, ...]: ...
+    @property
+    def corrections(self) -> tuple[str, ...]: ...
+    @property
+    def correction_spread(self) -> float: ...
+    @property
+    def sizes(self) -> Column: ...
+    def x(self, constants: Vector) -> Array | Column: ...
+    def predict(self, constants: Vector) -> Float[Array, "runs quantities"]: ...
 
 
 class ScalingProblem(NamedTuple):
     """The law, the data, and the user's `optimizer` if there is one."""
 
-    ansatz: Ansatz
+    ansatz: ScalingLaw
     observed: Quantities
     errors: Quantities | None
     optimizer: Optimizer | None
 
 
 class Estimate(NamedTuple):
-    constants: Constants
+    constants: Vector
     covariance: Float[np.ndarray, "constants constants"]
     free: list[str]
     converged: bool
-
-    @property
-    def corrected(self) -> bool:
-        return CORRECTIONS[0] in self.free
+    corrected: bool
 
 
 def estimate(
-    problem: ScalingProblem, start: Constants, free: list[str], correction: bool | None
+    problem: ScalingProblem, start: Vector, free: list[str], correction: bool | None
 ) -> Estimate:
     """The fit, with the corrections among `free` if asked or, for None, if the data call for it.
 
     Where they are left out, how far they would move the fit counts towards its covariance.
     """
-    plain = _fit(problem, start, [name for name in free if name not in CORRECTIONS])
+    plain = _fit(problem, start, [name for name in free if name not in problem.ansatz.corrections])
     corrected = _fit(problem, plain.constants, free)
     if correction or (correction is None and _called_for(problem, plain, corrected)):
         return corrected
-    bias = np.array(corrected.constants) - np.array(plain.constants)
+    bias = corrected.constants - plain.constants
     # A user's optimiser that falls short of the corrections leaves that part of the error wrong.
     converged = plain.converged and (corrected.converged or problem.optimizer is None)
     return plain._replace(covariance=plain.covariance + np.outer(bias, bias), converged=converged)
@@ -75,31 +87,34 @@ def goodness(problem: ScalingProblem, fit: Estimate) -> tuple[float | None, floa
 
 def _called_for(problem: ScalingProblem, plain: Estimate, corrected: Estimate) -> bool:
     """Whether the corrections differ from zero by Wald's test, or the fit is poor without them."""
-    tested = np.isin(Constants._fields, list({*corrected.free} - {*plain.free}))
-    values, covariance = np.array(corrected.constants)[tested], corrected.covariance[tested]
+    tested = np.isin(problem.ansatz.fields, list({*corrected.free} - {*plain.free}))
+    values, covariance = corrected.constants[tested], corrected.covariance[tested]
     wald = special.chdtrc(values.size, values @ np.linalg.lstsq(covariance[:, tested], values)[0])
     chances = (wald, goodness(problem, plain)[1])
     return corrected.converged and any(p is not None and p < _SIGNIFICANCE for p in chances)
 
 
-def _fit(problem: ScalingProblem, start: Constants, free: list[str]) -> Estimate:
+def _fit(problem: ScalingProblem, start: Vector, free: list[str]) -> Estimate:
     """Fit the `free` constants, alternating between the best fit and the weights it implies."""
-    constants, prediction = start, np.asarray(_linearise(problem.ansatz, np.array(start))[1], float)
+    constants, prediction = start, np.asarray(_linearise(problem.ansatz, start)[1], float)
+    moving, corrected = np.isin(problem.ansatz.fields, free), problem.ansatz.corrections[0] in free
     for _ in range(_REWEIGHTINGS):
         search = _minimise(problem, constants, free, _scatter(problem, constants, prediction, free))
         constants, prediction = (
-            _with(constants, free, search.best.coordinates),
+            _with(constants, moving, search.best.coordinates),
             search.best.prediction,
         )
-    return Estimate(constants, _covariance(search.best, free), free, search.converged)
+    return Estimate(constants, _covariance(search.best, moving), free, search.converged, corrected)
 
 
-def _with(constants: Constants, names: list[str], values: Vector) -> Constants:
-    return constants._replace(**dict(zip(names, values, strict=True)))
+def _with(constants: Vector, moving: np.ndarray, values: Vector) -> Vector:
+    changed = constants.copy()
+    changed[moving] = values
+    return changed
 
 
 def _scatter(
-    problem: ScalingProblem, constants: Constants, prediction: Quantities, free: list[str]
+    problem: ScalingProblem, constants: Vector, prediction: Quantities, free: list[str]
 ) -> Quantities:
     """The errors of the data, and what the law leaves out, sized to explain the residuals.
 
@@ -112,7 +127,7 @@ def _scatter(
         errors, neglected = checks.by_precision(1e-6, 1e-3) * scale, scale
     else:
         first = (1 + np.abs(ansatz.x(constants))) / np.sqrt(ansatz.sizes)
-        neglected = scale * first[:, None] ** (2 if CORRECTIONS[0] in free else 1)
+        neglected = scale * first[:, None] ** (2 if ansatz.corrections[0] in free else 1)
     squares, freedom = (prediction - observed) ** 2, max(observed.size - len(free), 1)
 
     def excess(share: float) -> float:
@@ -125,14 +140,14 @@ def _scatter(
 
 
 def _minimise(
-    problem: ScalingProblem, start: Constants, free: list[str], scatter: Quantities
+    problem: ScalingProblem, start: Vector, free: list[str], scatter: Quantities
 ) -> Search:
     """The residuals have a row for each number, then one for each constant's prior."""
-    moving = np.isin(Constants._fields, free)
-    priors = np.diag(np.isin(free, CORRECTIONS) / _CORRECTION_SPREAD)
+    moving = np.isin(problem.ansatz.fields, free)
+    priors = np.diag(np.isin(free, problem.ansatz.corrections) / problem.ansatz.correction_spread)
 
     def evaluate(values: Vector) -> Trial | None:
-        vector = np.array(_with(start, free, values))
+        vector = _with(start, moving, values)
         slopes, prediction = (np.asarray(a, float) for a in _linearise(problem.ansatz, vector))
         residuals = np.append((prediction - problem.observed) / scatter, priors @ values)
         jacobian = np.vstack([*(slopes[..., moving] / scatter[..., None]), priors])
@@ -149,7 +164,7 @@ def _minimise(
         # Without a transition the loss falls ever more slowly, along a valley that has no end.
         return max(move, float(np.linalg.norm(step)) / LONGEST_STEP)
 
-    if (first := evaluate(np.array(start)[moving])) is None:
+    if (first := evaluate(start[moving])) is None:
         raise _no_law()
     goal = Goal(distance, aim=1)
     if problem.optimizer is None:
@@ -169,11 +184,11 @@ def _no_law() -> SolverError:
 
 
 @eqx.filter_jit
-def _linearise(ansatz: Ansatz, vector: Vector) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda v: (ansatz.predict(Constants(*v)),) * 2, has_aux=True)(vector)
+def _linearise(ansatz: ScalingLaw, vector: Vector) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda v: (ansatz.predict(v),) * 2, has_aux=True)(vector)
 
 
-def _covariance(best: Trial, free: list[str]) -> np.ndarray:
+def _covariance(best: Trial, moving: np.ndarray) -> np.ndarray:
     """The jackknife over runs, raised to the covariance of independent numbers where it is less.
 
     Quantities from one run are correlated, and leaving out whole runs allows for that. But with
@@ -181,7 +196,7 @@ def _covariance(best: Trial, free: list[str]) -> np.ndarray:
     """
     assert best.jacobian is not None
     runs, quantities = best.prediction.shape
-    moving, count = np.isin(Constants._fields, free), runs * quantities
+    count = runs * quantities
     basis, strengths, directions = np.linalg.svd(best.jacobian, full_matrices=False)
     rows = basis[:count].reshape(runs, quantities, -1)
     pulls = np.einsum("rqc,rq->rc", rows, best.residuals[:count].reshape(runs, quantities))

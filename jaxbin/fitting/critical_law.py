@@ -11,7 +11,7 @@ At an absorbing point, where no symmetry forbids it, y also gains offset·ε: a 
 """
 
 import itertools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from jaxbin.analysis.scaling import exponents
 from jaxbin.analysis.scaling.law import observables
 from jaxbin.analysis.scaling.normal_form import Universal
 from jaxbin.analysis.scaling.stationary import Law, stationary_law
+from jaxbin.fitting.search import Vector
 
 # The power of u in each quantity.
 POWERS = {
@@ -53,9 +54,6 @@ class Constants(NamedTuple):
     offset: Scalar = 0.0
 
 
-CORRECTIONS = ("bend", "lag", "tilt", "saturation", "offset")
-
-
 class Ansatz(eqx.Module):
     """The law at a set of runs. `control` is x at the start, for the middle size N₀."""
 
@@ -63,19 +61,24 @@ class Ansatz(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     control: Column
     sizes: Column
+    fields: ClassVar = Constants._fields
+    corrections: ClassVar = ("bend", "lag", "tilt", "saturation", "offset")
+    # They are of order 1. A wide prior only stops those that the data cannot see from drifting.
+    correction_spread: ClassVar = 10.0
 
-    def x(self, constants: Constants) -> Array:
+    def x(self, constants: Vector) -> Array:
         """The scaling variable of each run, before corrections."""
-        return self._distance(constants) * (self.sizes / middle(self.sizes)) ** constants.window
+        c = Constants(*constants)
+        return self._distance(c) * (self.sizes / middle(self.sizes)) ** c.window
 
     def _distance(self, constants: Constants) -> Array:
         return jnp.exp(constants.log_slope) * (self.control - constants.shift)
 
-    def predict(self, constants: Constants) -> Float[Array, "runs quantities"]:
+    def predict(self, constants: Vector) -> Float[Array, "runs quantities"]:
         """The quantities of each run, with the density counted from the absorbing state."""
-        c, size = constants, middle(self.sizes)
+        c, size = Constants(*constants), middle(self.sizes)
         small, distance = self.sizes**-0.5, self._distance(c) / jnp.sqrt(size)
-        x = self.x(c) * (1 + c.bend * distance) + c.lag * small
+        x = self.x(constants) * (1 + c.bend * distance) + c.lag * small
         width = jnp.exp(c.log_width + c.tilt * distance) * (self.sizes / size) ** (c.upsilon - 1)
         centre = 0.5 if self.form.kind == "pitchfork" else 0.0
 
@@ -116,7 +119,7 @@ def first_guess(
     constants = Constants(window=powers["window"], upsilon=powers["upsilon"])
     size = float(middle(sizes))
     knots = np.sinh(np.linspace(-10, 10, 201))
-    tabulated = _curves(Ansatz(form, names, knots, np.full_like(knots, size)), constants)
+    tabulated = _curves(Ansatz(form, names, knots, np.full_like(knots, size)), np.array(constants))
     degree = np.array([POWERS[name] for name in names])
     ratio = np.log(sizes / size)[:, None]
     growth = ratio * (degree * (powers["upsilon"] - 1) + (degree == 2))

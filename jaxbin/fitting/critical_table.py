@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxbin.core import checks
+from jaxbin.core import checks, magnetism
 from jaxbin.core.notices import warn
 from jaxbin.fitting.sources import ERROR_SPELLINGS, REPEATS, opened, report_failures
 from jaxbin.networks.reading import read_table
@@ -35,7 +35,8 @@ def measurements(
 ) -> pd.DataFrame:
     """A row for each good run: `parameter`, `size`, and the quantities with any errors of theirs.
 
-    Without `quantities`, it takes those of the kind that `data` has.
+    Without `quantities`, it takes those of the kind that `data` has. The table's attribute "signed"
+    says that the density is itself the order parameter of a pitchfork, and so lies about 0.
     """
     if not isinstance(parameter, str) or parameter == "size":
         raise TypeError(f"parameter must be the name of what was varied, not {parameter!r:.80}.")
@@ -47,7 +48,9 @@ def measurements(
         "error": ERROR_SPELLINGS,
     }
     optional |= {f"{name}_error": _error_spellings(name) for name in wanted}
-    table = _succeeded(read_table(_source(data, parameter), required, optional))
+    source = _source(data, parameter)
+    signed = kind == "pitchfork" and isinstance(source, pd.DataFrame) and _is_signed(source, named)
+    table = _succeeded(read_table(source, required, optional))
     found = [name for name in wanted if name in table]
     if not found:
         raise ValueError(
@@ -59,7 +62,22 @@ def measurements(
             raise ValueError(f"data has one error for {found}. Name it, as in {found[0]}_error.")
         table[f"{found[0]}_error"] = table["error"]
     columns = [name + end for name in found for end in ("", "_error") if name + end in table]
-    return _checked(table[[parameter, "size", *columns]].reset_index(drop=True))
+    table = table[[parameter, "size", *columns]].reset_index(drop=True)
+    table.attrs["signed"] = signed
+    return _checked(table)
+
+
+def _is_signed(table: pd.DataFrame, named: tuple[str, ...]) -> bool:
+    has_states = any(str(name).startswith("shares_") for name in table)
+    if has_states and "magnetization" not in table and named != ("susceptibility",):
+        if named:
+            raise ValueError(f"data has no {named[0]}. {magnetism.ADVICE}")
+        warn(f"data has only the susceptibility to fit. {magnetism.ADVICE}")
+    if "density" not in table or not pd.api.types.is_numeric_dtype(table["density"]):
+        return bool(table.attrs.get("signed"))
+    return has_states and bool(
+        abs(table["density"].median() - 0.5) > abs(table["density"].median())
+    )
 
 
 def _named(quantities: Any, kind: str) -> tuple[str, ...]:
@@ -116,7 +134,7 @@ def _succeeded(table: pd.DataFrame) -> pd.DataFrame:
 def _checked(table: pd.DataFrame) -> pd.DataFrame:
     parameter = table.columns[0]
     for name in table.columns.drop([parameter, "binder"], errors="ignore"):
-        high = 1 if name in ("density", "magnetization") else np.inf
+        high = 1 if name in ("density", "magnetization") and not table.attrs["signed"] else np.inf
         wrong = table[~checks.in_range(table[name], 0, high, strict=True)]
         if len(wrong):
             row = wrong.iloc[0]

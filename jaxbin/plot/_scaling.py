@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxbin.analysis.scaling import distribution, exponents
-from jaxbin.analysis.scaling.law import Coefficients
+from jaxbin.analysis.scaling.law import OF_TWO_STATES, Coefficients, Reading
 from jaxbin.analysis.scaling.normal_form import Universal
 from jaxbin.core.types import FilePath
 from jaxbin.plot._legend import legend
@@ -66,13 +66,18 @@ def _draw(data: Any, point: Any, quantity: str | None, fitted: bool, ax: Axes | 
     from jaxbin.fitting.critical_law import POWERS
     from jaxbin.fitting.critical_table import measurements
 
+    reading = _reading_of(point) if fitted else getattr(point, "_reading", Reading)()
     table = measurements(data, point.parameter, point.kind, quantity)
     quantity = table.columns[2]
     power = POWERS[quantity]
-    if fitted and power and "density" not in point.amplitudes:
+    is_free = fitted and point.scaling == "free"
+    if (
+        fitted
+        and power
+        and not ("upsilon" in point.exponents if is_free else "density" in point.amplitudes)
+    ):
         raise ValueError(f"A fit of binder alone does not give the scale of the {quantity}.")
     powers = point.exponents if fitted else exponents(point.kind, point.order)
-    form = _normal_form(point) if fitted else point
     shrink = power * (1 - powers["upsilon"]) - (power == 2) if power else 0.0
     centre = float(point.density) if quantity == "density" else 0.0
 
@@ -88,10 +93,19 @@ def _draw(data: Any, point: Any, quantity: str | None, fitted: bool, ax: Axes | 
             **sample_style(index),
         )
     # With one node every power of the size is 1, so the law is the scaling function itself.
-    smooth = _with_a_law(form, np.linspace(distance.min(), distance.max(), 301))
-    law = getattr(distribution(form, form.value + smooth, 1), quantity)
-    label = f"{'fit' if fitted else 'theory'}, $N \\to \\infty$"
-    ax.plot(smooth, law - centre, color="0.45", linewidth=1, zorder=1, label=label)
+    smooth, law = np.linspace(distance.min(), distance.max(), 301), None
+    if not is_free:
+        form = _normal_form(point) if fitted else point
+        smooth = _with_a_law(form, smooth)
+        law = (
+            getattr(distribution(form, form.value + smooth, 1, reading=reading), quantity) - centre
+        )
+    elif quantity in point._polynomials:
+        law = np.polynomial.polynomial.polyval(smooth, point._polynomials[quantity])
+        law = np.exp(law) * (1 - 2 * centre) if power else law
+    if law is not None:
+        label = f"{'fit' if fitted else 'theory'}, $N \\to \\infty$"
+        ax.plot(smooth, law, color="0.45", linewidth=1, zorder=1, label=label)
     ax.set_xlabel(_scaled(plain(point.parameter), point.value, powers["window"]))
     ax.set_ylabel(_scaled(label_of(quantity), centre, shrink))
     legend(ax)
@@ -104,6 +118,11 @@ def _normal_form(fit: Any) -> Coefficients:
     steepness = fit.order + 1 - Universal(fit.kind, fit.order).noise_power
     linear, noise = slope * width ** (fit.order - 1), 2 * width**steepness
     return Coefficients(fit.kind, fit.order, fit.value, fit.density, linear, -1.0, noise)
+
+
+def _reading_of(fit: CriticalFit) -> Reading:
+    is_signed = fit.kind == "pitchfork" and fit.density == 0
+    return Reading((-np.inf, np.inf), (0.0, 1.0)) if is_signed else OF_TWO_STATES
 
 
 def _with_a_law(form: Any, distances: np.ndarray) -> np.ndarray:
