@@ -78,7 +78,9 @@ class WithMean(Piecewise):
         # belong to rare hubs. Weighting rare classes up keeps that noise below their own size.
         # An implicit method damps its errors there, so its estimate is far above its true error.
         weights = system.space.error_weights() if self.stepper is Stepper.EXPLICIT else 0.025
-        errors = system.errors_by_state(weights * step.estimate)
+        # Only an explicit step can be unstable in what the shares do not show.
+        sizes = system.shares if self.stepper.is_fully_implicit else system.with_links
+        errors = sizes(jnp.abs(weights * step.estimate))
         before, after = (system.shares(jnp.abs(x)) for x in (step.y0, step.y1))
         # A state that dies away is followed only down to `tolerance` times its share at the start.
         scale = minority_of(

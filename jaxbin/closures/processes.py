@@ -165,6 +165,9 @@ def _bounded(
     error. Their ratio would then explode and make the solver crawl, or turn negative and undo
     the diffusion in q, which is unstable.
     """
+    # An error can make all that is left negative. Without its rates, that would grow and not decay.
+    side = jnp.where((denominator < 0) & (denominator > (-1e-6 if signed else -np.inf)), -1.0, 1.0)
+    numerator, denominator = side * numerator, side * denominator
     absurd = jnp.abs(numerator) > 4 * bound * denominator
     if signed:  # such a lift can average to anything, and a bound would hide its divergence
         absurd &= jnp.abs(denominator) < 1e-6
@@ -186,9 +189,8 @@ def drift(found: list[Process], cells: Cells, average: Average) -> Float[Array, 
         seen, carried = neighbours.touched(cells, flux)
         if own_ends is not None:
             # The two counts agree but for rounding, which outlives an epidemic. This one keeps the
-            # rate a true mean however few are left, even if an error has made them negative.
-            side = jnp.where(own_ends < 0, -1.0, 1.0)
-            seen, totals = side * seen, side * own_ends
+            # rate a true mean however few are left.
+            totals = own_ends
         rate = _bounded(average, seen, totals, fastest, signed)[:, None]
         if cause is not None:
             rates, total = cause.rates, totals[target]

@@ -119,13 +119,10 @@ class System(abc.ABC, Generic[S]):
         """The share of all nodes in each state. It is linear in x."""
         return x[:, : self.space.cells.table_size].sum(1)
 
-    def errors_by_state(self, error: Variables) -> Shares:
-        """The size of an error in each state, as a share of the nodes.
-
-        Links between hidden states can change while no cell does, so those count too.
-        """
-        sizes, cells = jnp.abs(error), self.space.cells
-        if len(error) == 2 or error.shape[1] == cells.table_size:
+    def with_links(self, sizes: Variables) -> Shares:
+        """`shares`, and the links between hidden states, which can change while no cell does."""
+        cells = self.space.cells
+        if len(sizes) == 2 or sizes.shape[1] == cells.table_size:
             return self.shares(sizes)
         return self.shares(sizes) + sizes[:, cells.table_size :].sum(1) / (1 + cells.k.max())
 

@@ -246,6 +246,15 @@ def test_implicit_steps_follow_a_state_that_dies_away():
     assert jb.solve(SIS(0.2), CUBIC, [3000], initial=0.05, solver="implicit").density[0] == 0
 
 
-def test_a_slow_change_is_not_taken_for_rest():
-    found = jb.solve(jb.models.SIR(1, 1, 1e-12), CUBIC, [1e12], initial={"R": 0.5})
-    assert found.shares["R"][0] == pytest.approx(0.5 / np.e, rel=1e-6)
+@pytest.mark.parametrize("infection", np.linspace(0.01, 0.45, 12))
+def test_explicit_steps_do_not_bring_back_a_state_that_has_died_away(infection):
+    ts = np.linspace(400, 3000, 14)
+    path = jb.solve(SIS(infection), CUBIC, ts, initial=0.05, solver="explicit", max_steps=10_000)
+    assert np.abs(path.density).max() < 1e-8
+
+
+@pytest.mark.parametrize("waning", [1e-9, 1e-12])
+def test_a_slow_change_is_not_taken_for_rest(waning):
+    """A linear solve sees the slow rate beside those of order 1, and so only to their rounding."""
+    found = jb.solve(jb.models.SIR(1, 1, waning), CUBIC, [1 / waning], initial={"R": 0.5})
+    assert found.shares["R"][0] == pytest.approx(0.5 / np.e, rel=np.finfo(float).eps / waning)
