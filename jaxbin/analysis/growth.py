@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxbin.analysis.driver import Driver
+from jaxbin.analysis.residents import Residents
 from jaxbin.closures.offspring import of_seed, offspring
 from jaxbin.closures.space import Variables
 from jaxbin.closures.surface import Surface
@@ -21,6 +22,7 @@ from jaxbin.closures.system import System
 from jaxbin.core.checks import by_precision, is_traced, numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, on_host, without_derivatives
 from jaxbin.core.status import Status, failure
+from jaxbin.models._move_graph import MoveGraph, States
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.control import Scalar, Step
 from jaxbin.numerics.derivatives import Derivatives
@@ -162,9 +164,32 @@ class Growth(NamedTuple):
     status: Array
 
 
+def seed_among(system: System, graph: MoveGraph, residents: Residents, invading: States) -> Seed:
+    """A seed of the invading states.
+
+    A trace that no rate counts, and that no node returns from, cannot act on the seed. It joins the
+    residents with a tiny share, and need not be followed.
+    """
+    system, (x, absent, _) = system.on(Surface()), residents
+    reached = graph.reach(~absent | invading)
+    trace, uncounted = reached & absent & ~invading, graph.kinds @ (graph.kinds.sum(0) > 1)
+    spent = trace & ~(graph.returns(invading, reached)[0] | (trace & ~uncounted).any())
+    if is_traced(spent) or spent.any():
+        x = _with_some(system, x, spent, absent & ~spent)
+    return Seed(system, x, absent & ~spent, invading, reached)
+
+
+@compiled_quickly
+def _with_some(system: System, x: Variables, added: States, absent: States) -> Variables:
+    space = system.space
+    mixed = space.seeded(system.shares(x) + by_precision(1e-16, 1e-6) * added)
+    return jnp.where(
+        space.touching(added) & ~space.touching(absent), jax.lax.stop_gradient(mixed), x
+    )
+
+
 def grow(seed: Seed, max_steps: int, skip: ArrayLike = False) -> Growth:
     """Follow the seed to its lasting shape."""
-    seed = eqx.tree_at(lambda seed: seed.system, seed, seed.system.on(Surface()))
     fixed = without_derivatives(seed)
     driver = Driver("invasion", 30 * seed.work, np.int32(max_steps), Derivatives())
     run = driver.advance(_first_run(fixed, numpy_for(skip).asarray(skip)), fixed, None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbin.analysis.growth import Seed, grow
+from jaxbin.analysis.growth import grow, seed_among
 from jaxbin.analysis.limit import MAX_STEPS
 from jaxbin.analysis.residents import present_in, settle
 from jaxbin.analysis.start import Initial, Origin, as_origin, with_value
@@ -104,13 +105,14 @@ def invasion(
         problem.check_rates()
     invaders = _closed_out(scheme, graph, named, present)
     residents = settle(system, graph, origin, max_steps)
-    reached = graph.reach(~residents.absent | invaders)
-    seed = (system, residents.x, residents.absent, invaders, reached)
-    growth = grow(Seed(*seed), max_steps, residents.status != 0)
+    seed = seed_among(system, graph, residents, invaders)
+    growth = grow(seed, max_steps, residents.status != 0)
     status, number = first_failure(residents.status, growth.status), None
-    reinfects = graph.returns(invaders, reached)[0]
+    reinfects = graph.returns(invaders, seed.reached)[0]
     if checks.is_traced(reinfects) or not reinfects:
-        generations = grow(Seed(*seed, by_generation=True), max_steps, (status != 0) | reinfects)
+        generations = grow(
+            dataclasses.replace(seed, by_generation=True), max_steps, (status != 0) | reinfects
+        )
         status, number = first_failure(status, generations.status), generations.number
         number = jnp.where(reinfects, jnp.nan, number) if checks.is_traced(reinfects) else number
     state = problem.state(residents.x)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -17,25 +17,20 @@ from jaxbin.core.forks import require_not_forked
 from jaxbin.core.notices import warn
 from jaxbin.core.result import ADDED, Result
 from jaxbin.core.types import FilePath
-from jaxbin.fitting import critical_free, critical_law
+from jaxbin.fitting import critical_free
 from jaxbin.fitting.critical_estimate import (
     Estimate,
-    ScalingLaw,
     ScalingProblem,
     estimate,
     goodness,
 )
 from jaxbin.fitting.critical_law import (
     POWERS,
-    Ansatz,
-    Constants,
-    Quantities,
     Scalar,
-    middle,
 )
+from jaxbin.fitting.critical_setup import Setup, free_law, mean_field_law
 from jaxbin.fitting.critical_table import measurements
 from jaxbin.fitting.optimizers import as_optimizer
-from jaxbin.fitting.search import Vector
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -163,12 +158,12 @@ def fit_critical_point(
     density, errors = _critical_density(table, kind), _errors(table, names)
     observed = np.where(np.equal(names, "density") & (density == 1), 1 - table[names], table[names])
     if is_free:
-        setup = _free_law(table, tuple(names), observed, errors, dimension)
+        setup = free_law(table, tuple(names), observed, errors, dimension)
     else:
         # The law is written for a density that is half the order parameter, plus a constant.
         units = np.where(np.equal(names, "susceptibility") & table.attrs["signed"], 0.25, 1.0)
         observed, errors = observed * units, None if errors is None else errors * units
-        setup = _mean_field_law(table, form, tuple(names), observed, exponents)
+        setup = mean_field_law(table, form, tuple(names), observed, exponents)
     problem = ScalingProblem(setup.law, observed, errors, as_optimizer(optimizer))
     best = estimate(problem, setup.start, setup.free, correction)
     fit = _result(table, kind, density, problem, setup, best)
@@ -177,101 +172,11 @@ def fit_critical_point(
     return fit
 
 
-class _Setup(NamedTuple):
-    """A law, where its constants `start`, and which are `free`. `convert` is to users' units."""
-
-    law: ScalingLaw
-    start: Vector
-    free: list[str]
-    convert: Callable[[np.ndarray], dict[str, Scalar]]
-
-
-def _mean_field_law(
-    table: pd.DataFrame,
-    form: Universal,
-    names: tuple[str, ...],
-    observed: Quantities,
-    exponents: bool,
-) -> _Setup:
-    free, (values, sizes) = _free(form.kind, names, exponents), table.iloc[:, :2].to_numpy(float).T
-    _require_enough(table, len(names), len(free))
-    start, size = (
-        critical_law.first_guess(form, names, values, sizes, observed),
-        float(middle(sizes)),
-    )
-    scale = 2.0 if table.attrs["signed"] else 1.0
-
-    def convert(vector: np.ndarray) -> dict[str, Scalar]:
-        c = Constants(*vector)
-        return {
-            "value": start.value + c.shift / start.slope,
-            "parameter": start.slope * np.exp(c.log_slope) * size**-c.window,
-            "density": scale * np.exp(c.log_width) * size ** (1 - c.upsilon),
-            **_exponents(c.window, c.upsilon),
-        }
-
-    law = Ansatz(form, names, start.slope * (values - start.value), sizes)
-    return _Setup(law, np.array(start.constants, float), free, convert)
-
-
-def _free_law(
-    table: pd.DataFrame,
-    names: tuple[str, ...],
-    observed: Quantities,
-    errors: Quantities | None,
-    dimension: float | None,
-) -> _Setup:
-    _require_enough(table, len(names), 3 + 4 * len(names))
-    values, sizes = table.iloc[:, :2].to_numpy(float).T
-    centre, unit = (values.max() + values.min()) / 2, np.ptp(values) / 2
-    control = (values - centre) / unit
-    law, start = critical_free.first_guess(names, control, sizes, dimension, observed, errors)
-
-    def convert(vector: np.ndarray) -> dict[str, Scalar]:
-        found = _exponents(vector[1], vector[2])
-        found["nu"] /= dimension or 1
-        ratios = {f"{name}_over_nu": found[name] / found["nu"] for name in ("beta", "gamma")}
-        return {"value": centre + unit * vector[0], **found, **ratios}
-
-    # The Binder cumulant is blind to the scale of the order parameter.
-    free = [name for name in law.fields if name != "upsilon" or names != ("binder",)]
-    return _Setup(law, start, free, convert)
-
-
-def _exponents(window: Scalar, upsilon: Scalar) -> dict[str, Scalar]:
-    return {
-        "beta": (1 - upsilon) / window,
-        "nu": 1 / window,
-        "gamma": (2 * upsilon - 1) / window,
-        "window": window,
-        "upsilon": upsilon,
-    }
-
-
 def _independent(names: list[str], quantities: object) -> list[str]:
     """The magnetization and its variance already fix the variance of the density."""
     if quantities is None and {"magnetization", "magnetic_susceptibility"} <= set(names):
         return [name for name in names if name != "susceptibility"]
     return names
-
-
-def _free(kind: str, names: tuple[str, ...], exponents: bool) -> list[str]:
-    fixed = [] if exponents else ["window", "upsilon"]
-    fixed += ["offset"] if kind == "pitchfork" else []
-    # The Binder cumulant is blind to the scale of the density.
-    fixed += ["log_width", "upsilon", "tilt"] if names == ("binder",) else []
-    return [name for name in Constants._fields if name not in fixed]
-
-
-def _require_enough(table: pd.DataFrame, quantities: int, unknowns: int) -> None:
-    for name, least in zip(table.columns, (3, 2), strict=False):
-        if (count := table[name].nunique()) < least:
-            raise ValueError(f"data needs at least {least} values of {name}, and has {count}.")
-    if len(table) * quantities <= unknowns:
-        raise ValueError(
-            f"The fit and its error need more than {unknowns} numbers, and data has "
-            f"{len(table) * quantities}. Measure more points, or more quantities."
-        )
 
 
 def _critical_density(table: pd.DataFrame, kind: str) -> float:
@@ -299,7 +204,7 @@ def _result(
     kind: str,
     density: float,
     problem: ScalingProblem,
-    setup: _Setup,
+    setup: Setup,
     best: Estimate,
 ) -> CriticalFit:
     parameter, law = table.columns[0], setup.law

@@ -8,7 +8,14 @@ import jaxbin as jb
 from jaxbin.models import SEIR, Glauber, QVoter
 from tests.analysis.test_critical import Cooperative
 from tests.support import QUARTIC, approx
-from tests.transitions.models import SPIN, BlumeCapel, Cyclic, blume_capel_field, excess_degree
+from tests.transitions.models import (
+    SPIN,
+    BlumeCapel,
+    Competing,
+    Cyclic,
+    blume_capel_field,
+    excess_degree,
+)
 from tests.transitions.test_invasion import NET
 
 BOX = {"field": (-1, 1), "temperature": (1.5, 3.5)}
@@ -77,6 +84,17 @@ def test_the_line_of_herd_immunity():
         (1 - immune) * excess_degree(NET), 1 + 1 / (3 * infection), rtol=1e-5
     )
     assert (immune.min(), infection.max()) == approx((0, 2), abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_the_line_on_which_strains_swap_ends_on_their_thresholds():
+    box = {"a": (0.1, 0.9), "b": (0.1, 0.8)}
+    lines = jb.phase_diagram(Competing(0.5, 0.6), QUARTIC, box, closure="mf").lines
+    ends = [np.transpose([*line.values.values()])[[0, -1]] for line in lines]
+    expected = [[(0.1, 0.25), (0.9, 0.25)], [(0.25, 0.1), (0.25, 0.8)], [(0.25, 0.25), (0.8, 0.8)]]
+    ends = sorted(sorted(map(tuple, line)) for line in np.round(ends, 2).tolist())
+    np.testing.assert_allclose(ends, expected)
 
 
 class Faster(Cyclic):

@@ -6,7 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbin.analysis.bifurcation.branches import BranchExplorer
+from jaxbin.analysis.bifurcation.branches import Atlas
+from jaxbin.analysis.bifurcation.explorer import Explorer
 from jaxbin.analysis.bifurcation.family import as_family
 from jaxbin.analysis.bifurcation.point import CriticalPoint, from_found
 from jaxbin.analysis.bifurcation.walk import Sample
@@ -116,19 +117,18 @@ def continuation(
             "vmap or grad. critical_point and steady_state can."
         )
     with threads.suited_to(family.work), progress_bar(None, "continuation", progress) as bar:
-        explorer = BranchExplorer(family, parameter, initial is not None, bar)
-        explorer.search(whole=True)
+        Explorer(atlas := Atlas(family, parameter, bar), initial is not None).search(whole=True)
     for missing in (
-        explorer.describe_lost(problem.scheme.weights),
-        explorer.describe_unclassified(),
+        atlas.describe_lost(problem.scheme.weights),
+        atlas.describe_unclassified(),
     ):
         if missing:
             warn(missing)
     found = sorted(
-        (encounter.found for encounter in explorer.encounters), key=lambda found: found.value
+        (encounter.found for encounter in atlas.encounters), key=lambda found: found.value
     )
     points = tuple(from_found(problem, family, parameter, point) for point in found)
-    branches = tuple(_branch(problem.scheme, samples) for samples in explorer.branches)
+    branches = tuple(_branch(problem.scheme, samples) for samples in atlas.branches)
     return Diagram(parameter, branches, points, problem.closure.name)
 
 

@@ -12,13 +12,14 @@ from jaxtyping import Array, ArrayLike
 
 from jaxbin.analysis.bifurcation import thresholds
 from jaxbin.analysis.bifurcation.arclength import ABSORBING, CROSSING, FOLD
-from jaxbin.analysis.bifurcation.branches import BranchExplorer, Encounter
+from jaxbin.analysis.bifurcation.branches import Atlas, Encounter
 from jaxbin.analysis.bifurcation.classify import (
     LocatedPoint,
     absorbing_powers,
     nearly_frozen,
     vanishes,
 )
+from jaxbin.analysis.bifurcation.explorer import Explorer
 from jaxbin.analysis.bifurcation.family import Family, as_family
 from jaxbin.analysis.bifurcation.locate import Expansion, Root, Target, expand_at_root
 from jaxbin.analysis.bifurcation.point import (
@@ -125,7 +126,7 @@ def critical_point(
         progress_bar(None, "continuation", progress) as bar,
     ):
         try:
-            found = _choose(BranchExplorer(fixed, parameter, to_start, bar), problem.scheme, kind)
+            found = _choose(Atlas(fixed, parameter, bar), to_start, problem.scheme, kind)
         except SolverError as error:
             if throw:
                 raise
@@ -207,51 +208,51 @@ def _refine(
     return found, first_failure(status, failure(wrong, Status.WRONG_KIND))
 
 
-def _choose(explorer: BranchExplorer, scheme: Scheme, kind: str | None) -> LocatedPoint:
-    explorer.search(whole=not explorer.to_start)
-    if lost := explorer.describe_lost(scheme.weights):
+def _choose(atlas: Atlas, to_start: bool, scheme: Scheme, kind: str | None) -> LocatedPoint:
+    Explorer(atlas, to_start).search(whole=not to_start)
+    if lost := atlas.describe_lost(scheme.weights):
         warn(lost)
-    every, unclassified = explorer.encounters, explorer.describe_unclassified()
+    every, unclassified = atlas.encounters, atlas.describe_unclassified()
     candidates = [encounter for encounter in every if kind in (None, encounter.found.kind)]
     if unclassified and not candidates:
         raise Status.NOT_CONVERGED.error(unclassified)
     if not every:
-        raise Status.NO_TRANSITION.error(_nothing_in(explorer, scheme))
+        raise Status.NO_TRANSITION.error(_nothing_in(atlas, scheme))
     if not candidates:
-        raise Status.WRONG_KIND.error(_listed(explorer, scheme, every))
+        raise Status.WRONG_KIND.error(_listed(atlas, scheme, every))
     # What happens among unstable states changes nothing that could be observed.
     candidates = [encounter for encounter in candidates if encounter.beside_stable] or candidates
     lively = [encounter for encounter in candidates if not nearly_frozen(encounter.found)]
     passed_over = [
         encounter for encounter in candidates if lively and nearly_frozen(encounter.found)
     ]
-    wanted = np.asarray(_wanted(explorer.family, explorer.to_start))
+    wanted = np.asarray(_wanted(atlas.family, to_start))
 
     def distance(encounter: Encounter) -> float:
         return np.abs(encounter.found.shares - wanted).sum() / 2
 
     candidates = sorted(lively or candidates, key=distance)
     best = candidates[0].found
-    if explorer.to_start:
+    if to_start:
         candidates = [e for e in candidates if distance(e) < distance(candidates[0]) + 1e-6]
     # Mirror images, such as the two folds of a symmetric model, are one transition.
-    same = 1e-9 * (abs(best.value) + explorer.high - explorer.low)
+    same = 1e-9 * (abs(best.value) + atlas.high - atlas.low)
     if any(v.found.kind != best.kind or abs(v.found.value - best.value) > same for v in candidates):
-        raise Status.SEVERAL_TRANSITIONS.error(_listed(explorer, scheme, candidates + passed_over))
+        raise Status.SEVERAL_TRANSITIONS.error(_listed(atlas, scheme, candidates + passed_over))
     if passed_over:
         warn(
             "The bracket also holds transitions among states that have nearly frozen, which "
-            f"continuation returns. {_listed(explorer, scheme, passed_over)}"
+            f"continuation returns. {_listed(atlas, scheme, passed_over)}"
         )
     if unclassified:
         warn(unclassified)
     return best
 
 
-def _nothing_in(explorer: BranchExplorer, scheme: Scheme) -> str:
+def _nothing_in(atlas: Atlas, scheme: Scheme) -> str:
     family, text = (
-        explorer.family,
-        f"It was {explorer.parameter} from {explorer.low:g} to {explorer.high:g}.",
+        atlas.family,
+        f"It was {atlas.parameter} from {atlas.low:g} to {atlas.high:g}.",
     )
     if unused := [scheme.states[state] for state in np.flatnonzero(~family.structure.among)]:
         text += f" No node can enter {', '.join(unused)}: say with initial= how many start there."
@@ -260,11 +261,10 @@ def _nothing_in(explorer: BranchExplorer, scheme: Scheme) -> str:
     return text
 
 
-def _listed(explorer: BranchExplorer, scheme: Scheme, encounters: list[Encounter]) -> str:
+def _listed(atlas: Atlas, scheme: Scheme, encounters: list[Encounter]) -> str:
     points = sorted((encounter.found for encounter in encounters), key=lambda found: found.value)
     lines = (
-        f"{p.kind} at {explorer.parameter} = {p.value:.6g} "
-        f"(density {p.shares @ scheme.weights:.4g})"
+        f"{p.kind} at {atlas.parameter} = {p.value:.6g} (density {p.shares @ scheme.weights:.4g})"
         for p in points
     )
     return f"Found: {'; '.join(lines)}."

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from tqdm import tqdm
 
-from jaxbin.analysis.bifurcation.branches import BranchExplorer
+from jaxbin.analysis.bifurcation.branches import Atlas
 from jaxbin.analysis.bifurcation.classify import nearly_frozen
+from jaxbin.analysis.bifurcation.explorer import Explorer
 from jaxbin.analysis.bifurcation.family import Line, Plane, as_plane
 from jaxbin.analysis.bifurcation.lines import Follower, Node, Place, distance, normal
 from jaxbin.analysis.start import Initial
@@ -160,6 +161,7 @@ class _Tracer:
         self.points: list[tuple[str, Node]] = []
         self.missing: list[str] = []
         self._failures: list[SolverError] = []
+        self._loose_ends: list[tuple[Node, list[Node]]] = []
         inside = plane.along(Line(self._box.mean(1), np.zeros(2)), (0.0, 1.0))  # type: ignore[arg-type]
         self._follower = Follower(inside, self._box, bar.update)  # type: ignore[arg-type]
         seeds = [
@@ -178,6 +180,12 @@ class _Tracer:
             for node in alone
             if not self._is_known(node) and not self._point_near(node.place)
         ]
+        for end, own in self._loose_ends:  # a line may well end on another
+            if all(
+                line is own or distance(end.place, line) > 5 * _SAME_PLACE for line in self.lines
+            ):
+                where = self._where(end.place)
+                self.missing.append(f"The {end.point.kind} line was lost at {where}.")
         if not self.lines:
             raise Status.NO_TRANSITION.error(" ".join(["No line crosses the box.", *self.missing]))
 
@@ -186,22 +194,20 @@ class _Tracer:
         (along, other), (low, high) = np.eye(2)[[axis, 1 - axis]], self._box.T
         held = (low + at * (high - low)) * other
         family = self._plane.along(Line(held, along), self._box[axis])
-        explorer = BranchExplorer(family, self._names[axis], to_start, bar)
+        atlas = Atlas(family, self._names[axis], bar)
         try:
-            explorer.search(whole=True)
+            Explorer(atlas, to_start).search(whole=True)
         except SolverError as error:
             self._failures.append(error)
             missing = str(error)
         else:
             weights = self._plane.problem.scheme.weights
-            missing = (
-                f"{explorer.describe_lost(weights)} {explorer.describe_unclassified()}".strip()
-            )
+            missing = f"{atlas.describe_lost(weights)} {atlas.describe_unclassified()}".strip()
         if missing and 0 < at < 1:  # on an edge the rates are often singular
             self.missing.append(f"With {self._names[1 - axis]} = {held.sum():g}: {missing}")
         return [
             (Node((held + found.value * along - low) / (high - low), found), along)
-            for found in (e.found for e in explorer.encounters if e.beside_stable)
+            for found in (e.found for e in atlas.encounters if e.beside_stable)
             if not nearly_frozen(found)
         ]
 
@@ -247,10 +253,7 @@ class _Tracer:
         for is_whole in (begun, finished):
             line.reverse()
             if not self._end_fold(line) and not is_whole:
-                self.missing.append(
-                    f"A {seed.point.kind} line could not be followed past "
-                    f"{self._where(line[-1].place)}."
-                )
+                self._loose_ends.append((line[-1], line))
         return True
 
     def _end_fold(self, line: list[Node]) -> bool:

@@ -175,7 +175,7 @@ def _what_to_observe(scheme: Scheme, moved: np.ndarray) -> str:
 def from_found(
     problem: Problem, family: Family, parameter: str, found: LocatedPoint
 ) -> CriticalPoint:
-    """The result for a point that a `BranchExplorer` has met."""
+    """The result for a point that a search on the host has met."""
     if found.expansion is None or found.order is None:
         return on_device(without_normal_form(problem, parameter, found, found.value, found.root[0]))
     return on_device(

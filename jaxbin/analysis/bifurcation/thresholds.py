@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxbin.analysis.bifurcation.arclength import pinned_share
 from jaxbin.analysis.bifurcation.family import Family
 from jaxbin.analysis.bifurcation.locate import Root
-from jaxbin.analysis.growth import Seed, grow
+from jaxbin.analysis.growth import grow, seed_among
 from jaxbin.analysis.limit import MAX_STEPS
 from jaxbin.analysis.residents import Residents, settle
 from jaxbin.analysis.start import Origin
@@ -27,7 +27,7 @@ class Background(NamedTuple):
     """What the `invading` states meet: whatever the start of the residents settles to.
 
     That start is the state `x`, or nodes `mixed` with these weights, or else the user's start. Its
-    invaders are given to the first other state of their part.
+    invaders go back to the state that they come from; of several, to the commonest.
     """
 
     invading: States
@@ -40,11 +40,13 @@ class Background(NamedTuple):
             return Origin(x=self.x)
         if self.mixed is not None:
             return family.mixed(self.mixed, p)
-        seeds, parts, invading = family.seeds(p), family.structure.parts, self.invading
-        xp, unit = numpy_for(seeds, invading), family.structure.graph.each
+        seeds, graph, invading = family.seeds(p), family.structure.graph, self.invading
+        xp, unit = numpy_for(seeds, graph, invading), graph.each
         if family.start.x is not None and xp is np and not seeds[invading].any():
             return family.start
-        heirs = xp.asarray(unit)[((parts[:, None] == parts) & ~invading).argmax(1)]
+        comes_from = (graph.targets.T & graph.possible(graph.every)) @ graph.sources
+        claims = 4 * comes_from + 2 * (invading @ comes_from) + seeds.reshape(len(unit), -1).mean(1)
+        heirs = xp.asarray(unit)[xp.where(invading, -1, claims).argmax(1)]
         return Origin((xp.where(invading[:, None], heirs, unit).T @ seeds).astype(float_dtype()))
 
 
@@ -68,8 +70,7 @@ def invade(family: Family, background: Background, p: ArrayLike) -> Trial:
     p = numpy_for(p).asarray(p, float_dtype())
     system, graph = family.near(p).system.without(None), family.structure.graph
     residents = settle(system, graph, background.origin(family, p), MAX_STEPS)
-    reached = graph.reach(~residents.absent | background.invading)
-    seed = Seed(system, residents.x, residents.absent, background.invading, reached)
+    seed = seed_among(system, graph, residents, background.invading)
     growth = grow(seed, MAX_STEPS, residents.status != 0)
     status = first_failure(residents.status, growth.status)
     return Trial(growth.number, on_host(system.traits.rate_scale), residents, growth.shape, status)
