@@ -73,11 +73,12 @@ def _is_signed(table: pd.DataFrame, named: tuple[str, ...]) -> bool:
         if named:
             raise ValueError(f"data has no {named[0]}. {magnetism.ADVICE}")
         warn(f"data has only the susceptibility to fit. {magnetism.ADVICE}")
-    if "density" not in table or not pd.api.types.is_numeric_dtype(table["density"]):
+    columns = ["density", "susceptibility", "magnetization", "magnetic_susceptibility", "size"]
+    if not has_states or not set(columns) <= set(table):
         return bool(table.attrs.get("signed"))
-    return has_states and bool(
-        abs(table["density"].median() - 0.5) > abs(table["density"].median())
-    )
+    # Only then do the density and the order parameter have the same mean square.
+    density, variance, order, order_variance, size = table[columns].to_numpy(float).T
+    return bool(np.allclose(density**2 + variance / size, order**2 + order_variance / size))
 
 
 def _named(quantities: Any, kind: str) -> tuple[str, ...]:

@@ -112,7 +112,6 @@ def test_square_lattices(model, parameter, kind, values, sides, effort, known):
     over = {parameter: np.linspace(*values, 5), "network": lattices}
     data = jb.sweep(jb.measure, model, None, over=over, seed=0, runs=8, effort=effort)
     fit = jb.fit_critical_point(data, parameter, kind=kind, **FREE)
-    print(fit)
     assert abs(fit.value - known[0]) < min(3 * fit.error, 0.005 * known[0])
     assert abs(fit.exponents["beta_over_nu"] - known[1]) < 3 * fit.errors["beta_over_nu"] < 0.08
 
@@ -122,9 +121,11 @@ def test_square_lattices(model, parameter, kind, values, sides, effort, known):
 def test_signed_weights_are_the_order_parameter_of_the_fit():
     model = BlumeCapel(1.7, 1.0, observed=SPIN)
     options = {"over": {"T": np.linspace(1.6, 1.85, 5), "size": [200, 400, 800]}, "seed": 0}
-    data = jb.sweep(jb.measure, model, QUARTIC, **options, runs=8, effort=0.1)
+    data = jb.sweep(
+        jb.measure, model, QUARTIC, **options, runs=8, effort=0.1, initial={"+": 0.3, "-": 0.3}
+    )
     fit = jb.fit_critical_point(
-        data, "T", kind="pitchfork", quantities=["magnetization", "susceptibility"]
+        data, "T", kind="pitchfork", quantities=["magnetization", "binder", "susceptibility"]
     )
     point = jb.critical_point(model, QUARTIC, "T", bracket=(1.5, 2))
     assert abs(fit.value - point.value) < 3 * fit.error < 0.05

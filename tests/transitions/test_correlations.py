@@ -62,8 +62,7 @@ def test_the_spectrum_of_sirs_is_that_of_simulated_runs():
     np.testing.assert_allclose(size * power.mean(0)[bands].mean(1) / 2, expected, rtol=0.15)
 
 
-@slow
-@pytest.mark.parametrize("closure", ["ame", "mf"])
+@pytest.mark.parametrize("closure", [pytest.param("ame", marks=slow), "mf"])
 def test_both_have_gradients(closure):
     def total(infection):
         found = jb.fluctuations(

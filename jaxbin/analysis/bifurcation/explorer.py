@@ -215,7 +215,8 @@ class Explorer:
             is_at_rest = whole and not graph.possible(residents).any()
             if is_at_rest and self.atlas.passing(middle, state_at(middle)[0]):
                 continue
-            if whole or any(lacked) or not lacked:
+            is_met = any(is_threshold_of(family, own, e.found) for e in self.atlas.encounters)
+            if whole or ((any(lacked) or not lacked) and not is_met):
                 is_meant = not self.to_start or bool((seeded & own).any())
                 surveys = [self._survey(_always(background), self._values(), whole, None, is_meant)]
                 if is_at_rest:
