@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxbin.analysis.limit import find_limit, with_derivatives
 from jaxbin.analysis.start import Origin, placed
+from jaxbin.closures.problem import BYTES_FOR_AN_ENTRY
 from jaxbin.closures.space import Variables
 from jaxbin.closures.surface import Sums, Surface
 from jaxbin.closures.system import System
@@ -17,8 +18,6 @@ from jaxbin.core.compilation import compiled_quickly, on_host, without_derivativ
 from jaxbin.core.limits import require_device_memory
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.models._move_graph import MoveGraph, States
-
-_BYTES_FOR_AN_ENTRY = 150
 
 
 def present_in(system: System, origin: Origin) -> States:
@@ -35,7 +34,7 @@ def conserving(system: System, parts: np.ndarray, origin: Origin) -> System:
         return system
     space = dataclasses.replace(system.space, has_parts=True)
     require_device_memory(
-        _BYTES_FOR_AN_ENTRY * space.mask.size * len(parts) * len(space.cells.k) / space.cells.width,
+        BYTES_FOR_AN_ENTRY * space.mask.size * len(parts) * len(space.cells.k) / space.cells.width,
         "A linear solve for a model in which some shares never change",
         "Use closure='pa', or smaller degrees.",
     )

@@ -39,7 +39,7 @@ from jaxbin.networks.degrees import Degrees, Network, as_degrees
 from jaxbin.networks.groups import Groups, groups_of
 
 _BYTES_FOR_A_COMPARTMENT = 1000
-_BYTES_FOR_AN_ENTRY = 150
+BYTES_FOR_AN_ENTRY = 150
 _PERIODS_PROBED = 16
 
 
@@ -105,7 +105,7 @@ class Problem:
         plain = self._dense or isinstance(self.closure, MeanField)
         if self.packed and self._block:
             require_device_memory(
-                _BYTES_FOR_AN_ENTRY
+                BYTES_FOR_AN_ENTRY
                 * self._block
                 * len(self._kinds)
                 * cell_counts(self._classes, self._kinds).sum(),
@@ -116,7 +116,7 @@ class Problem:
         if self.groups and self.packed:
             states, pairs = len(self._kinds), len(self.groups._pairs[0])
             require_device_memory(
-                _BYTES_FOR_AN_ENTRY * states**4 * pairs,
+                BYTES_FOR_AN_ENTRY * states**4 * pairs,
                 f"A linear solve with {states} states and {pairs:,} linked pairs of classes",
                 "Use fewer groups, or solve with solver='explicit'.",
             )

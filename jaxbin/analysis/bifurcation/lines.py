@@ -54,7 +54,9 @@ class Node(NamedTuple):
 class Follower:
     """It follows lines through the `box`, for the systems of a family."""
 
-    def __init__(self, family: Family, box: Variables, tick: Callable[[], object]) -> None:
+    def __init__(
+        self, family: Family, box: Float[np.ndarray, "2 2"], tick: Callable[[], object]
+    ) -> None:
         self._family = family._replace(bracket=np.array([-0.5, 0.5], float_dtype()))  # type: ignore[arg-type]
         self._low, self._span, self._tick = box[:, 0], np.ptp(box, axis=1), tick
 

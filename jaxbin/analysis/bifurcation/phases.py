@@ -163,7 +163,7 @@ class _Tracer:
         self._failures: list[SolverError] = []
         self._loose_ends: list[tuple[Node, list[Node]]] = []
         inside = plane.along(Line(self._box.mean(1), np.zeros(2)), (0.0, 1.0))  # type: ignore[arg-type]
-        self._follower = Follower(inside, self._box, bar.update)  # type: ignore[arg-type]
+        self._follower = Follower(inside, self._box, bar.update)
         seeds = [
             seed for cut in _CUTS for axis in (0, 1) for seed in self._cut(axis, cut, to_start, bar)
         ]
