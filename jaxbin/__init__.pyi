@@ -3,6 +3,7 @@
 # Networks
 from .networks.degrees import Degrees as Degrees
 from .networks.groups import Groups as Groups
+from .networks.links import Links as Links
 from .networks.reading import read_degrees as read_degrees
 from .networks.reading import read_network as read_network
 

@@ -17,7 +17,7 @@ class MasterEquation(Closure):
     """Every compartment is a variable. If it is `full`, every state is a kind of neighbour."""
 
     full: bool = eqx.field(default=False, static=True, kw_only=True, repr=False, metadata=ADDED)
-    feature = Feature(0)
+    feature = Feature.MASTER_EQUATION
     signed = False
     even_handed = True
     sampled = None
@@ -34,7 +34,7 @@ class PairApproximation(Closure):
     """The counts are multinomial, with probabilities for each state and degree."""
 
     name = "pa"
-    feature = Feature.PAIRS_OR_DEGREES
+    feature = Feature.PAIRS
     signed = False
     even_handed = True
     sampled = 1
@@ -47,7 +47,7 @@ class HeterogeneousMeanField(Closure):
     """The counts are multinomial, with the same probabilities in the whole network."""
 
     name = "hmf"
-    feature = Feature.PAIRS_OR_DEGREES
+    feature = Feature.DEGREES
     signed = False
     even_handed = True
     sampled = 0

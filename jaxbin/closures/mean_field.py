@@ -17,7 +17,7 @@ from jaxbin.core import checks
 from jaxbin.core.support import Feature
 from jaxbin.core.tracing import trace
 from jaxbin.models._base import Model
-from jaxbin.models._cells import list_cells
+from jaxbin.models._cells import even_mixes
 from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import evaluate, is_built_in
 from jaxbin.numerics.averages import Average, ratio
@@ -55,8 +55,7 @@ class MeanField(Closure):
 @functools.lru_cache(maxsize=32)
 def checked_cells(kinds: int, degrees: Support) -> RateCells:
     """The values of k and q at which a model is checked for the mean field."""
-    parts = 8 if kinds <= 4 else 2
-    shares = list_cells(np.array([parts]), kinds)[1][1:] / parts
+    shares = even_mixes(kinds)[1:]
     classes = np.repeat(np.arange(len(degrees)), shares.shape[1])
     k = np.array(degrees, float)[classes]
     return rate_cells(k, k * np.tile(shares, len(degrees)), classes, np.ones(len(k), bool))

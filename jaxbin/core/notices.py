@@ -3,6 +3,7 @@
 import inspect
 import sys
 import warnings
+from collections.abc import Sequence
 
 _PLAIN = {"⟨k⟩": "mean k", "⟨k²⟩": "mean k^2", "…": "...", "×": "x", "±": "+-"}
 
@@ -45,6 +46,12 @@ def with_symbols(degrees: str) -> str:
 def counted(number: int, noun: str) -> str:
     """Such as "1 edge" or "2,000 edges"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def first_few(labels: Sequence[object]) -> str:
+    """The first few labels, for a message."""
+    more = f" and {len(labels) - 6:,} more" if len(labels) > 6 else ""
+    return ", ".join(f"{label!r:.40}" for label in labels[:6]) + more
 
 
 def printable(text: str) -> str:

@@ -1,7 +1,8 @@
 """What works with what. The refusals, the manual's page and the tests all come from this table.
 
 Every call takes a two-state model with constant parameters, on a `Degrees` or a graph. A `Feature`
-is one change from that case. Whatever no `Refusal` names must work.
+is one change from that case. Whatever no `Refusal` names must work. `Groups` of `Links` count as
+`Links`, since there they change no equation.
 """
 
 import enum
@@ -15,21 +16,31 @@ class Feature(enum.Flag):
     MANY_STATES = enum.auto()
     SCHEDULE = enum.auto()
     GROUPS = enum.auto()
-    PAIRS_OR_DEGREES = enum.auto()
+    LINKS = enum.auto()
+    TIMED_LINKS = enum.auto()
+    MASTER_EQUATION = enum.auto()
+    PAIRS = enum.auto()
+    DEGREES = enum.auto()
     MEAN_FIELD = enum.auto()
     FIRST_MOMENT = enum.auto()
     HIGHER_MOMENTS = enum.auto()
 
 
 MOMENTS = Feature.FIRST_MOMENT | Feature.HIGHER_MOMENTS
-CLOSURES = Feature.PAIRS_OR_DEGREES | Feature.MEAN_FIELD | MOMENTS
+REDUCED = Feature.PAIRS | Feature.DEGREES | Feature.MEAN_FIELD | MOMENTS
+CLOSURES = Feature.MASTER_EQUATION | REDUCED
+ANY_LINKS = Feature.LINKS | Feature.TIMED_LINKS
 
 HEADINGS = {
     Feature.PAIR_RATES: "pair rates",
     Feature.MANY_STATES: "3+ states",
     Feature.SCHEDULE: "`Schedule`",
     Feature.GROUPS: "`Groups`",
-    Feature.PAIRS_OR_DEGREES: '`"pa"`, `"hmf"`',
+    Feature.LINKS: "`Links`",
+    Feature.TIMED_LINKS: "timed `Links`",
+    Feature.MASTER_EQUATION: '`"ame"`, `"full"`',
+    Feature.PAIRS: '`"pa"`',
+    Feature.DEGREES: '`"hmf"`',
     Feature.MEAN_FIELD: '`"mf"`',
     Feature.FIRST_MOMENT: "`Moments(1)`",
     Feature.HIGHER_MOMENTS: "higher `Moments`",
@@ -98,7 +109,50 @@ def _needs_constant_rates(calls: tuple[Call, ...], why: str, instead: str) -> Re
 
 _THE_GRAPH = "; or pass the graph itself, which stands for its degrees"
 
+_BY_NODE = "The theory on Links is by node"
+
 REFUSALS = (
+    Refusal(
+        (Call.CASCADE, Call.REPLICATOR),
+        (ANY_LINKS,),
+        "This theory knows only the degrees, and would ignore the weights of the Links",
+        "Use solve or simulate",
+    ),
+    Refusal(
+        (*WITH_CLOSURE, Call.MEASURE),
+        (Feature.TIMED_LINKS,),
+        "These Links change in time, which only simulate can follow",
+        "Use simulate; or pass links.aggregated(), which has their mean weights",
+    ),
+    Refusal(
+        (
+            Call.FLUCTUATIONS_IN_TIME,
+            Call.STATIONARY_FLUCTUATIONS,
+            Call.CORRECTIONS,
+            Call.LANGEVIN,
+        ),
+        (Feature.LINKS,),
+        f"{_BY_NODE}, and gives no variances",
+        "Use simulate or measure",
+    ),
+    Refusal(
+        (Call.EQUATIONS,),
+        (Feature.LINKS,),
+        f"{_BY_NODE}, and its equations are not public",
+        "Use solve, which is differentiable",
+    ),
+    Refusal(
+        (*WITH_CLOSURE, Call.SIMULATE, Call.MEASURE),
+        (ANY_LINKS, Feature.PAIR_RATES),
+        "{model} has pair rates, which do not work on Links",
+        "Use a Model, and put what depends on the neighbour into the weights of directed Links",
+    ),
+    Refusal(
+        WITH_CLOSURE,
+        (Feature.LINKS, Feature.MASTER_EQUATION | Feature.DEGREES | MOMENTS),
+        "closure={closure!r} counts whole neighbours, and does not work on Links",
+        "Use closure='pa' or 'mf', which are by node there; or simulate",
+    ),
     _needs_constant_rates(
         _STATIONARY,
         "a stationary state exists only while the rates stay the same",
@@ -140,7 +194,7 @@ REFUSALS = (
     ),
     Refusal(
         WITH_CLOSURE,
-        (Feature.GROUPS, CLOSURES),
+        (Feature.GROUPS, REDUCED),
         "closure={closure!r} does not work on Groups",
         "Use closure='ame' or 'full'" + _THE_GRAPH,
     ),

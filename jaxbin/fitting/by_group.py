@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Int
 
+from jaxbin.core.notices import first_few
 from jaxbin.fitting.observations import Observations, shares, standard_errors
-from jaxbin.networks.groups import Groups, first_few
+from jaxbin.networks.groups import Groups
 
 
 class Points(NamedTuple):

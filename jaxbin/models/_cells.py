@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy.special import binom
 
 from jaxbin.models._multistate import Scheme
@@ -28,6 +28,12 @@ def list_cells(
         group, counts = np.repeat(group, sizes), np.repeat(counts, sizes, 1)
         counts = np.vstack([counts[0] - taken, taken, counts[1:]])
     return group, counts
+
+
+def even_mixes(kinds: int) -> Float[np.ndarray, "kinds mixes"]:
+    """Shares of the kinds on a coarse grid, where rates are probed if no table can list them."""
+    parts = 8 if kinds <= 4 else 2
+    return list_cells(np.array([parts]), kinds)[1] / parts
 
 
 def destinations(counts: np.ndarray) -> Int[np.ndarray, "kinds kinds cells"]:

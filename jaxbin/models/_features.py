@@ -7,6 +7,7 @@ from jaxbin.models._base import Model, PairModel
 from jaxbin.models._multistate import MultiStateModel
 from jaxbin.models._timetable import schedules_in
 from jaxbin.networks.groups import groups_of
+from jaxbin.networks.links import links_of
 
 
 class NamedClosure(Protocol):
@@ -41,12 +42,13 @@ def require_support(
 
 
 def _features(model: Model, network: object, closure: NamedClosure | None) -> Feature:
-    used = closure.feature if closure else Feature(0)
+    used, links = closure.feature if closure else Feature(0), links_of(network)
     for feature, present in (
         (Feature.PAIR_RATES, isinstance(model, PairModel)),
         (Feature.MANY_STATES, _state_count(model) > 2),
         (Feature.SCHEDULE, bool(schedules_in(model))),
-        (Feature.GROUPS, groups_of(network) is not None),
+        (Feature.GROUPS, groups_of(network) is not None and links is None),
+        (Feature.TIMED_LINKS if links and links._is_timed else Feature.LINKS, links is not None),
     ):
         if present:
             used |= feature

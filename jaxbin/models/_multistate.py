@@ -1,7 +1,7 @@
 """Models with any number of states, and the scheme that the rest of the library reads from them."""
 
 import abc
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from jaxbin.models._per_group import in_group
 from jaxbin.models._timetable import in_period
 
 Moves = Mapping[tuple[str, str], ArrayLike]
+Key = str | tuple[str, Hashable]
 T = TypeVar("T")
 
 
@@ -50,13 +51,14 @@ class MultiStateModel(Model):
     observed: Observed = eqx.field(default=None, static=True, kw_only=True, converter=frozen)
 
     @abc.abstractmethod
-    def rates(self, k: Array, q: Mapping[str, Array]) -> Moves:  # type: ignore[override]
+    def rates(self, k: Array, q: Mapping[Any, Array]) -> Moves:  # type: ignore[override]
         """Give the rate of each move between two states. Write elementwise `jax.numpy` code.
 
         Args:
-            k: The node's degree, as an array of floats.
+            k: The node's degree, as an array of floats. On `Links` it is a sum of weights.
             q: For each state, the number of the node's neighbours in it. Read only the counts that
-                you need, because each one makes the theory larger.
+                you need, because each one makes the theory larger. On `Links` these are sums of
+                weights, and `q[state, layer]` is the part in one layer.
 
         Returns:
             A dict from (old state, new state) to the rate of that move.
@@ -154,18 +156,29 @@ class Scheme(NamedTuple):
         return " → ".join(str(self.states[state]) for state in self.moves[move])
 
 
-class _Counts(Mapping[str, Array]):
+class _Counts(Mapping[Key, Array]):
     """The `q` of a model's rates. It knows which states have been read."""
 
-    def __init__(self, model: MultiStateModel, count: Callable[[int], Any]) -> None:
-        self._model, self._count = model, count
+    def __init__(
+        self,
+        model: MultiStateModel,
+        count: Callable[[int], Any],
+        in_layer: Callable[[int, Hashable], Any] | None = None,
+    ) -> None:
+        self._model, self._count, self._in_layer = model, count, in_layer
         self.read: set[int] = set()
 
-    def __getitem__(self, state: str) -> Array:
-        states = self._model.states
-        index = states.index(checks.choice(f"state in {_rates_of(self._model)}", state, states))
+    def __getitem__(self, key: Key) -> Array:
+        name, states = _rates_of(self._model), self._model.states
+        state, *layer = key if isinstance(key, tuple) and len(key) == 2 else (key,)
+        index = states.index(checks.choice(f"state in {name}", state, states))
         self.read.add(index)
-        return self._count(index)
+        if layer and self._in_layer is None:
+            raise ValueError(
+                f"{name} reads q[{state!r}, {layer[0]!r}], but the network has no layers. Pass "
+                "jaxbin.Links(graph, layer=...) as the network."
+            )
+        return self._in_layer(index, *layer) if layer else self._count(index)  # type: ignore[misc]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._model.states)
@@ -179,7 +192,7 @@ def scheme_of(model: Model) -> Scheme:
     if not isinstance(model, MultiStateModel):
         return Scheme()
     states, one = tuple(model.states), np.ones(1)
-    counts = _Counts(model, lambda _: one)
+    counts = _Counts(model, lambda _: one, lambda *_: one)
     moves = tuple(sorted(_by_move(in_group(in_period(model), 0), len(states) * one, counts)))
     counted = sorted(counts.read) or [1]
     labels = [state if state in counted else None for state in range(len(states))]
@@ -206,9 +219,28 @@ def rates_of_moves(model: MultiStateModel, scheme: Scheme, k: Any, q: Any) -> li
     return [rates.get(move, 0.0) for move in scheme.moves]
 
 
-def rates_at_counts(model: MultiStateModel, k: Any, counts: Sequence[Any]) -> dict[Any, Any]:
+def rates_at(
+    model: MultiStateModel,
+    k: Any,
+    count: Callable[[int], Any],
+    in_layer: Callable[[int, Hashable], Any] | None = None,
+) -> dict[tuple[int, int], Any]:
     """The rates by move, for a count of each state. They need not add up to the degree."""
-    return _by_move(model, k, _Counts(model, counts.__getitem__))
+    return _by_move(model, k, _Counts(model, count, in_layer))
+
+
+def layers_read(model: MultiStateModel) -> tuple[set[int], list[tuple[int, Hashable]]]:
+    """The states that the rates read over all layers, and the layers that they name."""
+    wholes: dict[int, np.ndarray] = {}
+    parts: dict[tuple[int, Hashable], np.ndarray] = {}
+    one = np.ones(1)
+    rates_at(
+        model,
+        len(model.states) * one,
+        lambda state: wholes.setdefault(state, one),
+        lambda *key: parts.setdefault(key, one),  # type: ignore[arg-type]
+    )
+    return set(wholes), list(parts)
 
 
 def _by_move(model: MultiStateModel, k: Any, q: _Counts) -> dict[tuple[int, int], Any]:

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.core import checks
+from jaxbin.core.notices import first_few
 from jaxbin.core.result import summarise
 from jaxbin.core.types import Numbers
-from jaxbin.networks.groups import Groups, first_few
+from jaxbin.networks.groups import Groups
 from jaxbin.networks.types import Label
 
 T = TypeVar("T")

@@ -56,7 +56,7 @@ def evaluate(
     """The fields `own` and `pair` of `Rates`, unchecked. They are in NumPy unless traced."""
     named, pair = isinstance(model, MultiStateModel), (None,) * len(scheme.moves)
     local: Any = in_group(model, group)
-    own = rates_of_moves(local, scheme, k, q) if named else _call(local, "rates", k, q[0])
+    own = rates_of_moves(local, scheme, k, q) if named else both_rates(local, "rates", k, q[0])
     if isinstance(model, PairModel):  # the parameters are those of the node that flips
         local = in_group(model, np.reshape(group, (-1, 1)))
         pair = (_pair_rate(local, 0, k, q[0]), _pair_rate(local, 1, k, q[0]))
@@ -101,12 +101,17 @@ def _is_elementwise(model: Model, scheme: Scheme, at: tuple[Any, Any, Any], tabl
                 .all()
             )
     if not checks.is_traced(same) and not same:
-        raise ValueError(
-            f"{type(model).__name__}'s rates must be elementwise, but a node's rate changes with "
-            "the other entries of k and q, as with k.mean(), q.max() or len(k). Those arrays list "
-            "kinds of node, not the network. Pass a number such as network.mean as a parameter."
-        )
+        raise not_elementwise(model)
     return same
+
+
+def not_elementwise(model: Model) -> ValueError:
+    """The error for rates that mix the entries of their arguments."""
+    return ValueError(
+        f"{type(model).__name__}'s rates must be elementwise, but a node's rate changes with "
+        "the other entries of k and q, as with k.mean(), q.max() or len(k). Those arrays list "
+        "kinds of node, not the network. Pass a number such as network.mean as a parameter."
+    )
 
 
 def checked_rates(
@@ -156,7 +161,7 @@ def _pair_rate(model: PairModel, state: int, k: Any, q: Any) -> Any:
             f"A table of {type(model).__name__}'s pair rates between {k.size:,} kinds of node",
             "Use a network with fewer or smaller degrees.",
         )
-    rate = _call(model, "pair_rates", *arguments)[state]
+    rate = both_rates(model, "pair_rates", *arguments)[state]
     return None if isinstance(rate, int | float) and rate == 0 else rate
 
 
@@ -165,10 +170,11 @@ def couples_cells(model: Model, cells: int = 2) -> bool:
     if not isinstance(model, PairModel):
         return False
     column, row = np.ones((cells, 1)), np.ones((1, 2))
-    return (cells, 2) in map(np.shape, _call(model, "pair_rates", column, column, row, row))
+    return (cells, 2) in map(np.shape, both_rates(model, "pair_rates", column, column, row, row))
 
 
-def _call(model: Model, method: str, *arguments: Any) -> tuple[Any, Any]:
+def both_rates(model: Model, method: str, *arguments: Any) -> tuple[Any, Any]:
+    """What a method of a two-state model returns, checked."""
     name, rates = f"{type(model).__name__}.{method}", call_rates(model, method, *arguments)
     if not isinstance(rates, tuple | list) or len(rates) != 2 or any(r is None for r in rates):
         named = " For named states, subclass jaxbin.MultiStateModel." * isinstance(rates, dict)

@@ -3,8 +3,8 @@
 import contextlib
 import numbers
 import os
-from collections.abc import Hashable, Iterable, Sequence
-from itertools import chain, pairwise
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from itertools import chain, compress, pairwise
 from operator import methodcaller
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from jaxbin.core.limits import MAX_NODES, require_memory
-from jaxbin.core.notices import counted, warn
+from jaxbin.core.notices import counted, first_few, warn
 from jaxbin.core.progress import progress_bar
-from jaxbin.networks.foreign import as_networkx
+from jaxbin.networks.foreign import as_networkx, is_quantity
 
 # What networkx's dictionaries take, labels included.
 _BYTES_PER_NODE = 500
@@ -41,6 +41,7 @@ class Edges(NamedTuple):
     directed: bool = False
     weighted: bool = False
     attributes: Sequence[dict[str, Any]] = ()  # of each node, if they were asked for
+    other_data: Sequence[Hashable] = ()  # the names of numbers on the edges, besides the weight
 
 
 @runtime_checkable
@@ -58,6 +59,11 @@ def as_adjacency(graph: object) -> Adjacency:
     """
     if isinstance(graph, Adjacency):
         return graph
+    if getattr(graph, "_links", None) is not None:
+        raise ValueError(
+            "This needs a simple graph, and would ignore the weights, directions, layers and times "
+            "of the Links. Use solve or simulate with a model from jaxbin.models."
+        )
     if isinstance(graph, OnGraph):
         return graph._adjacency
     if isinstance(given := as_networkx(graph), nx.Graph):
@@ -69,15 +75,17 @@ def as_adjacency(graph: object) -> Adjacency:
         edges = matrix_edges(given)
     else:
         raise TypeError(
-            "network must be Degrees, Groups, a graph of networkx, igraph or graph-tool, a "
-            "DataFrame of edges or a scipy sparse adjacency matrix, not "
-            f"{type(graph).__name__}.{_advice(graph)}"
+            "network must be Degrees, Groups, Links, a graph of networkx, igraph or graph-tool, "
+            "a DataFrame of edges or a scipy sparse adjacency matrix, not "
+            f"{type(graph).__name__}.{advice_for(graph)}"
         )
     if not edges.labels:
         raise ValueError("network has no nodes.")
     adjacency, changes = simplify(edges)
     if changes:
-        warn(f"The network was {changes}")
+        is_lossy = edges.directed or edges.weighted or edges.other_data
+        advice = " To keep weights, directions, layers and times, pass jaxbin.Links(network, ...)."
+        warn(f"The network was {changes}{advice * bool(is_lossy)}")
     return adjacency
 
 
@@ -139,19 +147,26 @@ def simplify(edges: Edges) -> tuple[Adjacency, str]:
             f" ({reverses:,} in the opposite direction)" if reverses and not edges.directed else ""
         ): duplicates,
         "ignored weights": edges.weighted,
+        f"ignored the edge data {first_few(edges.other_data)}": edges.other_data,
     }
     made = ", ".join(change for change, happened in changes.items() if happened)
     indptr, indices = links.indptr.astype(np.int64), links.indices.astype(np.int32)
     return Adjacency(indptr, indices, edges.labels), made and f"made simple and undirected: {made}."
 
 
-def matrix_edges(matrix: sparse.sparray) -> Edges:
-    """The non-zero entries of a sparse adjacency matrix, whose nodes are 0 to N − 1."""
+def require_square(matrix: sparse.sparray) -> int:
+    """The number of nodes of an adjacency matrix."""
     size = matrix.shape[0]
     if matrix.shape != (size, size):
         raise ValueError(f"An adjacency matrix must be square, not of shape {matrix.shape}.")
     if size > MAX_NODES:
         raise ValueError(f"network has {size:,} nodes, and the limit is {MAX_NODES:,}.")
+    return size
+
+
+def matrix_edges(matrix: sparse.sparray) -> Edges:
+    """The non-zero entries of a sparse adjacency matrix, whose nodes are 0 to N − 1."""
+    size = require_square(matrix)
     entries = sparse.coo_array(matrix)
     if not np.isfinite(entries.data).all():
         raise ValueError("The adjacency matrix holds NaN or infinity. Use 0 where no edge is.")
@@ -188,6 +203,20 @@ def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_arr
 
 
 def graph_edges(graph: nx.Graph) -> Edges:
+    """The edges, and which numbers they have that a simple graph would lose."""
+    edges, rows = graph_rows(graph)
+    weighted, others = False, {}
+    for data in filter(None, rows):
+        for name, value in data.items():
+            if name == "weight":
+                weighted = weighted or not isinstance(value, numbers.Real) or value != 1
+            elif name not in others and type(value) is not str and is_quantity(value):
+                others[name] = None
+    return edges._replace(weighted=weighted, other_data=list(others))
+
+
+def graph_rows(graph: nx.Graph) -> tuple[Edges, Iterator[dict[Hashable, object]]]:
+    """Each edge once, and the attributes of each."""
     # Every pass over the edges runs inside C iterators: this is on the way to each simulation.
     labels = in_order(graph)
     rows = list(map(dict(graph.adjacency()).__getitem__, labels))
@@ -200,9 +229,9 @@ def graph_edges(graph: nx.Graph) -> Edges:
         copies = np.fromiter(map(len, bundles), np.int64, len(bundles))
         sources, targets = sources.repeat(copies), targets.repeat(copies)
         attributes = chain.from_iterable(map(_values, bundles))
-    weighted = any(_is_weight(data.get("weight", 1)) for data in filter(None, attributes))
     once = graph.is_directed() | (sources <= targets)
-    return Edges(sources[once], targets[once], labels, graph.is_directed(), weighted)
+    edges = Edges(sources[once], targets[once], labels, graph.is_directed())
+    return edges, compress(attributes, once.tobytes())
 
 
 def _positions(labels: list[Any], nodes: Iterable[Any], count: int) -> np.ndarray:
@@ -215,10 +244,6 @@ def _positions(labels: list[Any], nodes: Iterable[Any], count: int) -> np.ndarra
     return np.fromiter(map(positions.__getitem__, nodes), np.int32, count)
 
 
-def _is_weight(value: object) -> bool:
-    return not isinstance(value, numbers.Real) or value != 1
-
-
 def in_order(labels: Iterable[Any]) -> list[Any]:
     """The labels sorted, if they can be."""
     for key in (None, lambda label: (type(label).__name__, label)):
@@ -227,7 +252,8 @@ def in_order(labels: Iterable[Any]) -> list[Any]:
     return list(labels)
 
 
-def _advice(network: object) -> str:
+def advice_for(network: object) -> str:
+    """A sentence on how to pass something that is nearly a network."""
     if isinstance(network, str | bytes | os.PathLike):
         return f" For a file, pass jaxbin.read_network({os.fsdecode(network)!r:.200})."
     if hasattr(network, "__array__") or isinstance(network, list | tuple):

@@ -15,6 +15,7 @@ from jaxbin.core.limits import MAX_DEGREE
 from jaxbin.core.notices import for_this_output
 from jaxbin.core.types import Numbers
 from jaxbin.networks.groups import Groups
+from jaxbin.networks.links import Links
 from jaxbin.networks.types import Graph
 
 _POISSON_TAIL = 1e-12
@@ -231,7 +232,7 @@ class Degrees(eqx.Module):
         return for_this_output(f"Degrees({text})")
 
 
-Network = Degrees | Groups | Graph
+Network = Degrees | Groups | Links | Graph
 
 
 def as_degrees(network: Network) -> Degrees:

@@ -1,5 +1,8 @@
 """Networks of other libraries: igraph, graph-tool and pandas. The first two are never imported."""
 
+import datetime
+import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import networkx as nx
@@ -20,21 +23,31 @@ def as_networkx(network: Any) -> Any:
     return network
 
 
+def is_quantity(value: object) -> bool:
+    """Whether an edge's datum is a number or a time that could be meant to set it apart."""
+    if isinstance(value, datetime.date | datetime.timedelta | np.datetime64):
+        return True
+    return isinstance(value, numbers.Number) and not isinstance(value, bool) and value != 1
+
+
 def _from_igraph(graph: Any) -> nx.Graph:
     attributes = {name: graph.vs[name] for name in graph.vs.attributes()}
-    weights = graph.es["weight"] if "weight" in graph.es.attributes() else None
-    ids = range(graph.vcount())
-    return _built(ids, attributes, graph.get_edgelist(), weights, graph.is_directed())
+    data = {name: graph.es[name] for name in graph.es.attributes() if name != "_nx_multiedge_key"}
+    return _built(
+        range(graph.vcount()), attributes, graph.get_edgelist(), data, graph.is_directed()
+    )
 
 
 def _from_graph_tool(graph: Any) -> nx.Graph:
     ids = graph.get_vertices().tolist()  # a filtered graph leaves gaps
     attributes = {name: [values[v] for v in ids] for name, values in graph.vp.items()}
-    weights = graph.get_edges([graph.ep["weight"]])[:, 2].tolist() if "weight" in graph.ep else None
-    return _built(ids, attributes, graph.get_edges().tolist(), weights, graph.is_directed())
+    data = {name: [values[edge] for edge in graph.edges()] for name, values in graph.ep.items()}
+    return _built(ids, attributes, graph.get_edges().tolist(), data, graph.is_directed())
 
 
-def _built(ids: Any, attributes: dict[str, list], pairs: Any, weights: Any, directed: bool) -> Any:
+def _built(
+    ids: Any, attributes: dict[str, list], pairs: Any, data: dict[str, list], directed: bool
+) -> Any:
     """Nodes are labelled by their attribute "name" if that tells them apart, and else by id."""
     names = attributes.get("_nx_name", attributes.get("name", ids))  # igraph keeps networkx's so
     if None in names or len(set(names)) < len(ids):
@@ -48,40 +61,57 @@ def _built(ids: Any, attributes: dict[str, list], pairs: Any, weights: Any, dire
         (name, {key: values[i] for key, values in attributes.items()})
         for i, name in enumerate(names)
     )
-    edges = zip(pairs, weights or [1] * len(pairs), strict=True)
-    graph.add_weighted_edges_from((label[u], label[v], weight) for (u, v), weight in edges)
+    return _with_edges(graph, [(label[u], label[v]) for u, v in pairs], data)
+
+
+def _with_edges(graph: nx.Graph, pairs: Iterable[Any], data: dict[Any, list]) -> nx.Graph:
+    graph.add_edges_from(
+        (u, v, {name: values[row] for name, values in data.items() if values[row] is not None})
+        for row, (u, v) in enumerate(pairs)
+    )
     return graph
 
 
-def _from_frame(frame: Any) -> nx.Graph:
-    """A row for each edge; or an adjacency matrix, if the rows are labelled as the columns are."""
+def is_matrix_frame(frame: Any) -> bool:
+    """Whether a DataFrame is an adjacency matrix: its rows are labelled as its columns are."""
+    return 2 < len(frame) == len(frame.columns) and set(frame.index) == set(frame.columns)
+
+
+def end_columns(frame: Any, advice: str) -> tuple[int, int]:
+    """The positions of the two columns of a DataFrame that hold the nodes."""
     from jaxbin.networks.reading.names import named_ends, twin_names
 
     names = [str(name) for name in frame.columns]
-    is_square = len(frame) > 2 and set(frame.index) == set(frame.columns)
-    if is_square and len(frame) == len(names):
-        if not np.isfinite(matrix := frame.loc[frame.columns].to_numpy(float)).all():
-            raise ValueError("The adjacency matrix holds NaN or infinity. Use 0 where no edge is.")
-        kind = nx.Graph if (matrix == matrix.T).all() else nx.DiGraph
-        return nx.from_pandas_adjacency(frame, create_using=kind)
     ends = named_ends(names) or twin_names(names) or ((0, 1) if len(names) == 2 else None)
     if ends is None:
         raise ValueError(
             f"The DataFrame has the columns {names!r:.200}, and no two are named as source and "
-            "target are. Pass just those with the nodes, as in frame[['caller', 'callee']]."
+            f"target are. {advice}"
         )
+    return ends
+
+
+def _from_frame(frame: Any) -> nx.Graph:
+    """A row for each edge, or an adjacency matrix."""
+    if is_matrix_frame(frame):
+        if not np.isfinite(matrix := frame.loc[frame.columns].to_numpy(float)).all():
+            raise ValueError("The adjacency matrix holds NaN or infinity. Use 0 where no edge is.")
+        kind = nx.Graph if (matrix == matrix.T).all() else nx.DiGraph
+        return nx.from_pandas_adjacency(frame, create_using=kind)
+    ends = end_columns(frame, "Pass just those with the nodes, as in frame[['caller', 'callee']].")
     pairs = frame.iloc[:, list(ends)]
     for row in pairs.index[pairs.isna().any(axis=1)]:
         raise ValueError(f"Row {row!r} of the DataFrame lacks a node: an edge needs two.")
-    column = next((i for i, name in enumerate(names) if name.lower() == "weight"), None)
-    weights = [1] * len(frame) if column is None else frame.iloc[:, column].tolist()
-    if column is not None and frame.iloc[:, column].eq(0).any():
+    data = {
+        "weight" if str(name).lower() == "weight" else name: frame.iloc[:, place].tolist()
+        for place, name in reversed(list(enumerate(frame.columns)))
+        if place not in ends
+    }
+    if any(isinstance(weight, numbers.Number) and weight == 0 for weight in data.get("weight", ())):
         warn(
             "The DataFrame's rows of weight 0 were read as edges, but may stand for the absence of "
             "one. If so, drop those rows. If not, drop the column.",
             AmbiguousFileWarning,
         )
-    graph = nx.MultiGraph()
     columns = (pairs.iloc[:, end].tolist() for end in (0, 1))
-    graph.add_weighted_edges_from(zip(*columns, weights, strict=True))
-    return graph
+    return _with_edges(nx.MultiGraph(), zip(*columns, strict=True), dict(reversed(data.items())))

@@ -12,8 +12,11 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbin.core.checks import suggestion
-from jaxbin.core.notices import counted
+from jaxbin.core.notices import counted, first_few
+from jaxbin.networks.links import Links, links_of
 from jaxbin.networks.types import DegreeDistribution, Graph, Node
+
+Attributes = Mapping[Hashable, Mapping[str, object]]
 
 
 class Classes(NamedTuple):
@@ -33,8 +36,9 @@ class Groups:
     on the graph itself. Results gain `by_group`, and any parameter may be a `PerGroup`.
 
     Args:
-        graph: A graph of networkx, igraph or graph-tool, a DataFrame of edges, or a sparse
-            adjacency matrix.
+        graph: A graph of networkx, igraph or graph-tool, a DataFrame of edges, a sparse adjacency
+            matrix, or `Links`. On `Links` the theory stays by node, and "degree" counts the
+            nodes that each ever meets.
         by: What sets a node's group: "degree", "node", the name of a node attribute, a dict from
             each node to its group, or a list of sets of nodes, such as networkx's communities.
 
@@ -46,8 +50,12 @@ class Groups:
         ['A', 'B'] [3 2]
     """
 
+    _links: Links | None = None
+
     def __init__(
-        self, graph: Graph, by: str | Mapping[Node, Hashable] | Iterable[Iterable[Hashable]]
+        self,
+        graph: Graph | Links,
+        by: str | Mapping[Node, Hashable] | Iterable[Iterable[Hashable]],
     ) -> None:
         # These load networkx and scipy.sparse, which a theory on Degrees does without.
         from jaxbin.networks.adjacency import as_adjacency, in_order
@@ -58,7 +66,11 @@ class Groups:
                 "Groups needs a networkx graph or a sparse adjacency matrix, which says who links "
                 f"to whom, not {type(graph).__name__}."
             )
-        self._adjacency = as_adjacency(graph := as_networkx(graph))
+        if links := links_of(graph):
+            self._links, self._adjacency, attributes = links, links._simple, links._attributes
+        else:
+            self._adjacency = as_adjacency(graph := as_networkx(graph))
+            attributes = getattr(graph, "nodes", {})
         self._by = by if isinstance(by, str) else None
         nodes = self._adjacency.labels
         if self._by == "node":
@@ -67,7 +79,7 @@ class Groups:
         values = (
             np.diff(self._adjacency.indptr).tolist()
             if self._by == "degree"
-            else _group_of_each(graph, by, nodes)
+            else _group_of_each(attributes, by, nodes)
         )
         self._labels = tuple(in_order(dict.fromkeys(values)))
         self._of_node = np.fromiter(map(self._positions.__getitem__, values), int, len(values))
@@ -146,6 +158,8 @@ class Groups:
         digest = hashlib.sha256(repr((self._labels, list(nodes))).encode())
         for array in (indptr, indices, self._of_node):
             digest.update(array.astype("<i8").tobytes())
+        if self._links:
+            digest.update(self._links._digest.encode())
         return digest.hexdigest()
 
     def __eq__(self, other: object) -> bool:
@@ -157,6 +171,8 @@ class Groups:
     def __repr__(self) -> str:
         nodes, links = len(self._of_node), self._adjacency.indices.size // 2
         groups = counted(len(self._labels), "group") + (f" by {self._by}" if self._by else "")
+        if self._links:
+            return f"Groups({self._links!r}, {groups})"
         return f"Groups({counted(nodes, 'node')}, {counted(links, 'link')}, {groups})"
 
 
@@ -165,14 +181,8 @@ def groups_of(network: object) -> Groups | None:
     return network if isinstance(network, Groups) else None
 
 
-def first_few(labels: Sequence[object]) -> str:
-    """The first few labels, for a message."""
-    more = f" and {len(labels) - 6:,} more" if len(labels) > 6 else ""
-    return ", ".join(f"{label!r:.40}" for label in labels[:6]) + more
-
-
-def _group_of_each(graph: Any, by: Any, nodes: Sequence[Hashable]) -> list[Hashable]:
-    given = _attribute(graph, by) if isinstance(by, str) else _as_mapping(by)
+def _group_of_each(attributes: Attributes, by: Any, nodes: Sequence[Hashable]) -> list[Hashable]:
+    given = _attribute(attributes, by) if isinstance(by, str) else _as_mapping(by)
     values = [given.get(node) for node in nodes]
     values = [value.item() if isinstance(value, np.generic) else value for value in values]
     if missing := [node for node, value in zip(nodes, values, strict=True) if _is_missing(value)]:
@@ -195,8 +205,8 @@ def _is_missing(value: object) -> bool:
     return value is None or (isinstance(value, Hashable) and (value == value) is not True)
 
 
-def _attribute(graph: Any, name: str) -> Mapping[Any, Any]:
-    rows = graph.nodes(data=True) if hasattr(graph, "nodes") else ()
+def _attribute(attributes: Attributes, name: str) -> Mapping[Any, Any]:
+    rows = attributes.items()
     if found := {node: data[name] for node, data in rows if name in data}:
         return found
     known = list(dict.fromkeys(key for _, data in rows for key in data))

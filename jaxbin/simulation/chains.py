@@ -9,10 +9,10 @@ from jaxbin.networks.groups import Groups
 from jaxbin.simulation.census import new_census, weighed
 from jaxbin.simulation.counts import counts_with_every_state
 from jaxbin.simulation.graphs import Graph
-from jaxbin.simulation.process import Log, Record, run_events
+from jaxbin.simulation.record import Log, Record
 from jaxbin.simulation.runs import share_runs
+from jaxbin.simulation.simulator import Simulator, run_events
 from jaxbin.simulation.states import draw_states, pack, random_start, unpack
-from jaxbin.simulation.table import RateTable, in_turn
 
 LONGEST = 1e300
 # After this many doublings, a stretch lies well within the first quarter of the run.
@@ -23,20 +23,24 @@ class RunSettings(NamedTuple):
     """What to run, on any graph. `absorbing[s]` says that nothing happens with all in state s.
 
     `initial` has the share of each state, by group if they differ, and `weights` its weight in the
-    density.
+    density. A run has died out when no node is in an `active` state. The graph may be a part of the
+    user's, whose nodes have these `numbers` there.
     """
 
-    table: RateTable
+    simulator: Simulator
+    active: np.ndarray
+    peak: np.ndarray
     absorbing: tuple[bool, ...]
     initial: np.ndarray
     weights: np.ndarray
     threads: int | None
     groups: Groups | None = None
+    numbers: np.ndarray | None = None
 
     @property
     def can_die_out(self) -> bool:
         """Whether a run can be absorbed, or lose its last active node."""
-        return any(self.absorbing) or not self.table.active.all()
+        return any(self.absorbing) or not self.active.all()
 
     def chances(self, nodes: np.ndarray) -> np.ndarray:
         """The chance of each state, for each of these nodes at the start."""
@@ -46,7 +50,7 @@ class RunSettings(NamedTuple):
 
     def draw(self, nodes: np.ndarray, rngs: np.ndarray) -> np.ndarray:
         """A start of these nodes for each generator: as `initial`, but never one that is over."""
-        size, bits, active = nodes.size, self.table.bits, self.table.active > 0
+        size, bits, active = nodes.size, self.simulator.bits, self.active
 
         def states_to_restart(counts: np.ndarray) -> np.ndarray | None:
             """The states that would keep a run with these counts going, unless it needs none."""
@@ -113,7 +117,7 @@ class Chains:
         stored = min(stored_states(graphs[0].size), samples // 4) * process.can_die_out
         self._first, self._warm_up, self._last_reset = words.copy(), warm_up, 0.0
         self._past = np.repeat(words[:, None], stored, axis=1)
-        self.duration = 1 / float(process.table.peak.max() or 1)
+        self.duration = 1 / float(process.peak.max() or 1)
         self._by_leg: list[np.ndarray] = []
         self._advance(0)
 
@@ -151,7 +155,7 @@ class Chains:
         pieces = math.gcd(1 << (renewals // 2).bit_length(), count)
         ts = np.linspace(0, self.last_stretch / pieces, count + 1)[1:]
         self.restarts[:] = 0
-        groups, tables = self.process.groups, in_turn([self.process.table])
+        groups, rules = self.process.groups, self.process.simulator.rules(self.process.active)
         censuses = [new_census(groups, self.process.weights) for _ in self._rngs]
 
         def work(first: int, last: int, signal: np.ndarray) -> None:
@@ -162,7 +166,7 @@ class Chains:
                 graph, rng = self._graphs[run], self._rngs[run].copy()
                 for kept in np.arange(sample, sample + count).reshape(pieces, -1):
                     spent, restarts, self.frozen[run] = run_events(
-                        tables, graph, self.words[run], record, rng, signal
+                        rules, graph, self.words[run], record, rng, signal
                     )
                     self.shares[run, kept] = record.shares[pieces - 1 :: pieces]
                     self.active_links[run, kept] = record.active_links[pieces - 1 :: pieces]
@@ -170,7 +174,8 @@ class Chains:
                     self.restarts[run] += restarts
                 self._rngs[run] = rng
 
-        share_runs(work, len(self._rngs), threads=self.process.threads, progress=False)
+        with self.process.simulator.explaining(self.process.numbers):
+            share_runs(work, len(self._rngs), threads=self.process.threads, progress=False)
         if groups:
             sums = weighed(np.vstack([census.changes for census in censuses]), self.process.weights)
             self._by_leg = [*self._by_leg[-1:], sums / (pieces * count * groups.sizes)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from jaxbin.simulation.chains import Chains, RunSettings
 from jaxbin.simulation.estimates import mixing
@@ -42,7 +42,7 @@ def start_on_survivor(
 
     Returns why that component is in doubt, or nothing.
     """
-    random, bits, caveats = graphs[0] is not graphs[-1], process.table.bits, []
+    random, bits, caveats = graphs[0] is not graphs[-1], process.simulator.bits, []
     for run, graph in enumerate(graphs):
         if random or run == 0:
             budget = effort / len(graphs) if random else effort
@@ -61,22 +61,29 @@ def _compare(
     process: RunSettings, graph: Graph, rng: np.ndarray, effort: float, random: bool
 ) -> tuple[list[np.ndarray], np.ndarray, str]:
     """The components that stay active, the nodes of those that do not, and any doubt."""
-    matrix = _matrix(graph)
+    # Where there is one way to die out, activity keeps itself up only along directed cycles.
+    has_one_end = sum(process.absorbing) == 1 or not process.active.all()
+    is_directed = has_one_end and not graph.slots["outward"].all()
+    matrix = _matrix(graph, graph.slots["outward"] if is_directed else None)
     # In a symmetric matrix strong components are the components, and need no transpose.
     _, labels = connected_components(matrix, connection="strong")
     every = np.arange(graph.size)
-    live = movable = np.flatnonzero(process.table.peak[class_of(graph, every)] > 0)
-    if process.initial.ndim > 1 and (sum(process.absorbing) == 1 or not process.table.active.all()):
+    live = movable = np.flatnonzero(process.peak[class_of(graph, every)] > 0)
+    if process.initial.ndim > 1 and has_one_end:
         # A start by group may leave whole components without a seed.
-        seeded = process.chances(every)[(process.table.active > 0) & ~np.array(process.absorbing)]
-        live = movable[np.isin(labels[movable], labels[seeded.any(0)])]
+        seeded = process.chances(every)[process.active & ~np.array(process.absorbing)]
+        live = np.intersect1d(movable, _downstream(matrix, np.flatnonzero(seeded.any(0))))
     sizes = np.bincount(labels[live], minlength=1)
     # The components of a random graph differ in little but size.
     wanted = np.isin(labels, np.flatnonzero(sizes * _DOMINANT > sizes.max() * random))
     nodes = np.flatnonzero(wanted)[np.argsort(labels[wanted], kind="stable")]
     survivors, caveat = np.split(nodes, np.flatnonzero(np.diff(labels[nodes])) + 1), ""
     if len(survivors) > 1:
-        survivors, caveat = _race(process, _by_shape(graph, matrix, survivors), rng, effort)
+        survivors, caveat = _race(process, _by_shape(graph, survivors), rng, effort)
+    if is_directed:
+        kept = np.concatenate(survivors)
+        fed = np.setdiff1d(_downstream(matrix, kept), kept)
+        survivors += [fed] * bool(fed.size)
     return survivors, movable[~np.isin(movable, np.concatenate(survivors))], caveat
 
 
@@ -90,7 +97,10 @@ def _race(
     rivals = []
     for graph, copies in shapes:
         rngs = spawn(rng, _RUNS)
-        words, alone = process.draw(copies[0], rngs), process._replace(groups=None)
+        words, alone = (
+            process.draw(copies[0], rngs),
+            process._replace(groups=None, numbers=copies[0]),
+        )
         chains = Chains(alone, [graph] * _RUNS, words, rngs, _SAMPLES, _WARM_UP * graph.size)
         rivals.append(_Rival(copies, chains))
     work = _FIRST_WORK
@@ -141,30 +151,27 @@ def _lasting_activity(rival: _Rival) -> float:
     if chains.restarts.any():
         return 0.0
     shares, process = chains.shares[:, _SAMPLES // 2 :], chains.process
-    if process.table.active.all():
+    if process.active.all():
         density, distance = shares[..., 1], 1 - shares[..., np.flatnonzero(process.absorbing)].max()
     else:
-        distance = (density := shares @ process.table.active).min()
+        distance = (density := shares @ process.active).min()
     verdict = mixing(density)
     settled = np.ptp(density, axis=1).all() and verdict.spans > 30 and not verdict.drifting
     return distance * rival.copies[0].size if settled else 0.0
 
 
-def _by_shape(
-    whole: Graph, matrix: sparse.csr_array, components: list[np.ndarray]
-) -> list[tuple[Graph, list[np.ndarray]]]:
+def _by_shape(whole: Graph, components: list[np.ndarray]) -> list[tuple[Graph, list[np.ndarray]]]:
     """Each distinct graph among the components, with the nodes of all its copies."""
     order = np.concatenate(components)
-    blocks, first = matrix[order][:, order].sorted_indices(), 0
+    sizes = np.array([nodes.size for nodes in components])
+    blocks = _subgraph(whole, order, np.repeat(np.arange(len(sizes)), sizes))
     identical = defaultdict(list)
-    for nodes in components:
-        indptr = blocks.indptr[first : first + nodes.size + 1]
-        indices = blocks.indices[indptr[0] : indptr[-1]] - first
-        identical[class_of(whole, nodes).tobytes(), indices.tobytes()].append(nodes)
-        first += nodes.size
+    for nodes, first in zip(components, sizes.cumsum() - sizes, strict=True):
+        graph = _block(blocks, first, first + nodes.size)
+        identical[tuple(array.tobytes() for array in graph)].append((graph, nodes))
     by_degrees: dict[bytes, list[tuple[Graph, list[np.ndarray]]]] = defaultdict(list)
-    for copies in identical.values():
-        graph = _subgraph(whole, matrix, copies[0])
+    for same in identical.values():
+        graph, copies = same[0][0], [nodes for _, nodes in same]
         alike = by_degrees[np.sort(np.diff(graph.indptr)).tobytes()]
         comparable = graph.size <= _LARGEST_ISOMORPHISM_TEST and not graph.classes.size
         for other, known in alike if comparable else ():
@@ -180,15 +187,15 @@ def _absorbed(
     process: RunSettings, graph: Graph, nodes: np.ndarray, states: np.ndarray, rng: np.ndarray
 ) -> np.ndarray | int:
     """Where the components of these nodes end. Among several absorbing states, chance decides."""
-    if not (active := process.table.active > 0).all():
+    if not (active := process.active).all():
         return _without_active(process, nodes, states, active)
     if sum(process.absorbing) == 1:
         return process.absorbing.index(True)
-    free = process._replace(absorbing=(False,) * len(process.absorbing), groups=None)
-    graphs = [_subgraph(graph, _matrix(graph), nodes)]
-    chains = Chains(free, graphs, pack(states[None], free.table.bits), spawn(rng, 1), samples=2)
+    free = process._replace(absorbing=(False,) * len(process.absorbing), groups=None, numbers=nodes)
+    graphs = [_subgraph(graph, nodes)]
+    chains = Chains(free, graphs, pack(states[None], free.simulator.bits), spawn(rng, 1), samples=2)
     chains.run_until(max(_MOST_WORK, _MOST_WORK_PER_NODE * nodes.size))
-    return unpack(chains.words, nodes.size, free.table.bits)[0]
+    return unpack(chains.words, nodes.size, free.simulator.bits)[0]
 
 
 def _without_active(
@@ -199,12 +206,52 @@ def _without_active(
     return np.where(active[states], likeliest, states)
 
 
-def _matrix(graph: Graph) -> sparse.csr_array:
-    links = np.ones(graph.indices.size, bool)
-    return sparse.csr_array((links, graph.indices, graph.indptr), (graph.size, graph.size))
+def _matrix(graph: Graph, kept: np.ndarray | None = None) -> sparse.csr_array:
+    links = np.ones(graph.indices.size, bool) if kept is None else kept
+    matrix = sparse.csr_array((links, graph.indices, graph.indptr), (graph.size,) * 2, copy=True)
+    matrix.eliminate_zeros()
+    if graph.slots.size:  # two nodes may meet in several layers
+        matrix.sum_duplicates()
+    return matrix
 
 
-def _subgraph(graph: Graph, matrix: sparse.csr_array, nodes: np.ndarray) -> Graph:
-    block = matrix[nodes][:, nodes]
-    classes = graph.classes[nodes] if graph.classes.size else graph.classes
-    return Graph(block.indptr.astype(np.int64), block.indices.astype(np.uint32), classes)
+def _downstream(matrix: sparse.csr_array, nodes: np.ndarray) -> np.ndarray:
+    """These nodes, and all that they lead to."""
+    return np.flatnonzero(
+        np.isfinite(dijkstra(matrix, indices=nodes, unweighted=True, min_only=True))
+    )
+
+
+def _subgraph(graph: Graph, nodes: np.ndarray, parts: np.ndarray | int = 0) -> Graph:
+    """These nodes, with the links that stay within one of their `parts`. Each keeps its k."""
+    numbers, part = np.full((2, graph.size), -1)
+    numbers[nodes], part[nodes] = np.arange(nodes.size), parts
+    counts = np.diff(graph.indptr)[nodes]
+    owners = np.repeat(np.arange(nodes.size), counts)
+    places = np.arange(counts.sum()) + (graph.indptr[nodes] - (counts.cumsum() - counts))[owners]
+    kept = part[graph.indices[places]] == part[nodes[owners]]
+    indptr = np.append(0, np.bincount(owners[kept], minlength=nodes.size).cumsum())
+    return _with_links(graph, nodes, places[kept], indptr, numbers[graph.indices[places[kept]]])
+
+
+def _block(graph: Graph, first: int, last: int) -> Graph:
+    """A range of nodes that no link leaves."""
+    indptr, places = graph.indptr[first : last + 1], slice(graph.indptr[first], graph.indptr[last])
+    return _with_links(
+        graph, slice(first, last), places, indptr - indptr[0], graph.indices[places] - first
+    )
+
+
+def _with_links(
+    graph: Graph,
+    nodes: np.ndarray | slice,
+    places: np.ndarray | slice,
+    indptr: np.ndarray,
+    others: np.ndarray,
+) -> Graph:
+    classes, strengths = (
+        own[nodes] if own.size else own for own in (graph.classes, graph.strengths)
+    )
+    slots = graph.slots[places].copy() if graph.slots.size else graph.slots
+    slots["other"] = others[: slots.size]
+    return Graph(indptr.astype(np.int64), others.astype(np.uint32), classes, slots, strengths)

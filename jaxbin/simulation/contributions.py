@@ -8,17 +8,18 @@ its count is *hidden*. The division has two steps, and both are exact for a line
    Then only its least value is spontaneous.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.models._base import Model, call_rates
 from jaxbin.models._cells import list_cells
-from jaxbin.models._multistate import MultiStateModel, Scheme, rates_at_counts
+from jaxbin.models._multistate import MultiStateModel, Scheme, rates_at
 from jaxbin.models._per_group import in_group
 from jaxbin.models._timetable import Timetable
 
@@ -30,14 +31,13 @@ KindMask = Bool[np.ndarray, "kinds cells"]
 _WORKING_TABLES = 5
 
 
-class _Probe(NamedTuple):
+class Probe(NamedTuple):
     """The rates of some `moves` of a model, in cells that have a degree `k` and `counts` by kind.
 
     A cell is in the class `classes[cell]`, whose cells begin at `starts[class]`.
     """
 
-    model: Model
-    scheme: Scheme
+    rates_at: Callable[[np.ndarray, ByKind], Mapping[tuple[int, int], ArrayLike]]
     moves: list[tuple[int, int]]
     k: Float[np.ndarray, " cells"]
     counts: ByKind
@@ -47,11 +47,7 @@ class _Probe(NamedTuple):
     def rates(self, counts: ByKind, k: np.ndarray | None = None) -> ByCell:
         """The rates at other counts, or degrees. They are NaN where the model has none."""
         k = self.k if k is None else k
-        if isinstance(self.model, MultiStateModel):
-            rates = rates_at_counts(self.model, k, [counts[kind] for kind in self.scheme.kinds])
-        else:
-            both = call_rates(self.model, "rates", k, counts[1])
-            rates = dict(zip(self.scheme.moves, both, strict=True))
+        rates = self.rates_at(k, counts)
         return np.array([np.broadcast_to(rates.get(m, 0.0), k.shape) for m in self.moves], float)
 
     def at_degree(self, counts: ByKind, k: np.ndarray) -> ByCell:
@@ -87,20 +83,31 @@ def contributions(
     )
     table, starts = np.empty(shape), np.searchsorted(classes, np.arange(len(degrees)))
     for period, model in enumerate(periods.models()):
-        probe = _Probe(
-            model=in_group(model, 0 if groups is None else groups[classes]),
-            scheme=scheme,
+        local = in_group(model, 0 if groups is None else groups[classes])
+        probe = Probe(
+            rates_at=functools.partial(_rates_at_counts, local, scheme),
             moves=list(scheme.moves),
             k=degrees[classes].astype(float),
             counts=counts.astype(float),
             classes=classes,
             starts=starts,
         )
-        table[period] = _divide(probe).T
+        parts = divide(probe)
+        parts[:-1] /= np.maximum(counts[:, None], 1)
+        table[period] = parts.T
     return table
 
 
-def _divide(probe: _Probe) -> Float[np.ndarray, "kinds+1 moves cells"]:
+def _rates_at_counts(
+    model: Model, scheme: Scheme, k: np.ndarray, counts: ByKind
+) -> Mapping[tuple[int, int], ArrayLike]:
+    if isinstance(model, MultiStateModel):
+        return rates_at(model, k, lambda state: counts[scheme.kinds[state]])
+    return dict(zip(scheme.moves, call_rates(model, "rates", k, counts[1]), strict=True))
+
+
+def divide(probe: Probe) -> Float[np.ndarray, "kinds+1 moves cells"]:
+    """What all the neighbours of each kind add to a rate, and last the spontaneous part."""
     rate, each_kind = probe.rates(probe.counts), np.eye(len(probe.counts), dtype=bool)[..., None]
     least = probe.over_class(np.minimum, rate)
     without = np.array([probe.seeing(~kind, least) for kind in each_kind])
@@ -122,7 +129,7 @@ def _divide(probe: _Probe) -> Float[np.ndarray, "kinds+1 moves cells"]:
     added = _share_out(rate - remainder, np.where(weights.any(0), weights, counts * raising))
     added += _through_degree(probe, remainder, least, relative) * (raising | lowering).any(0)
     spontaneous = rate - added.sum(0)
-    return np.array([*added / np.maximum(counts, 1), spontaneous * _exceeds(rate, added.sum(0))])
+    return np.array([*added, spontaneous * _exceeds(rate, added.sum(0))])
 
 
 def _moves_alike(masks: Bool[np.ndarray, "kinds moves cells"]) -> Iterator[list[int]]:
@@ -133,7 +140,7 @@ def _moves_alike(masks: Bool[np.ndarray, "kinds moves cells"]) -> Iterator[list[
     return iter(alike.values())
 
 
-def _lowers_against_degree(probe: _Probe, kept: KindMask) -> Bool[np.ndarray, "moves cells"]:
+def _lowers_against_degree(probe: Probe, kept: KindMask) -> Bool[np.ndarray, "moves cells"]:
     """Whether the `kept` counts take less off the rate at a higher degree, as in k − q."""
     counts = probe.counts * kept
     with np.errstate(all="ignore"):
@@ -145,7 +152,7 @@ def _lowers_against_degree(probe: _Probe, kept: KindMask) -> Bool[np.ndarray, "m
 
 
 def _through_degree(
-    probe: _Probe, remainder: ByCell, least: ByCell, relative: Bool[np.ndarray, "moves cells"]
+    probe: Probe, remainder: ByCell, least: ByCell, relative: Bool[np.ndarray, "moves cells"]
 ) -> ByKindAndCell:
     """Each kind's part of the `remainder`, by its value if all neighbours were of that kind.
 

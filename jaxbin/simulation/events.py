@@ -4,6 +4,7 @@ Runs are first made without it, which counts their moves. So a history that is t
 before it takes any memory. The neighbours are drawn afterwards, from random numbers of their own.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,10 +12,11 @@ import numpy as np
 
 from jaxbin.core.limits import fits_in_memory, machine_memory
 from jaxbin.models._multistate import Scheme
+from jaxbin.networks.links import label_array
 from jaxbin.simulation.configuration import Configuration, configure, flip
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel
-from jaxbin.simulation.process import Log
+from jaxbin.simulation.record import Log
 from jaxbin.simulation.rng import uniform
 from jaxbin.simulation.runs import interrupted, share_runs
 from jaxbin.simulation.states import NodeStates
@@ -39,6 +41,14 @@ class Logs(NamedTuple):
 
 
 class Causes(NamedTuple):
+    """The old state of each move, the neighbour that caused it or −1, and on `Links` the layer."""
+
+    old: np.ndarray
+    neighbours: np.ndarray
+    layers: np.ndarray | None = None
+
+
+class _Draws(NamedTuple):
     """What it takes to draw the neighbours, with a generator in `rngs` for each run.
 
     `contributions` has the parts of each rate, and `moves[old, new]` is a move's place in it.
@@ -93,23 +103,17 @@ def log_of(logs: Logs, run: int) -> Log:
 
 
 def event_table(
-    logs: Logs, initial: NodeStates, graph: Graph, causes: Causes, threads: int | None
+    logs: Logs, initial: NodeStates, causes: Causes, layers: Sequence[Hashable]
 ) -> "pd.DataFrame":
     """The events with the user's labels and names of states, by run and then by time."""
     import pandas as pd
-
-    old, neighbours = np.empty_like(logs.new), np.empty(len(logs.new), np.int32)
-
-    def work(first: int, last: int, signal: np.ndarray) -> None:
-        _replay(logs, graph, causes, old, neighbours, first, last, signal)
 
     def named(states: np.ndarray) -> Any:
         if isinstance(initial.states[0], str):
             return pd.Categorical.from_codes(states, initial.states)  # type: ignore[arg-type]
         return states.astype(np.int64)
 
-    share_runs(work, len(logs.counts), threads=threads, progress=False)
-    labels = _as_array(initial.labels)
+    labels, neighbours = label_array(initial.labels), causes.neighbours
     if labels.dtype == object:
         neighbour: Any = np.append(labels, [None])[neighbours]
     else:
@@ -118,27 +122,38 @@ def event_table(
         "run": np.repeat(np.arange(len(logs.counts)), logs.counts),
         "time": logs.times,
         "node": pd.Series(labels[logs.nodes], dtype=labels.dtype, copy=False),
-        "old": named(old),
+        "old": named(causes.old),
         "new": named(logs.new),
         "neighbour": pd.Series(neighbour, dtype=neighbour.dtype, copy=False),
     }
+    if layers and causes.layers is not None:
+        codes = np.where(neighbours < 0, -1, causes.layers.astype(np.int32))
+        columns["layer"] = pd.Categorical.from_codes(codes, pd.Index(label_array(layers)))
     return pd.DataFrame(columns, copy=False)
 
 
-def _as_array(labels: Sequence[Hashable]) -> np.ndarray:
-    """Whole numbers as such, and any other labels as the objects that they are."""
-    whole = all(
-        type(n) is not bool and isinstance(n, int | np.integer) and abs(int(n)) < 2**63
-        for n in labels
-    )
-    return np.fromiter(labels, np.int64 if whole else object, len(labels))
+def causes_on_tables(
+    logs: Logs,
+    tables: RateTables,
+    graph: Graph,
+    contributions: np.ndarray,
+    scheme: Scheme,
+    rngs: np.ndarray,
+    threads: int | None,
+) -> Causes:
+    """The causes of the logged moves on a simple graph."""
+    draws = _Draws(tables, contributions, move_numbers(scheme), rngs)
+    found = Causes(np.empty_like(logs.new), np.empty(len(logs.new), np.int32))
+    work = functools.partial(_replay, logs, graph, draws, found.old, found.neighbours)
+    share_runs(work, len(rngs), threads=threads, progress=False)
+    return found
 
 
 @kernel
 def _replay(
     logs: Logs,
     graph: Graph,
-    causes: Causes,
+    causes: _Draws,
     old: np.ndarray,
     neighbours: np.ndarray,
     first: int,

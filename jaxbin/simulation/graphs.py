@@ -14,17 +14,33 @@ from jaxbin.simulation.runs import share_runs
 from jaxbin.simulation.sequences import draw_degrees
 from jaxbin.simulation.wiring import wire
 
+# One end of a link. It is `outward` if the other node reads this one, and `inward` the other way.
+SLOT = np.dtype(
+    [
+        ("weight", np.float64),
+        ("other", np.uint32),
+        ("layer", np.uint16),
+        ("outward", np.bool_),
+        ("inward", np.bool_),
+    ],
+    align=True,
+)
+
 
 class Graph(NamedTuple):
     """The neighbours of node i are `indices[indptr[i]:indptr[i + 1]]`.
 
     Where the rates differ by group, `classes` has the class of each node. Otherwise it is empty,
     and a node's class is its degree.
+
+    On `Links` there are always classes, `slots` goes with `indices`, and `strengths` has each k.
     """
 
     indptr: np.ndarray
     indices: np.ndarray
     classes: np.ndarray = np.empty(0, np.int64)
+    slots: np.ndarray = np.empty(0, SLOT)
+    strengths: np.ndarray = np.empty(0)
 
     @property
     def size(self) -> int:
@@ -56,13 +72,17 @@ def as_graphs(network: Any, size: Any, by_group: bool) -> tuple[Graphs, Sequence
             f"size is {size}, but the graph has {nodes:,} nodes. Leave size out, or pass "
             "Degrees.from_graph(graph) for random graphs with its degrees."
         )
-    counts = np.bincount(np.diff(indptr))
-    degrees = np.flatnonzero(counts)
-    ensemble = Ensemble(nodes, degrees, counts[degrees].astype(float), np.empty((0, 2), np.int64))
     graph = Graph(indptr.astype(np.int64), indices.astype(np.uint32))
     if by_group:
         graph = graph._replace(classes=network._classes.of_node.astype(np.int64))
-    return Graphs(graph, ensemble), labels
+    return fixed_graph(graph), labels
+
+
+def fixed_graph(graph: Graph) -> Graphs:
+    """One graph for all runs."""
+    counts = np.bincount(np.diff(graph.indptr))
+    degrees, no_pairs = np.flatnonzero(counts), np.empty((0, 2), np.int64)
+    return Graphs(graph, Ensemble(graph.size, degrees, counts[degrees].astype(float), no_pairs))
 
 
 def classes_of(graphs: Graphs, network: Any) -> tuple[np.ndarray, np.ndarray | None]:
@@ -88,7 +108,8 @@ def draw_graph(graphs: Graphs, rng: np.ndarray, signal: np.ndarray) -> Graph:
     if graphs.graph.indptr.size:
         return graphs.graph
     indptr, indices = wire(draw_degrees(graphs.ensemble, rng), rng, signal)
-    return Graph(indptr, indices, graphs.graph.classes)
+    none = graphs.graph
+    return Graph(indptr, indices, none.classes, none.slots, none.strengths)
 
 
 @inlined

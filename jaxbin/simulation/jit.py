@@ -54,6 +54,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
+def called(function: Callable[..., Any]) -> Any:
+    """As `inlined`, for a rare step on a few numbers, which would only make its callers longer."""
+    return register_jitable(_nrt=False, **_OPTIONS)(function)
+
+
 @intrinsic
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start to load `array[index]` into the cache. It changes nothing, and cannot fail."""
@@ -84,6 +89,7 @@ def require_concrete(*arguments: Any) -> None:
 @functools.cache
 def _digest_of_package() -> str:
     """Part of a kernel's name on disk, since numba misses changes to the files that it calls."""
-    files = resources.files("jaxbin.simulation").iterdir()
+    folder = resources.files("jaxbin.simulation")
+    files = [*folder.iterdir(), *(folder / "general").iterdir()]
     sources = sorted(file.read_bytes() for file in files if file.name.endswith(".py"))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:8]

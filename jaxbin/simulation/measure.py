@@ -19,8 +19,7 @@ from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.models._features import require_support
 from jaxbin.models._move_graph import MoveGraph, States
-from jaxbin.models._multistate import Scheme, scheme_of
-from jaxbin.models._per_group import varies_by_group
+from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import as_model
 from jaxbin.models._seeding import Seeding
 from jaxbin.networks.degrees import Network
@@ -29,11 +28,12 @@ from jaxbin.simulation import structure
 from jaxbin.simulation.chains import LONGEST, Chains, RunSettings, stored_states
 from jaxbin.simulation.components import start_on_survivor
 from jaxbin.simulation.estimates import Mixing, estimates, mixing, order_parameter
-from jaxbin.simulation.graphs import Graphs, as_graphs, classes_of, graphs_of_runs
+from jaxbin.simulation.graphs import Graphs, graphs_of_runs
 from jaxbin.simulation.jit import require_concrete
 from jaxbin.simulation.rng import generators
+from jaxbin.simulation.simulator import as_simulator
 from jaxbin.simulation.states import seeded_shares
-from jaxbin.simulation.table import bits_for, tabulate
+from jaxbin.simulation.table import bits_for
 
 _SAMPLES = 2**14
 _BURN_IN = 1 / 4
@@ -136,8 +136,8 @@ def measure(
 
     Args:
         model: Any model whose nodes keep returning to the states that they leave.
-        network: A graph or a `Groups` to run on. With a `Degrees`, each run draws its own random
-            simple graph.
+        network: A graph, `Groups`, or `Links` that do not change. With a `Degrees`, each run draws
+            its own random simple graph.
         size: The number of nodes, if `network` is a `Degrees`.
         seed: An int or a JAX key. It fixes the result, whatever `threads` is.
         initial: The share of nodes that start in state 1 or in the seed state, or a dict of shares.
@@ -162,22 +162,28 @@ def measure(
     model, runs = as_model(model, network), checks.integer("runs", runs, 4)
     require_support(Call.MEASURE, model, network)
     effort = float(checks.number("effort", effort, 0, strict=True))
-    graphs, _ = as_graphs(network, size, varies_by_group(model))
-    size, classes, groups = graphs.ensemble.size, classes_of(graphs, network), groups_of(network)
+    simulator, groups = as_simulator(model, network, size), groups_of(network)
+    graphs, scheme, size = simulator.graphs, simulator.scheme, simulator.graphs.ensemble.size
     samples = _SAMPLES * min(math.ceil(effort), 16)
-    scheme = scheme_of(model)
     _require_room(graphs, runs, samples, len(scheme.states))
-    table, degrees = tabulate(model, scheme, *classes), classes[0]
-    moves = structure.graph_of(table, degrees)
+    moves = simulator.move_graph()
     absorbing = structure.absorbing_states(moves)
     shares, active = _checked_initial(scheme, initial, groups, moves)
-    table = table._replace(active=active.astype(np.int64))  # type: ignore[arg-type]
-    process = RunSettings(table, absorbing, shares, scheme.weights, threads, groups)
+    process = RunSettings(
+        simulator=simulator,
+        active=np.asarray(active),
+        peak=simulator.peak(),
+        absorbing=absorbing,
+        initial=shares,
+        weights=scheme.weights,
+        threads=threads,
+        groups=groups,
+    )
     if not structure.keeps_moving(moves, active):
         raise _frozen(model, "its nodes flip in one direction only")
 
     # Runs from the middle of a symmetric model may each pick a side, and still be fair samples.
-    cyclic = structure.treats_states_alike(table, degrees)
+    cyclic = simulator.treats_states_alike()
     centred = scheme.spin == (0, 1) and np.abs(scheme.weights @ shares).max() < 1e-9
     folded = bool((np.ptp(shares) < 1e-9 and cyclic) or centred)
     # With one graph and one absorbing state, runs differ only if their stores have not mixed.
@@ -201,7 +207,7 @@ def measure(
         warn(f"measure has not equilibrated for {model!r}: {trouble}")
     means = chains.shares[:, int(_BURN_IN * samples) :].mean(1)
     fields = scheme.result_fields(means.mean(0))
-    ordered = scheme.spin or (cyclic and structure.treats_states_alike(table, degrees, True))
+    ordered = scheme.spin or (cyclic and simulator.treats_states_alike(swapped=True))
     for name, value in estimates(*_after_burn_in(chains, scheme), size).items():
         is_moment = name.startswith(("magnet", "binder"))
         fields["_" * is_moment + name] = value if ordered or not is_moment else None

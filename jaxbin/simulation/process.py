@@ -1,4 +1,4 @@
-"""The event loop of the exact continuous-time process.
+"""The event loop on tables of whole counts: the fast path of the exact process.
 
 Attempts to flip arrive at a rate that bounds the true one, and are accepted with the ratio. There
 are two ways to choose the node. *Thinning* takes any node, against one bound for all: it keeps no
@@ -14,18 +14,15 @@ An epoch counts the time since it began, so the choice of the next way needs no 
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxbin.simulation.census import Census, count
 from jaxbin.simulation.clock import Clock, later, timestamp, until
 from jaxbin.simulation.configuration import (
     ACTIVE,
     FLIPS,
     LINKS,
     RESTARTS,
-    STATES,
     WORK,
     Configuration,
     configure,
@@ -35,44 +32,17 @@ from jaxbin.simulation.configuration import (
 )
 from jaxbin.simulation.graphs import Graph, class_of
 from jaxbin.simulation.jit import inlined, kernel, prefetch
+from jaxbin.simulation.record import Record, end_of_epoch, log_move, may_be_over, take_sample
 from jaxbin.simulation.rng import below, exponential, uniform
 from jaxbin.simulation.runs import interrupted, report
 from jaxbin.simulation.table import RateTable, RateTables, during, pair_rate
 
 # Work is counted in attempts of thinning and visits to neighbours, which cost about the same.
 _GROUPED_ATTEMPT = 8
-_SHORTEST_EPOCH = 2048
-_EPOCH_PER_NODE = 4
-# A longer past has less bias from its finite size, but is slower to forget the start.
-_TURNOVERS = 2
-
-
-class Log(NamedTuple):
-    """The time, node and new state of each move, if there is room. `moves[0]` counts them."""
-
-    moves: np.ndarray
-    times: np.ndarray = np.empty(0)
-    nodes: np.ndarray = np.empty(0, np.uint32)
-    new: np.ndarray = np.empty(0, np.int8)
-
-
-class Record(NamedTuple):
-    """Where to write the share of each state, and of active links, at the times `ts`.
-
-    If `past` has rows, they are refreshed in turn with the current states, twice in the course of
-    `ts`, and a run that dies out goes on from one of them.
-    """
-
-    ts: np.ndarray
-    shares: np.ndarray
-    active_links: np.ndarray
-    past: np.ndarray
-    census: Census
-    log: Log
 
 
 @kernel
-def run_events(
+def run_on_tables(
     tables: RateTables,
     graph: Graph,
     words: np.ndarray,
@@ -89,7 +59,7 @@ def run_events(
     size, tally = nodes.codes.size, nodes.tally
     bound = _largest_rate(table, graph)
     clock, sample, done = Clock(0.0, 0.0), 0, 0.0
-    grouped, listed = bound == 0 or _may_be_over(nodes), False
+    grouped, listed = bound == 0 or may_be_over(nodes.tally), False
     while sample < record.ts.size and not interrupted(signal):
         flips, stop = tally[FLIPS], tables.ends[period]
         if grouped:
@@ -111,7 +81,10 @@ def run_events(
         attempts_per_flip = elapsed * size * bound / max(tally[FLIPS] - flips, 1)
         # Thinning cannot tell that nothing can happen, but the groups by rate can. So use them
         # where the run may be over.
-        grouped, listed = attempts_per_flip > _break_even(graph) or _may_be_over(nodes), grouped
+        grouped, listed = (
+            attempts_per_flip > _break_even(graph) or may_be_over(nodes.tally),
+            grouped,
+        )
         if until(clock, stop) <= 0:
             period += 1
             table = during(tables, period)
@@ -138,7 +111,12 @@ def _thinned_epoch(
 
     All waits have one scale, so a plain sum from the start of the epoch keeps their digits.
     """
-    size, end, elapsed, left = nodes.codes.size, _end_of_epoch(nodes), 0.0, until(clock, stop)
+    size, end, elapsed, left = (
+        nodes.codes.size,
+        end_of_epoch(nodes.tally, nodes.codes.size),
+        0.0,
+        until(clock, stop),
+    )
     wait, due = 1 / (size * bound), min(until(clock, record.ts[sample]), left)
     # Nodes are drawn two attempts ahead, so that their links are in the cache when they are due.
     second, third = np.uint32(below(rng, size)), np.uint32(below(rng, size))
@@ -160,9 +138,9 @@ def _thinned_epoch(
         if _succeeds(table, graph, nodes, node, level, rng):
             new = _target(table, nodes, node, level)
             if nodes.tally[FLIPS] < record.log.times.size:
-                _log(record.log, nodes, node, new, timestamp(later(clock, elapsed), stop))
+                log_move(record.log, nodes.tally, node, new, timestamp(later(clock, elapsed), stop))
             flip(table, graph, nodes, node, new, False)
-            if len(record.past) and _may_be_over(nodes):
+            if len(record.past) and may_be_over(nodes.tally):
                 break
     return later(clock, elapsed), elapsed, sample
 
@@ -179,7 +157,7 @@ def _grouped_epoch(
     sample: int,
 ) -> tuple[Clock, float, int]:
     """As `_thinned_epoch`. A burst may follow a long wait, so each wait goes onto the clock."""
-    end, elapsed = _end_of_epoch(nodes), 0.0
+    end, elapsed = end_of_epoch(nodes.tally, nodes.codes.size), 0.0
     while nodes.tally[WORK] < end:
         nodes.tally[WORK] += _GROUPED_ATTEMPT
         total = _total_rate(table, nodes)
@@ -203,7 +181,7 @@ def _grouped_epoch(
         if _succeeds(table, graph, nodes, node, level, rng):
             new = _target(table, nodes, node, level)
             if nodes.tally[FLIPS] < record.log.times.size:
-                _log(record.log, nodes, node, new, timestamp(clock, stop))
+                log_move(record.log, nodes.tally, node, new, timestamp(clock, stop))
             flip(table, graph, nodes, node, new, True)
     return clock, elapsed, sample
 
@@ -229,12 +207,6 @@ def _succeeds(
 
 
 @inlined
-def _log(log: Log, nodes: Configuration, node: int, new: int, time: float) -> None:
-    row = nodes.tally[FLIPS]
-    log.times[row], log.nodes[row], log.new[row] = time, node, new
-
-
-@inlined
 def _target(table: RateTable, nodes: Configuration, node: int, level: float) -> int:
     """The new state of a node whose attempt at this `level` has succeeded."""
     code, move = np.int64(nodes.codes[node]), 0
@@ -244,11 +216,6 @@ def _target(table: RateTable, nodes: Configuration, node: int, level: float) -> 
     for earlier in range(table.targets.shape[1] - 1):
         move += level >= table.partial[code, earlier]
     return table.targets[code & ((1 << table.bits) - 1), move]
-
-
-@inlined
-def _may_be_over(nodes: Configuration) -> bool:
-    return nodes.tally[LINKS] == 0 or nodes.tally[ACTIVE] == 0
 
 
 @inlined
@@ -275,16 +242,9 @@ def _write(
     table: RateTable, graph: Graph, nodes: Configuration, record: Record, sample: int, now: Clock
 ) -> int:
     """Record the present for all samples up to `now`. Returns the next sample."""
-    rows = len(record.past)
-    stride = max(record.ts.size // max(_TURNOVERS * rows, 1), 1)
     while sample < record.ts.size and until(now, record.ts[sample]) <= 0:
-        for state in range(record.shares.shape[1]):
-            record.shares[sample, state] = nodes.tally[STATES + state] / nodes.codes.size
-        record.active_links[sample] = 2 * nodes.tally[LINKS] / max(graph.indices.size, 1)
-        count(record.census, nodes.words, table.bits, sample, record.ts.size)
-        if rows and sample % stride == 0:
-            for word in range(nodes.words.size):
-                record.past[sample // stride % rows, word] = nodes.words[word]
+        active = 2 * nodes.tally[LINKS] / max(graph.indices.size, 1)
+        take_sample(record, sample, nodes.words, table.bits, nodes.tally, nodes.codes.size, active)
         sample += 1
     return sample
 
@@ -307,13 +267,6 @@ def _largest_rate(table: RateTable, graph: Graph) -> float:
     for node in range(graph.indptr.size - 1):
         largest = max(largest, table.peak[class_of(graph, node)])
     return largest
-
-
-@inlined
-def _end_of_epoch(nodes: Configuration) -> int:
-    """Epochs are long enough to pay for sorting all nodes into groups. The first is a trial."""
-    work = nodes.tally[WORK]
-    return work + max(_SHORTEST_EPOCH, _EPOCH_PER_NODE * nodes.codes.size if work else 0)
 
 
 @inlined

@@ -14,37 +14,27 @@ from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.core.result import ADDED, ResultByState
 from jaxbin.core.seeds import Seed
+from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
-from jaxbin.models._multistate import Scheme, scheme_of
-from jaxbin.models._per_group import varies_by_group
+from jaxbin.models._features import require_support
+from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import as_model
 from jaxbin.models._seeding import Seeding
-from jaxbin.models._timetable import timetable
 from jaxbin.networks.degrees import Network
 from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.networks.types import Node
 from jaxbin.simulation import states
 from jaxbin.simulation.census import Batches, Census, batch_count
-from jaxbin.simulation.contributions import contributions
 from jaxbin.simulation.counts import exact_counts
-from jaxbin.simulation.events import (
-    Causes,
-    Logs,
-    empty_logs,
-    event_table,
-    log_of,
-    move_numbers,
-    require_room,
-    with_room,
-)
-from jaxbin.simulation.graphs import Graphs, as_graphs, classes_of, draw_graph
+from jaxbin.simulation.events import Logs, empty_logs, event_table, log_of, require_room, with_room
+from jaxbin.simulation.graphs import Graphs, draw_graph
 from jaxbin.simulation.jit import kernel, require_concrete
-from jaxbin.simulation.process import Record, run_events
+from jaxbin.simulation.record import Record
 from jaxbin.simulation.rng import generators
 from jaxbin.simulation.runs import interrupted, share_runs
+from jaxbin.simulation.simulator import Rules, as_simulator, run_events
 from jaxbin.simulation.states import InitialStates, NodeStates, draw_states
-from jaxbin.simulation.table import RateTables, in_turn, tabulate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +46,8 @@ class Simulation(ResultByState):
     Attributes:
         ts: The times that were asked for.
         density: The share of nodes in state 1, or in the observed state, shaped (runs, times).
-        active_links: The share of links whose ends are in different states, in the same shape.
+        active_links: The share of links whose ends are in different states, in the same shape. On
+            `Links`, those that are present count by the size of their weights; with none it is 0.
         size: The number of nodes.
         state: With `final_states=True`, the `NodeStates` at the last time. Otherwise None.
     """
@@ -82,6 +73,8 @@ class Simulation(ResultByState):
         what the rate would lose if the counts that can raise it were 0. A rate that rises with
         k − q credits the neighbours that q leaves out. A neighbour whose count only lowers the
         rate is never named.
+
+        On `Links` with layers, `layer` is that of the link to this neighbour.
         """
         if self._events is None:
             raise AttributeError("For the history of every node, pass events=True to simulate.")
@@ -118,8 +111,8 @@ def simulate(
 
     Args:
         model: A model from `jaxbin.models`, or your own. Any parameter may be a `Schedule`.
-        network: A graph or a `Groups` to run on. With a `Degrees`, each run draws its own random
-            simple graph.
+        network: A graph, `Links` or `Groups` to run on. With a `Degrees`, each run draws its own
+            random simple graph.
         ts: The times at which to report, in increasing order. The dynamics always start at time 0.
         initial: The probability that a node starts in state 1, or in the seed state. With named
             states it may be a dict of shares, and on `Groups` any share may be a `PerGroup`. On a
@@ -153,10 +146,10 @@ def simulate(
     """
     require_concrete(model, network, ts, initial)
     model, ts = as_model(model, network), np.array(checks.times(ts))
-    periods, runs = timetable(model, ts[-1]), checks.integer("runs", runs, 1)
-    scheme = scheme_of(periods.first())
-    graphs, labels = as_graphs(network, size, varies_by_group(model))
-    size, groups = graphs.ensemble.size, groups_of(network)
+    require_support(Call.SIMULATE, model, network)
+    runs, simulator = checks.integer("runs", runs, 1), as_simulator(model, network, size, ts[-1])
+    scheme, graphs, labels = simulator.scheme, simulator.graphs, simulator.labels
+    size, groups, switches = graphs.ensemble.size, groups_of(network), simulator.periods.switches
     for name, wanted in (("final_states", final_states), ("events", events)):
         if checks.flag(name, wanted) and labels is None:
             raise ValueError(_needs_graph(name))
@@ -169,26 +162,20 @@ def simulate(
         "Ask for fewer runs or times.",
     )
     start = _start(scheme, initial, initial_nodes, exact_count, labels, groups, size, runs)
-    classes, generation = classes_of(graphs, network), states.earlier_simulations(initial)
-    tables = in_turn(
-        (
-            tabulate(each, scheme, *classes, periods.when(p))
-            for p, each in enumerate(periods.models())
-        ),
-        periods.switches,
-    )
-    bits, rngs = tables.stacked.bits, generators(seed, runs, generation)
+    generation, rules = states.earlier_simulations(initial), simulator.rules()
+    bits, rngs = simulator.bits, generators(seed, runs, generation)
     shares, active_links = np.empty((runs, ts.size, len(scheme.states))), np.empty((runs, ts.size))
     final = np.empty((runs, states.word_count(size, bits) * final_states), np.int64)
 
     def run_all(logs: Logs, description: str) -> Batches:
-        arguments = (tables, graphs, start, rngs, ts, shares, active_links, final, logs)
+        arguments = (rules, bits, graphs, start, rngs, ts, shares, active_links, final, logs)
         batches = Batches(groups, scheme.weights, runs, ts.size)
         work = functools.partial(batches.record, functools.partial(_run, *arguments))
         watch = functools.partial(require_room, logs) if events else lambda: None
-        share_runs(
-            work, runs, threads=threads, progress=progress, description=description, watch=watch
-        )
+        with simulator.explaining():
+            share_runs(
+                work, runs, threads=threads, progress=progress, description=description, watch=watch
+            )
         return batches
 
     logs = empty_logs(runs)
@@ -198,19 +185,12 @@ def simulate(
         run_all(logs := with_room(logs, states.word_count(size, bits)), "simulate: events")
         first = states.unpack(logs.initial, size, bits)
         fields["_initial_state"] = NodeStates(labels, first, generation, scheme.states)
-        causes = Causes(
-            tables=tables,
-            contributions=contributions(periods, scheme, *classes),
-            moves=move_numbers(scheme),
-            rngs=generators(seed, runs, generation, 1),
-        )
-        fields["_events"] = event_table(
-            logs, fields["_initial_state"], graphs.graph, causes, threads
-        )
+        causes = simulator.causes(logs, generators(seed, runs, generation, 1), threads)
+        fields["_events"] = event_table(logs, fields["_initial_state"], causes, simulator.layers)
     state = None
     if labels is not None and final_states:
         state = NodeStates(labels, states.unpack(final, size, bits), generation + 1, scheme.states)
-    fields["_switches"] = periods.switches if len(periods.switches) else None
+    fields["_switches"] = switches if len(switches) else None
     density = np.array(scheme.density(lambda index: shares[..., index]))
     return Simulation(ts, density, active_links, size, state, **fields)
 
@@ -252,7 +232,8 @@ def _needs_graph(argument: str) -> str:
 
 @kernel
 def _run(
-    tables: RateTables,
+    rules: Rules,
+    bits: int,
     graphs: Graphs,
     start: InitialStates,
     rngs: np.ndarray,
@@ -272,10 +253,10 @@ def _run(
             return
         rng = rngs[run].copy()
         graph = draw_graph(graphs, rng, signal)
-        words = draw_states(start, run, graphs.ensemble.size, tables.stacked.bits, rng)
+        words = draw_states(start, run, graphs.ensemble.size, bits, rng)
         for word in range(logs.initial.shape[1]):
             logs.initial[run, word] = words[word]
         record = Record(ts, shares[run], active_links[run], no_past, census, log_of(logs, run))
-        run_events(tables, graph, words, record, rng, signal)
+        run_events(rules, graph, words, record, rng, signal)
         for word in range(final.shape[1]):
             final[run, word] = words[word]

@@ -52,14 +52,9 @@ def keeps_moving(graph: MoveGraph, active: States) -> bool:
     return bool(graph.later(graph.every).diagonal()[active].any())
 
 
-def treats_states_alike(table: RateTable, degrees: np.ndarray, swapped: bool = False) -> bool:
-    """Whether the rates stay the same when each state is renamed to the next.
-
-    With `swapped`, the first two are exchanged instead. These two renamings generate all others.
-    """
-    if table.kinds.max() + 1 < (states := table.kinds.size):
-        return False
-    old = np.array([1, 0, *range(2, states)]) if swapped else np.roll(np.arange(states), 1)
+def is_alike_under(table: RateTable, degrees: np.ndarray, old: np.ndarray) -> bool:
+    """Whether the rates stay the same under this permutation of states that are all counted."""
+    states = table.kinds.size
     by_place, (group, counts) = _move_rates(table), list_cells(degrees, states)
     rates = np.einsum("csm,smt->cst", by_place, np.eye(states)[table.targets[:states]])
     renamed = rates[:, old][:, :, old][np.lexsort([*counts[old][1:], group])]

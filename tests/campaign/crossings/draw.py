@@ -18,10 +18,10 @@ from tests.campaign.crossings.parameters import PARAMETERS
 from tests.campaign.crossings.starts import STARTS
 
 CLOSURES = {
-    "ame": Feature(0),
-    "full": Feature(0),
-    "pa": Feature.PAIRS_OR_DEGREES,
-    "hmf": Feature.PAIRS_OR_DEGREES,
+    "ame": Feature.MASTER_EQUATION,
+    "full": Feature.MASTER_EQUATION,
+    "pa": Feature.PAIRS,
+    "hmf": Feature.DEGREES,
     "mf": Feature.MEAN_FIELD,
     jb.Moments(1): Feature.FIRST_MOMENT,
     jb.Moments(2): Feature.HIGHER_MOMENTS,

@@ -1,0 +1,307 @@
+"""The general event loop, for rates that no table of whole counts can hold.
+
+Changes of contacts and switches of a schedule are *dated*. Between them nothing has memory, so one
+clock serves: a unit exponential is spent at the total rate, whatever that is at the time.
+
+As in the loop on tables, there are two ways to choose the node, and each epoch takes the one that
+was faster in the last. *By the tree*, every rate is kept up to date. *Thinning* evaluates only the
+node that it tries, but needs a bound on the rates, and links that never change.
+
+While no contact could change any rate, the run is *calm*. It then skips the contacts, and catches up
+only where it has to know them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbin.simulation.clock import Clock, later, timestamp, until
+from jaxbin.simulation.configuration import (
+    ACTIVE,
+    FLIPS,
+    LINKS,
+    RESTARTS,
+    STATES,
+    WORK,
+    state_of,
+)
+from jaxbin.simulation.general import tree
+from jaxbin.simulation.general.calendar import date_of
+from jaxbin.simulation.general.nodes import (
+    CHANGES,
+    FAULT,
+    PERIOD,
+    PRESENT,
+    STALE,
+    LinkRules,
+    Nodes,
+    catch_up,
+    is_calm,
+    move,
+    place_nodes,
+    switch,
+)
+from jaxbin.simulation.general.operations import interpret
+from jaxbin.simulation.graphs import Graph
+from jaxbin.simulation.jit import inlined, kernel, prefetch
+from jaxbin.simulation.record import Record, end_of_epoch, log_move, may_be_over, take_sample
+from jaxbin.simulation.rng import below, exponential, uniform
+from jaxbin.simulation.runs import interrupted, report
+
+# In the units of the loop on tables, so that `measure` has one budget.
+_THINNED_ATTEMPT, _DRAW, _EVALUATION = 2, 8, 3
+
+
+class BadRateError(Exception):
+    """Its arguments are the node, its state, the time, its sums, and the rates of its moves."""
+
+
+class _Run(NamedTuple):
+    """All that one run works with."""
+
+    rules: LinkRules
+    graph: Graph
+    nodes: Nodes
+    rates: tree.Tree
+    registers: np.ndarray
+    record: Record
+    rng: np.ndarray
+
+
+@kernel
+def run_on_links(
+    rules: LinkRules,
+    graph: Graph,
+    words: np.ndarray,
+    record: Record,
+    rng: np.ndarray,
+    signal: np.ndarray,
+) -> tuple[int, int, bool]:
+    """As `run_on_tables`."""
+    outcome, node, state, time, sums, rates = _attempt(rules, graph, words, record, rng, signal)
+    if node >= 0:  # raised out here, since numba would not free the arrays of the run
+        raise BadRateError(node, state, time, sums, rates)
+    return outcome
+
+
+@kernel
+def _attempt(
+    rules: LinkRules,
+    graph: Graph,
+    words: np.ndarray,
+    record: Record,
+    rng: np.ndarray,
+    signal: np.ndarray,
+) -> tuple[tuple[int, int, bool], int, int, float, np.ndarray, np.ndarray]:
+    program, size = rules.program, graph.indptr.size - 1
+    nodes = place_nodes(rules, graph, words, program.reads_k)
+    run = _Run(rules, graph, nodes, tree.empty_tree(size), program.registers.copy(), record, rng)
+    tally, counters, can_thin = nodes.tally, nodes.counters, 0 < program.bound < math.inf
+    clock, sample, done = Clock(0.0, 0.0), 0, 0.0
+    by_tree, in_tree = not can_thin or may_be_over(tally), False
+    while sample < record.ts.size and not interrupted(signal):
+        flips, stop = tally[FLIPS], rules.ends[counters[PERIOD]]
+        if by_tree:
+            clock, elapsed, sample = _tree_epoch(run, clock, stop, sample, in_tree)
+        else:
+            clock, elapsed, sample = _thinned_epoch(run, clock, stop, sample)
+        record.log.moves[0] = tally[FLIPS]
+        if counters[FAULT] or clock.rounded == math.inf:
+            break
+        if sample < record.ts.size:
+            report(signal, elapsed / record.ts[-1])
+            done = clock.rounded / record.ts[-1]
+        attempts_per_flip = elapsed * size * program.bound / max(tally[FLIPS] - flips, 1)
+        is_wasteful = attempts_per_flip > 3 * (2 + graph.indices.size / size)
+        by_tree, in_tree = not can_thin or is_wasteful or may_be_over(tally), by_tree
+        if until(clock, stop) <= 0:
+            counters[PERIOD] += 1
+            nodes.is_stale[:], in_tree = True, False
+    node = counters[FAULT] - 1
+    state = np.int64(nodes.states[node])
+    if node < 0:
+        _write(run, sample, Clock(math.inf, 0.0))
+        report(signal, 1 - done)
+    rates = run.registers[program.rates[state, : program.move_counts[state]]]
+    outcome = (tally[WORK], tally[RESTARTS], clock.rounded == math.inf)
+    return outcome, node, state, clock.rounded, nodes.sums[node].copy(), rates
+
+
+@inlined
+def _tree_epoch(
+    run: _Run, clock: Clock, stop: float, sample: int, in_tree: bool
+) -> tuple[Clock, float, int]:
+    """Returns the clock, the time that has passed, and the next sample."""
+    rules, graph, nodes, rates, _, record, rng = run
+    calendar, tally, counters = rules.calendar, nodes.tally, nodes.counters
+    end, began, unspent = end_of_epoch(tally, nodes.states.size), clock, exponential(rng)
+    is_timed = calendar.changes.size > 0
+    calm, woken = not is_timed or is_calm(rules.program, nodes), is_timed
+    while True:
+        if woken:
+            catch_up(rules, nodes, clock.rounded)
+        _refresh(run, in_tree)
+        total, in_tree, woken = tree.total(rates), True, False
+        if counters[FAULT] or tally[WORK] >= end:
+            break
+        if len(record.past) and (tally[ACTIVE] == 0 or total == tally[LINKS] == 0):
+            _restore(run, record.past[below(rng, len(record.past))])
+            continue
+        date = stop if calm else min(date_of(calendar, counters[CHANGES]), stop)
+        spent = total * max(until(clock, date), 0.0) if total else 0.0
+        is_dated = unspent >= spent
+        if is_dated:
+            clock, unspent = Clock(date, 0.0), unspent - spent
+        else:
+            clock = later(clock, unspent / total)
+        # A sample sees the contacts that start at its time, so it waits for those.
+        if until(clock, record.ts[sample]) < 0:
+            sample = _write(run, sample, clock)
+            if sample == record.ts.size:
+                break
+        if is_dated and date == stop:
+            break
+        if is_dated:
+            _make_changes(rules, nodes)
+            continue
+        node = tree.draw(rates, total * uniform(rng))
+        old, new = nodes.states[node], _target(run, node, rates.sums[node] * uniform(rng))
+        if tally[FLIPS] < record.log.times.size:
+            log_move(record.log, tally, node, new, timestamp(clock, date))
+        move(rules, graph, nodes, node, new, True)
+        tally[WORK] += _DRAW + _EVALUATION * counters[STALE] * (not is_timed)
+        unspent = exponential(rng)
+        if is_timed and (tally[STATES + old] == 0 or tally[STATES + new] == 1):
+            calm, woken = is_calm(rules.program, nodes), calm
+    return clock, -until(clock, began.rounded) - began.remainder, sample
+
+
+@inlined
+def _make_changes(rules: LinkRules, nodes: Nodes) -> None:
+    """All the changes of one date together, since rates need not be valid between them."""
+    calendar, done = rules.calendar, nodes.counters[CHANGES]
+    count = calendar.changes.size
+    first = place = done if done < count else done % count
+    while True:
+        change = calendar.changes[np.uint64(place)]
+        switch(rules, nodes, change, change.starts)
+        place += 1
+        if place == count or calendar.changes[np.uint64(place)].time != change.time:
+            break
+    nodes.counters[CHANGES] += place - first
+    nodes.tally[WORK] += 1
+
+
+@inlined
+def _thinned_epoch(run: _Run, clock: Clock, stop: float, sample: int) -> tuple[Clock, float, int]:
+    """As `_tree_epoch`. The leaves of the tree keep the rates of the nodes that are not stale."""
+    rules, graph, nodes, rates, _, record, rng = run
+    size, tally, bound = nodes.states.size, nodes.tally, rules.program.bound
+    end, elapsed, left = end_of_epoch(tally, size), 0.0, until(clock, stop)
+    wait, due = 1 / (size * bound), min(until(clock, record.ts[sample]), left)
+    second, third = np.uint32(below(rng, size)), np.uint32(below(rng, size))
+    while tally[WORK] < end:
+        tally[WORK] += _THINNED_ATTEMPT
+        elapsed += wait * exponential(rng)
+        if elapsed >= due:
+            if elapsed >= left:
+                return Clock(stop, 0.0), left, sample
+            sample = _write(run, sample, later(clock, elapsed))
+            if sample == record.ts.size:
+                break
+            due = min(until(clock, record.ts[sample]), left)
+        node, second, third = second, third, np.uint32(below(rng, size))
+        prefetch(graph.indptr, third)
+        prefetch(rates.sums, third)
+        prefetch(nodes.sums, np.int64(third) * nodes.sums.shape[1])
+        prefetch(nodes.slots, graph.indptr[second])
+        prefetch(nodes.slots, graph.indptr[second] + 4)
+        if nodes.is_stale[node]:
+            rates.sums[node], nodes.is_stale[node] = _evaluate(run, node), False
+        level = bound * uniform(rng)
+        if level < rates.sums[node]:
+            new = _target(run, node, level)
+            if tally[FLIPS] < record.log.times.size:
+                log_move(record.log, tally, node, new, timestamp(later(clock, elapsed), stop))
+            move(rules, graph, nodes, node, new, False)
+            if len(record.past) and may_be_over(tally):
+                break
+    return later(clock, elapsed), elapsed, sample
+
+
+@inlined
+def _refresh(run: _Run, in_tree: bool) -> None:
+    """Evaluate the stale nodes. Unless the others are `in_tree`, they are not listed."""
+    nodes, rates = run.nodes, run.rates
+    for entry in range(nodes.counters[STALE] if in_tree else nodes.states.size):
+        node = nodes.stale[entry] if in_tree else np.uint32(entry)
+        if nodes.is_stale[node]:
+            nodes.is_stale[node], rate = False, _evaluate(run, node)
+            if not rate < math.inf:
+                nodes.counters[FAULT] = node + 1
+                return
+            if in_tree:
+                tree.set_rate(rates, node, rate)
+            else:
+                rates.sums[node] = rate
+    nodes.counters[STALE] = 0
+    if not in_tree:
+        tree.rebuild(rates)
+
+
+@inlined
+def _evaluate(run: _Run, node: int) -> float:
+    """A node's total rate, or NaN if one is negative. Those of its moves stay in the registers."""
+    program, nodes, registers = run.rules.program, run.nodes, run.registers
+    state, width = nodes.states[node], np.uint64(nodes.sums.shape[1])
+    for place in range(width):
+        registers[place] = nodes.sums[node, place]
+    for place in range(np.uint64(program.values.shape[2])):
+        own = run.graph.classes[node]
+        registers[width + place] = program.values[nodes.counters[PERIOD], own, place]
+    interpret(program.code, program.first[state], program.first[state + np.uint8(1)], registers)
+    total, least = 0.0, 0.0
+    for each in range(program.move_counts[state]):
+        rate = registers[program.rates[state, each]]
+        total, least = total + rate, min(least, rate)
+    return total if least >= 0 else math.nan
+
+
+@inlined
+def _target(run: _Run, node: int, level: float) -> int:
+    """The new state of a node, by a `level` that is uniform below its total rate."""
+    program, state, chosen = run.rules.program, run.nodes.states[node], 0
+    if program.move_counts[state] > 1:
+        _evaluate(run, node)
+        for each in range(program.move_counts[state]):
+            rate = run.registers[program.rates[state, each]]
+            chosen = each if rate > 0 and level >= 0 else chosen
+            level -= rate
+    return np.int64(program.targets[state, chosen])  # type: ignore[return-value]
+
+
+@inlined
+def _write(run: _Run, sample: int, now: Clock) -> int:
+    """Record the present for all samples before `now`. Returns the next sample."""
+    rules, _, nodes, _, _, record, _ = run
+    while sample < record.ts.size and until(now, record.ts[sample]) < 0:
+        if rules.calendar.changes.size:
+            catch_up(rules, nodes, record.ts[sample])
+        active = nodes.tally[LINKS] / max(nodes.counters[PRESENT], 1)
+        take_sample(record, sample, nodes.words, rules.bits, nodes.tally, nodes.states.size, active)
+        sample += 1
+    return sample
+
+
+@inlined
+def _restore(run: _Run, words: np.ndarray) -> None:
+    rules, nodes = run.rules, run.nodes
+    nodes.tally[WORK] += words.size // 4 + _DRAW
+    nodes.tally[RESTARTS] += 1
+    for word in range(words.size):
+        node = 64 * (word // rules.bits)
+        while words[word] != nodes.words[word]:
+            if (words[word] ^ nodes.words[word]) >> (node & 63) & 1:
+                move(rules, run.graph, nodes, node, state_of(words, node, rules.bits), True)
+            node += 1

@@ -1,0 +1,79 @@
+"""What both event loops write down, and how they divide a run into epochs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbin.simulation.census import Census, count
+from jaxbin.simulation.configuration import ACTIVE, FLIPS, LINKS, STATES, WORK
+from jaxbin.simulation.jit import inlined
+
+_SHORTEST_EPOCH = 2048
+_EPOCH_PER_NODE = 4
+# A longer past has less bias from its finite size, but is slower to forget the start.
+_TURNOVERS = 2
+
+
+class Log(NamedTuple):
+    """The time, node and new state of each move, if there is room. `moves[0]` counts them."""
+
+    moves: np.ndarray
+    times: np.ndarray = np.empty(0)
+    nodes: np.ndarray = np.empty(0, np.uint32)
+    new: np.ndarray = np.empty(0, np.int8)
+
+
+class Record(NamedTuple):
+    """Where to write the share of each state, and of active links, at the times `ts`.
+
+    If `past` has rows, they are refreshed in turn with the current states, twice in the course of
+    `ts`, and a run that dies out goes on from one of them.
+    """
+
+    ts: np.ndarray
+    shares: np.ndarray
+    active_links: np.ndarray
+    past: np.ndarray
+    census: Census
+    log: Log
+
+
+@inlined
+def take_sample(
+    record: Record,
+    sample: int,
+    words: np.ndarray,
+    bits: int,
+    tally: np.ndarray,
+    size: int,
+    active_links: float,
+) -> None:
+    """Record the present as one sample."""
+    for state in range(record.shares.shape[1]):
+        record.shares[sample, state] = tally[STATES + state] / size
+    record.active_links[sample] = active_links
+    count(record.census, words, bits, sample, record.ts.size)
+    rows = len(record.past)
+    if rows:
+        stride = max(record.ts.size // (_TURNOVERS * rows), 1)
+        for word in range(words.size * (sample % stride == 0)):
+            record.past[sample // stride % rows, word] = words[word]
+
+
+@inlined
+def log_move(log: Log, tally: np.ndarray, node: int, new: int, time: float) -> None:
+    """Write down the move that is about to be made."""
+    row = tally[FLIPS]
+    log.times[row], log.nodes[row], log.new[row] = time, node, new
+
+
+@inlined
+def may_be_over(tally: np.ndarray) -> bool:
+    """Whether all linked nodes are alike, or none is active."""
+    return tally[LINKS] == 0 or tally[ACTIVE] == 0
+
+
+@inlined
+def end_of_epoch(tally: np.ndarray, size: int) -> int:
+    """Epochs are long enough to pay for sorting all nodes by their rates. The first is a trial."""
+    return tally[WORK] + max(_SHORTEST_EPOCH, _EPOCH_PER_NODE * size if tally[WORK] else 0)
