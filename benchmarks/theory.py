@@ -11,7 +11,7 @@ import jaxbin as jb
 from benchmarks.case import Row, Skipped, best_times
 from benchmarks.process import first_call
 from benchmarks.simulation import random_matrix
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.core.support import Call
 
 ENDEMIC = jb.models.SIS(0.4, spontaneous=0.01)

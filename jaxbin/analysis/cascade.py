@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxbin.analysis.start import Origin, Start, as_origin, begin, hold
 from jaxbin.analysis.stepping import padded_times
 from jaxbin.closures import threshold
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks

@@ -66,7 +66,7 @@ class Seed(ODE):
     @property
     def _fast(self) -> Array:
         """A rate above that at which any seed grows or decays."""
-        largest_degree = self.system.space.layout.compartments.k.max()
+        largest_degree = self.system.space.largest_degree
         return self.system.traits.rate_scale * (len(self.absent) + largest_degree)
 
     @property
@@ -107,7 +107,7 @@ class Seed(ODE):
 
         def field(given: Variables, average: Average) -> Variables:
             y = jnp.where(rare, given, 0.0)
-            change = of_seed(system, lambda x: free(x, average), self.residents, y)
+            change = of_seed(system, free, self.residents, y, average)
             if self.by_generation:
                 born, number = self._offspring(y, average)
                 change += ratio(born, number) - born - self._slow * y

@@ -16,7 +16,7 @@ from jaxbin.analysis.residents import present_in, settle
 from jaxbin.analysis.start import Initial, Origin, as_origin, with_value
 from jaxbin.analysis.stepping import as_max_steps
 from jaxbin.closures.moments import Moments
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
 from jaxbin.core.failure import reports_failure
@@ -55,7 +55,7 @@ def invasion(
     *,
     initial: Initial | None = None,
     invading: int | str | Sequence[str] | None = None,
-    closure: str | Moments = "ame",
+    closure: str | Moments | None = None,
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Invasion:
@@ -68,13 +68,14 @@ def invasion(
 
     Args:
         model: A model from `jaxbin.models`, or your own.
-        network: A `Degrees`, a `Groups`, or a graph. Of a bare graph only the degrees are used.
+        network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
         initial: The start of the residents, in any form that `solve` takes, and without invaders.
             By default every node is in the first state that does not invade.
         invading: A state, or a tuple of them. By default it is state 1, or the seed state. The
             states that lead to these invade with them, as E does with I.
-        closure: The approximation. From the most accurate to the crudest: "full", "ame",
-            `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+        closure: The approximation. From the most accurate to the crudest: "full", "ame" (the
+            default), `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+            `Links` take "pa", their default, and "mf", which there follow every node.
         max_steps: The most steps to take for the residents, and for the invaders; 4,096 by default.
         throw: Whether a failure raises `SolverError`. If False, the result holds NaN and its
             `status` says why.

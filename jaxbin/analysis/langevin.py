@@ -17,7 +17,7 @@ from jaxbin.analysis.start import Initial, RandomStart, Start, as_counted, as_or
 from jaxbin.analysis.stepping import padded_times
 from jaxbin.closures.moments import Moments
 from jaxbin.closures.periods import Periods
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.closures.traits import Traits

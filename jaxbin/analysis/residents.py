@@ -34,7 +34,7 @@ def conserving(system: System, parts: np.ndarray, origin: Origin) -> System:
         return system
     space = dataclasses.replace(system.space, has_parts=True)
     require_device_memory(
-        BYTES_FOR_AN_ENTRY * space.mask.size * len(parts) * len(space.cells.k) / space.cells.width,
+        BYTES_FOR_AN_ENTRY * space.mask.size * len(parts) * space.block_height,
         "A linear solve for a model in which some shares never change",
         "Use closure='pa', or smaller degrees.",
     )

@@ -13,7 +13,7 @@ from jaxbin.analysis.mean import Mean
 from jaxbin.analysis.start import Initial, Origin, Start, as_origin, begin, held_state
 from jaxbin.analysis.stepping import as_limits, padded_times, plan_course, range_status
 from jaxbin.closures.moments import Moments
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
@@ -60,7 +60,7 @@ def solve(
     ts: Numbers,
     *,
     initial: Initial,
-    closure: str | Moments = "ame",
+    closure: str | Moments | None = None,
     states: bool = False,
     tolerance: float | None = None,
     solver: str = "auto",
@@ -75,14 +75,15 @@ def solve(
 
     Args:
         model: A model from `jaxbin.models`, or your own. Any parameter may be a `Schedule`.
-        network: A `Degrees`, a `Groups`, or a graph. Of a bare graph only the degrees are used.
+        network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
         ts: The times at which to report, in increasing order. The dynamics always start at time 0.
         initial: The probability that a node starts in state 1, or the `state` of an earlier result.
             With named states, a dict of shares such as `{"I": 0.01}`, in which the first state
             takes the rest; a single number is the share of the seed state. On `Groups` any share
             may be a `PerGroup`.
-        closure: The approximation. From the most accurate to the crudest: "full", "ame",
-            `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+        closure: The approximation. From the most accurate to the crudest: "full", "ame" (the
+            default), `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+            `Links` take "pa", their default, and "mf", which there follow every node.
         states: Whether to return the whole state at every time too, as `states`.
         tolerance: The error allowed in one step. It is summed over the variables, and relative to
             the share of nodes outside the commonest state. The default is 1e-8, or 1e-5 in 32 bits.

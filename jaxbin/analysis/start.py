@@ -22,6 +22,7 @@ from jaxbin.core.tracing import layers_of
 from jaxbin.models._multistate import Scheme
 from jaxbin.models._per_group import is_per_group
 from jaxbin.models._seeding import Seeding, initial_shares
+from jaxbin.networks.links import links_of
 
 Initial = Seeding | State
 
@@ -83,7 +84,8 @@ def as_origin(initial: Initial, problem: Problem) -> Origin:
             raise ValueError(
                 f"initial has the states {theirs.states}, but the model has {ours.states}."
             )
-        if "mf" in (initial._closure.name, problem.closure.name):
+        is_by_node = initial._links or links_of(problem.network)
+        if "mf" in (initial._closure.name, problem.closure.name) and not is_by_node:
             each = list(on_host(initial).shares.values())
             return Origin(seeds=checks.numpy_for(each).stack(each).clip(0, 1))
         return Origin(x=problem.variables(initial))

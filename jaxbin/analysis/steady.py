@@ -9,7 +9,7 @@ from jaxbin.analysis.limit import MAX_STEPS, find_limit, with_derivatives
 from jaxbin.analysis.start import Initial, as_origin
 from jaxbin.analysis.stepping import as_max_steps
 from jaxbin.closures.moments import Moments
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
 from jaxbin.core.failure import reports_failure
@@ -43,7 +43,7 @@ def steady_state(
     network: Network,
     *,
     initial: Initial,
-    closure: str | Moments = "ame",
+    closure: str | Moments | None = None,
     max_steps: int | None = None,
     throw: bool = True,
 ) -> SteadyState:
@@ -58,13 +58,14 @@ def steady_state(
 
     Args:
         model: A model from `jaxbin.models`, or your own.
-        network: A `Degrees`, a `Groups`, or a graph. Of a bare graph only the degrees are used.
+        network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
         initial: The probability that a node starts in state 1, or the `state` of an earlier result.
             With named states, a dict of shares such as `{"I": 0.01}`, in which the first state
             takes the rest; a single number is the share of the seed state. On `Groups` any share
             may be a `PerGroup`.
-        closure: The approximation. From the most accurate to the crudest: "full", "ame",
-            `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+        closure: The approximation. From the most accurate to the crudest: "full", "ame" (the
+            default), `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+            `Links` take "pa", their default, and "mf", which there follow every node.
         max_steps: The most steps to take; 4,096 by default.
         throw: Whether a failure raises `SolverError`. If False, the result holds NaN and its
             `status` says why.

@@ -7,6 +7,7 @@ from jaxbin.closures.classic import HeterogeneousMeanField, MasterEquation, Pair
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.core import checks
 from jaxbin.models._multistate import Scheme
+from jaxbin.networks.links import links_of
 
 NAMED: dict[str, Closure] = {
     closure.name: closure
@@ -14,8 +15,10 @@ NAMED: dict[str, Closure] = {
 }
 
 
-def as_closure(closure: Any) -> Closure:
-    """The closure behind a user's `closure=`."""
+def as_closure(closure: Any, network: object = None) -> Closure:
+    """The closure behind a user's `closure=`. Its default depends on the network."""
+    if closure is None:
+        return NAMED["pa" if links_of(network) else "ame"]
     if isinstance(closure, Closure):
         return closure
     named = NAMED | {"full": MasterEquation(full=True)}

@@ -18,7 +18,7 @@ from jaxbin.numerics.vectors import move, sum_by
 
 STATIC = {"static": True}
 
-Links = Float[Array, "states hidden classes"]
+HiddenLinks = Float[Array, "states hidden classes"]
 
 
 @jax.tree_util.register_dataclass
@@ -112,28 +112,28 @@ class Cells:
         """x with zeros in place of its links."""
         return x * (jnp.arange(len(self.k)) < self.table_size) if self.hidden.size else x
 
-    def links(self, x: Array) -> Links:
+    def links(self, x: Array) -> HiddenLinks:
         """The links of x."""
         shape = (len(self.hidden), self.classes)
         return x[..., -math.prod(shape) :].reshape(*x.shape[:-1], *shape)
 
-    def from_links(self, links: Links) -> Array:
+    def from_links(self, links: HiddenLinks) -> Array:
         """A state with these links and no nodes."""
         flat = links.reshape(len(links), -1)
         return jnp.pad(flat, [(0, 0), (len(self.k) - flat.shape[1], 0)])
 
-    def chances(self, x: Array) -> Links | None:
+    def chances(self, x: Array) -> HiddenLinks | None:
         """By a node's state and class, the chance that a hidden neighbour is in each state."""
         return as_chances(self.links(x), 1) if self.hidden.size else None
 
-    def completed(self, x: Array, chances: Links | None) -> Array:
+    def completed(self, x: Array, chances: HiddenLinks | None) -> Array:
         """x with the links that its nodes have and its table lacks, shared out by `chances`."""
         if chances is None:
             return x
         lacking = self.sum_by_class(self.hidden_ends * x) - self.links(x).sum(1)
         return x + self.from_links(chances * lacking[:, None])
 
-    def neighbours(self, chances: Links | None) -> Float[Array, "states states cells"]:
+    def neighbours(self, chances: HiddenLinks | None) -> Float[Array, "states states cells"]:
         """By a node's state and cell, the mean number of its neighbours in each state."""
         shape = (len(self.kinds), *self.shape)
         if chances is None:

@@ -7,6 +7,7 @@ from jaxbin.numerics.ode import Stepper
 
 _MANY_VARIABLES = 3000  # about here linear solves on `Groups` begin to iterate
 _SMALL_BLOCK = 500
+_STIFF_NODE = 1000
 
 
 class Methods(NamedTuple):
@@ -61,6 +62,16 @@ def with_random_mixing(
         mean_field=mean_field,
         density_leads=states == 2,
         krylov_size=30,
+    )
+
+
+def by_node(states: int, variables: int, mean_field: bool) -> Methods:
+    """Each node has its own averages, as each class does on `Groups`."""
+    return with_groups(states, 0, variables)._replace(
+        stiff_degree=_STIFF_NODE,
+        fewest_steps=Stepper.EXPLICIT,
+        approach=Stepper.EXPLICIT if states > 2 or variables > _MANY_VARIABLES else None,
+        mean_field=mean_field,
     )
 
 

@@ -1,25 +1,23 @@
 """How a tiny seed of some states changes, among residents that are at rest."""
 
 import dataclasses
-from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxbin.closures.space import Variables
 from jaxbin.closures.system import System
-from jaxbin.numerics.averages import Average
+from jaxbin.numerics.averages import Average, Field, derivative, ratio
 
 
 def of_seed(
-    system: System, field: Callable[[Variables], Variables], residents: Variables, seed: Variables
+    system: System, field: Field, residents: Variables, seed: Variables, average: Average
 ) -> Variables:
     """A field on the entries of the seed, where it is homogeneous of degree one."""
     if system.methods.mean_field:  # a rate such as 1 − exp(−q) has no digits left at a tiny q
-        return jax.jvp(field, (residents + seed,), (seed,))[1]
-    return field(residents + seed)
+        return derivative(field, residents + seed, seed, average)
+    return field(residents + seed, average)
 
 
 def offspring(
@@ -38,7 +36,7 @@ def offspring(
     entering = ~jnp.asarray(invading)[sources] & jnp.asarray(invading)[targets]
     if system.methods.mean_field:
         into = entering * np.eye(len(invading))[:, targets]
-        return of_seed(system, lambda x: into @ system.fluxes(x), residents, seed)
+        return of_seed(system, lambda x, _: into @ system.fluxes(x), residents, seed, ratio)
     rates = system.rates
     pairs = [pair if pair is None else pair * entering[m] for m, pair in enumerate(rates.pair)]
     own = rates.own * entering[:, None]

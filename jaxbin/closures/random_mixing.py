@@ -15,7 +15,7 @@ from jaxbin.closures.cells import STATIC, Cells
 from jaxbin.closures.multinomial import multinomial
 from jaxbin.closures.noise import Modes, Noise
 from jaxbin.closures.seeding import Counted, seeding_modes
-from jaxbin.closures.space import RARE_CLASS, Seeds, Shares, Space, Variables
+from jaxbin.closures.space import RARE_CLASS, CellSpace, Seeds, Shares, Variables
 from jaxbin.closures.system import System
 from jaxbin.numerics.averages import Average, Field, ratio
 from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
@@ -27,7 +27,7 @@ from jaxbin.numerics.vectors import weighted
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class DegreeSpace(Space):
+class DegreeSpace(CellSpace):
     """The variables of any closure on `Degrees`. If `dense`, pair rates couple all cells."""
 
     dense: bool = dataclasses.field(metadata=STATIC)

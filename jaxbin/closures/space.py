@@ -29,14 +29,28 @@ class Space(abc.ABC):
     If it `has_parts`, more is conserved, and restoring that couples all the cells of a class.
     """
 
-    layout: Layout
     totals: Float[Array, " classes"]
     has_parts: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
 
     @property
-    def cells(self) -> Cells:
-        """The cells of the variables."""
-        return self.layout.variables
+    @abc.abstractmethod
+    def node_columns(self) -> int:
+        """How many columns of x count nodes. Those that follow count links."""
+
+    @property
+    @abc.abstractmethod
+    def degrees(self) -> Array:
+        """How many neighbours a flip tells, in each column of the fluxes."""
+
+    @property
+    @abc.abstractmethod
+    def largest_degree(self) -> Array:
+        """By this factor the fastest change can exceed the typical rate of a node."""
+
+    @property
+    @abc.abstractmethod
+    def block_height(self) -> float:
+        """How many entries of a row a linear solve couples, if the space `has_parts`."""
 
     @property
     @abc.abstractmethod
@@ -112,3 +126,31 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def completed(self, x: Variables) -> Variables:
         """x with as many links as its nodes have, lest rounding outlive a state that dwindles."""
+
+
+@dataclasses.dataclass(frozen=True)
+class CellSpace(Space):
+    """A space whose nodes are in cells, by their counts of neighbours."""
+
+    layout: Layout
+
+    @property
+    def cells(self) -> Cells:
+        """The cells of the variables."""
+        return self.layout.variables
+
+    @property
+    def node_columns(self) -> int:
+        return self.cells.table_size
+
+    @property
+    def degrees(self) -> Array:
+        return self.layout.compartments.k
+
+    @property
+    def largest_degree(self) -> Array:
+        return self.degrees.max()
+
+    @property
+    def block_height(self) -> float:
+        return len(self.cells.k) / self.cells.width

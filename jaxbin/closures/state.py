@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbin.closures.base import Closure, Support
+from jaxbin.closures.by_node.pairs import pairs_of
 from jaxbin.closures.catalogue import NAMED, simplest_form
 from jaxbin.closures.cells import hidden_states
 from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts
@@ -17,6 +18,7 @@ from jaxbin.core.compilation import compiled_quickly, on_host
 from jaxbin.core.result import ADDED, NO_GROUPS, summarise
 from jaxbin.models._multistate import Scheme
 from jaxbin.networks.groups import Groups
+from jaxbin.networks.links import Links
 from jaxbin.numerics.averages import ratio
 
 
@@ -31,7 +33,7 @@ class State(eqx.Module):
         values: The closure's variables, shaped (states, cells) after any axes of time or batch.
             Under the AME with two states, the cells run through q = 0..k for each degree in turn.
             On `Groups` the degrees of each group come in turn, and the table of links follows all
-            the cells.
+            the cells. On `Links` the first columns are the nodes, each with its chances over N.
 
     Example:
         >>> import jaxbin as jb
@@ -52,10 +54,13 @@ class State(eqx.Module):
     _groups: Groups | None = eqx.field(
         default=None, static=True, kw_only=True, repr=False, metadata=ADDED
     )
+    _links: Links | None = eqx.field(
+        default=None, static=True, kw_only=True, repr=False, metadata=ADDED
+    )
 
     @property
     def degrees(self) -> Int[np.ndarray, " classes"]:
-        """The degrees that occur."""
+        """The degrees that occur. On `Links` the theory knows none."""
         return np.array(self._degrees)
 
     @property
@@ -73,6 +78,8 @@ class State(eqx.Module):
         """The share of links whose ends differ."""
         if self._is_change:
             raise ValueError("A change of state has no share of active links; read its values.")
+        if self._links:
+            return self._active_weight(self._links)
         if self._groups:
             states = self.values.shape[-2]
             links = self.values[..., self._edges()[-1] :].reshape(
@@ -82,12 +89,22 @@ class State(eqx.Module):
         closure, plan = self._form(self._closure, self._scheme)
         return _active_links(plan.pack(on_host(self.values)), plan.layout, closure=closure)
 
+    def _active_weight(self, links: Links) -> Array:
+        (first, second, sizes, _), nodes = pairs_of(links), len(links._labels)
+        x, states = self.values * nodes, self.values.shape[-2]
+        if isinstance(self._closure, MeanField):
+            alike = x[..., first] * x[..., second]
+        else:
+            alike = x[..., nodes:].reshape(*x.shape[:-2], states**2, -1)[..., :: states + 1, :]
+        return 1 - alike.sum(-2) @ sizes
+
     @property
     def by_group(self) -> Float[Array, "*batch groups"]:
         """On `Groups`, the density within each group, in the order of their `labels`."""
         if self._groups is None:
             raise AttributeError(NO_GROUPS)
-        sizes, of_class = self._groups.sizes, self._groups._classes.groups
+        sizes = self._groups.sizes
+        of_class = self._groups._of_node if self._links else self._groups._classes.groups
         return self._scheme.density(lambda s: self._sum_by(of_class, s)) * (sizes.sum() / sizes)
 
     def by_degree(self, state: int | str | None = None) -> Float[Array, "*batch classes"]:
@@ -138,9 +155,9 @@ class State(eqx.Module):
             [0.729 0.162 0.009]
         """
         index, k = self._scheme.position(state), checks.integer("k", k)
+        self._require_degrees()
         if k not in self._degrees:
             raise ValueError(f"No node has degree {k}. The degrees are {summarise(self.degrees)}.")
-        self._require_degrees()
         if self._is_change and self._form(self._closure, self._scheme)[0].sampled is not None:
             raise ValueError(
                 f"Under {self._closure.name} a change of state is not resolved in q. "
@@ -160,11 +177,13 @@ class State(eqx.Module):
 
     def _sum_by(self, of_class: np.ndarray, state: int) -> Array:
         """On `Groups`, the nodes in a state, summed over the classes that have the same number."""
-        index = np.repeat(of_class, np.diff(self._edges()))
+        index = of_class if self._links else np.repeat(of_class, np.diff(self._edges()))
         sums = jnp.zeros((*self.values.shape[:-2], index.max() + 1))
         return sums.at[..., index].add(self.values[..., state, : len(index)])
 
     def _share(self, state: int) -> Array:
+        if self._links:
+            return self.values[..., state, : len(self._links._labels)].sum(-1)
         hidden = len(hidden_states(self._scheme.kinds)) if self._closure.sampled is None else 0
         links = hidden * len(self._degrees)
         end = self._edges()[-1] if self._groups else self.values.shape[-1] - links
@@ -193,6 +212,11 @@ class State(eqx.Module):
         return _convert(x, plan.layout, target.layout, old=closure, new=other)[..., target.places]
 
     def _require_degrees(self) -> None:
+        if self._links:
+            raise ValueError(
+                "A state on Links is by node, and has no degrees or compartments. For by_group, "
+                "pass jaxbin.Groups(links, by='degree') or by='node' as the network."
+            )
         if isinstance(self._closure, MeanField):
             raise ValueError("A state of closure='mf' has a density and nothing finer.")
 

@@ -95,7 +95,7 @@ class System(abc.ABC, Generic[S]):
 
     def turnover(self, x: Variables) -> Array:
         """The size of the terms that cancel in the drift at a steady state."""
-        return ((1 + self.space.layout.compartments.k) * jnp.abs(self.fluxes(x))).sum()
+        return ((1 + self.space.degrees) * jnp.abs(self.fluxes(x))).sum()
 
     @abc.abstractmethod
     def noise(self, x: Variables) -> Noise:
@@ -117,14 +117,14 @@ class System(abc.ABC, Generic[S]):
 
     def shares(self, x: Variables) -> Shares:
         """The share of all nodes in each state. It is linear in x."""
-        return x[:, : self.space.cells.table_size].sum(1)
+        return x[:, : self.space.node_columns].sum(1)
 
     def with_links(self, sizes: Variables) -> Shares:
         """`shares`, and the links between hidden states, which can change while no cell does."""
-        cells = self.space.cells
-        if len(sizes) == 2 or sizes.shape[1] == cells.table_size:
+        nodes = self.space.node_columns
+        if len(sizes) == 2 or sizes.shape[1] == nodes:
             return self.shares(sizes)
-        return self.shares(sizes) + sizes[:, cells.table_size :].sum(1) / (1 + cells.k.max())
+        return self.shares(sizes) + sizes[:, nodes:].sum(1) / (1 + self.space.degrees.max())
 
     def minority(self, x: Variables) -> Array:
         """The share outside the commonest state. Errors are relative to it, to follow a seed."""

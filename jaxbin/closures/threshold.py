@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbin.closures.multinomial import monomials
-from jaxbin.closures.space import Shares
+from jaxbin.closures.space import CellSpace, Shares
 from jaxbin.closures.system import System
 from jaxbin.core import checks
 from jaxbin.core.compilation import on_host
 from jaxbin.numerics.averages import ratio
 
 
-def is_threshold(system: System) -> Any:
+def is_threshold(system: System[CellSpace]) -> Any:
     """Whether the rate of 0 → 1 steps from 0 to 1 as q grows, and nothing else happens."""
     (up, down), q = on_host(system.rates.own), on_host(system.space.layout.compartments.counts)[1]
     rising = (checks.numpy_for(up).diff(up) >= 0) | (q[1:] == 0)
@@ -28,14 +28,14 @@ def is_threshold(system: System) -> Any:
     return ((up == 0) | (up == 1)).all() & rising.all() & (down == 0).all() & unpaired
 
 
-def _weights(system: System) -> Float[Array, "2 cells"]:
+def _weights(system: System[CellSpace]) -> Float[Array, "2 cells"]:
     """Each cell's class, as a share of the nodes and of the link ends."""
     cells = system.space.layout.compartments
     nodes = cells.real * system.space.totals[cells.group]
     return jnp.stack([nodes, ratio(cells.k * nodes, (cells.k * nodes) @ (cells.q == 0))])
 
 
-def target(system: System, theta: Shares, seeds: Shares) -> Float[Array, "2 2"]:
+def target(system: System[CellSpace], theta: Shares, seeds: Shares) -> Float[Array, "2 2"]:
     """What [[1 − m, m], [1 − θ, θ]] relaxes to. The complements keep their own precision."""
     cells, up = system.space.layout.compartments, system.rates.own[0]
     k, q = cells.k, cells.q
@@ -46,7 +46,7 @@ def target(system: System, theta: Shares, seeds: Shares) -> Float[Array, "2 2"]:
     return seeds[0] * outcomes + jnp.array([0, 1]) * seeds[1]
 
 
-def curvature(system: System) -> Array:
+def curvature(system: System[CellSpace]) -> Array:
     """A bound on the second derivative of θ's target."""
     cells = system.space.layout.compartments
     return 1 + jnp.vdot(_weights(system)[1] * (cells.q == 0), cells.k**2)

@@ -9,7 +9,7 @@ from jaxbin.analysis.fluctuations import fluctuations
 from jaxbin.analysis.solve import Solution, solve
 from jaxbin.analysis.spread import Fluctuations
 from jaxbin.closures.catalogue import NAMED
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.core import checks
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError

@@ -104,7 +104,8 @@ _MESSAGES = {
     Status.FAILED: "The computation failed.",
     Status.INVALID_MODEL: (
         "The model has a parameter outside its domain, or a rate that is negative, infinite, NaN "
-        "or not elementwise, or a Schedule whose times are negative or not sorted."
+        "or not elementwise, or a Schedule whose times are negative or not sorted. On Links, "
+        "closure='pa' also needs rates that are linear in q."
     ),
     Status.INVALID_ARGUMENT: (
         "An argument is outside its allowed range: the times, say, or the mean or the "

@@ -18,6 +18,7 @@ from jaxbin.fitting.unknowns import Block, Unknown, blocks_of
 from jaxbin.models._parameters import Parametrised, parameters, with_array_leaves
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.groups import Groups
+from jaxbin.networks.links import Links
 
 _BYTES_FOR_A_VARIABLE = 500
 
@@ -38,7 +39,7 @@ class Curve:
     """
 
     theory: AnyTheory
-    network: Degrees | Groups
+    network: Degrees | Groups | Links
     initial: PyTree
     ts: Float[np.ndarray, " times"] | None
     settings: dict[str, Float[np.ndarray, " settings"]]

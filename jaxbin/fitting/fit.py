@@ -116,7 +116,7 @@ def fit(
 
     Args:
         model: Any model, or a `sir.SIR`. The data describe its observed state.
-        network: A `Degrees`, a `Groups`, or a graph. Of a bare graph only the degrees are used.
+        network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
         data: A time series, as `Observations` or a result of `simulate`, `langevin` or `solve`; or
             stationary values along a parameter, as a sweep of `measure`; or a table of either, as a
             path or a DataFrame.
@@ -125,7 +125,7 @@ def fit(
             value. That of a `Schedule` frees its values, "infection.times" frees its times, and
             "infection.times[0]" frees one of them.
         initial: The initial condition, as in `solve`. For stationary values it picks the branch.
-        closure: The approximation, as in `solve`; by default "ame". `sir.SIR` has none.
+        closure: The approximation, as in `solve`, with the same default. `sir.SIR` has none.
         quantity: What was measured: "density" (the default), "active_links" or "magnetization". On
             `Groups` the default is "by_group", if the data have those densities. For `sir.SIR` it
             is "infected" (the default), "recovered" or "susceptible".
@@ -162,7 +162,7 @@ def fit(
     if checks.is_traced((model, network, initial)):
         raise TypeError("fit runs its own loop, so it cannot run under jit, vmap or grad.")
     groups = groups_of(network)
-    theory, by_default = theory_of(model, groups, closure), quantity is None
+    theory, by_default = theory_of(model, network, closure), quantity is None
     quantity = checks.choice("quantity", quantity or theory.quantities[0], theory.quantities)
     initial, wanted = labelled(initial, groups, "initial"), by_default or quantity == "by_group"
     plain = "density" if quantity == "by_group" else quantity

@@ -16,7 +16,7 @@ from jaxbin.analysis.steady import SteadyState, steady_state
 from jaxbin.closures.base import Closure
 from jaxbin.closures.catalogue import as_closure
 from jaxbin.closures.moments import Moments
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.closures.state import State
 from jaxbin.core.support import Call
 from jaxbin.models._base import Model
@@ -25,11 +25,12 @@ from jaxbin.models._parameters import Parametrised
 from jaxbin.models._per_group import labelled
 from jaxbin.models._rates import as_model
 from jaxbin.networks.degrees import Degrees, Network, as_degrees
-from jaxbin.networks.groups import Groups
+from jaxbin.networks.groups import Groups, groups_of
+from jaxbin.networks.links import Links, links_of
 from jaxbin.simulation.simulate import simulate
 
 M = TypeVar("M", bound=Parametrised)
-N = TypeVar("N", bound=Degrees | Groups)
+N = TypeVar("N", bound=Degrees | Groups | Links)
 S = TypeVar("S", contravariant=True)
 
 _RUNS = 400
@@ -83,12 +84,13 @@ class Theory(Protocol[M, N, S]):
 AnyTheory = Theory[Any, Any, Any]
 
 
-def theory_of(model: object, groups: Groups | None, closure: str | Moments | None) -> AnyTheory:
+def theory_of(model: object, network: Network, closure: str | Moments | None) -> AnyTheory:
     """The theory that a user's model hands over, or else that of the closure."""
+    groups = groups_of(network)
     if own := getattr(type(model), "_theory_to_fit", None):
         return own(labelled(model, groups, type(model).__name__), closure)
     checked = labelled(as_model(model, groups), groups, type(model).__name__)
-    return ClosureTheory(checked, as_closure("ame" if closure is None else closure))
+    return ClosureTheory(checked, as_closure(closure, network))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,22 +103,22 @@ class ClosureTheory:
 
     def checked_network(
         self, network: Network, initial: Initial, stationary: bool
-    ) -> Degrees | Groups:
+    ) -> Degrees | Groups | Links:
         call = Call.STATIONARY_FIT if stationary else Call.FIT_IN_TIME
         require_support(call, self.model, network, self.closure)
-        if not isinstance(network, Groups):
+        if not isinstance(network, Groups | Links):
             return as_degrees(network)
         # Its checks and its warning need values, and in `predict` it meets tracers.
         as_origin(initial, make_problem(call, self.model, network, self.closure))
         return network
 
-    def variable_count(self, network: Degrees | Groups) -> int:
+    def variable_count(self, network: Degrees | Groups | Links) -> int:
         return make_problem(Call.SOLVE, self.model, network, self.closure).variable_count
 
     def predict(
         self,
         model: Model,
-        network: Degrees | Groups,
+        network: Degrees | Groups | Links,
         initial: Initial,
         ts: np.ndarray | None,
         quantity: str,
@@ -136,7 +138,7 @@ class ClosureTheory:
     def scatter(
         self,
         model: Model,
-        network: Degrees | Groups,
+        network: Degrees | Groups | Links,
         initial: Initial,
         ts: np.ndarray,
         quantity: str,
@@ -144,7 +146,9 @@ class ClosureTheory:
         progress: bool | None,
     ) -> Float[np.ndarray, "points modes"]:
         options: dict[str, Any] = {"initial": initial}
-        if isinstance(network, Groups) and not isinstance(initial, State):
+        if links_of(network) and isinstance(initial, State):
+            raise ValueError("On Links it comes from simulate, which cannot start from a State.")
+        if isinstance(network, Groups | Links) and not isinstance(initial, State):
             # From the exact process, since on a graph the variances are the theory's weakest part.
             runs = simulate(model, network, ts, runs=_RUNS, seed=0, progress=progress, **options)
             if not hasattr(runs, quantity):

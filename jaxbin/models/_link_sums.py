@@ -125,7 +125,7 @@ def groups_of_nodes(model: Model, network: object, links: Links) -> Int[np.ndarr
 
 def probed_nodes(links: Links, groups: Int[np.ndarray, " nodes"]) -> Int[np.ndarray, " probed"]:
     """Nodes whose rates stand for all: from the weakest to the strongest, and of every group."""
-    sizes, count = np.abs(links._strengths), len(groups)
+    sizes, count = links._strengths - 2 * links._negative_strengths, len(groups)
     order = np.argsort(sizes.sum(0), kind="stable")[::-1]
     spread = order[np.linspace(0, count - 1, min(count, _NODES_PROBED)).round().astype(int)]
     classes = 2 * groups[order] + sizes.any(0)[order]

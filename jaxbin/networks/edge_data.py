@@ -67,7 +67,7 @@ class EdgeData:
             values = values.astype(object)
         if values.dtype.kind not in "biuf":
             self.require(
-                values.isna() | [isinstance(value, numbers.Number) for value in values],
+                values.isna() | np.array([isinstance(v, numbers.Number) for v in values], bool),
                 lambda row: f"has the {role} {values.iloc[row]!r:.60}, which is not a number.",
             )
             values = values.where(self.kept & values.notna(), 0.0).astype(float).mask(values.isna())

@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from jaxbin.core.checks import suggestion
 from jaxbin.core.notices import counted, first_few
-from jaxbin.networks.links import Links, links_of
+from jaxbin.networks.links import Links, linked_parts, links_of
 from jaxbin.networks.types import DegreeDistribution, Graph, Node
 
 Attributes = Mapping[Hashable, Mapping[str, object]]
@@ -146,11 +146,7 @@ class Groups:
     @property
     def _separate_parts(self) -> int:
         """How many sets of linked classes have no link to each other."""
-        from scipy.sparse import coo_array, csgraph
-
-        (first, second, counts), degrees = self._pairs, self._classes.degrees
-        matrix = coo_array((counts, (first, second)), (len(degrees),) * 2)
-        return csgraph.connected_components(matrix, directed=False)[0] - np.sum(degrees == 0)
+        return linked_parts(*self._pairs[:2], len(self._classes.degrees))
 
     @functools.cached_property
     def _digest(self) -> str:

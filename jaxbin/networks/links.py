@@ -230,9 +230,22 @@ class Links:
     @functools.cached_property
     def _strengths(self) -> Float[np.ndarray, "layers nodes"]:
         """Each node's k in each layer."""
-        arcs, shape = self._arcs, (max(len(self._layers), 1), len(self._labels))
-        places = np.ravel_multi_index((arcs.layers, arcs.targets), shape)
-        return np.bincount(places, arcs.weights, shape[0] * shape[1]).reshape(shape)
+        return self._by_layer_and_node(self._arcs.weights)
+
+    @functools.cached_property
+    def _negative_strengths(self) -> Float[np.ndarray, "layers nodes"]:
+        """The part of those that comes from negative weights."""
+        return self._by_layer_and_node(np.minimum(self._arcs.weights, 0))
+
+    def _by_layer_and_node(self, values: Float[np.ndarray, " arcs"]) -> np.ndarray:
+        shape = (max(len(self._layers), 1), len(self._labels))
+        places = np.ravel_multi_index((self._arcs.layers, self._arcs.targets), shape)
+        return np.bincount(places, values, shape[0] * shape[1]).reshape(shape).astype(float)
+
+    @property
+    def _separate_parts(self) -> int:
+        """How many sets of linked nodes have no link to each other."""
+        return linked_parts(self._arcs.sources, self._arcs.targets, len(self._labels))
 
     def _strength_at(self, node: int, time: float) -> float:
         """One node's k at one time."""
@@ -290,6 +303,14 @@ def links_of(network: object) -> Links | None:
     """The `Links` that a network is, or that its groups divide."""
     links = getattr(network, "_links", None)
     return links if isinstance(links, Links) else None
+
+
+def linked_parts(first: np.ndarray, second: np.ndarray, size: int) -> int:
+    """The number of components that these links make, without the nodes that have none."""
+    from scipy.sparse import coo_array, csgraph
+
+    matrix = coo_array((np.ones(len(first), bool), (first, second)), (size, size))
+    return len(np.unique(csgraph.connected_components(matrix, directed=False)[1][first]))
 
 
 def oriented(rows: LinkRows, directed: bool) -> LinkRows:

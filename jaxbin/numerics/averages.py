@@ -67,6 +67,15 @@ def unfold(field: Field) -> Equations:
     return equations
 
 
+def derivative(field: Field, x: Array, change: Array, average: Average) -> Array:
+    """The field's derivative along a change. The change of its averages goes through `average`."""
+    if average is ratio or not averages(field, x).size:
+        return jax.jvp(lambda x: field(x, ratio), (x,), (change,))[1]
+    found, (changes, _) = jax.jvp(lambda x: averages(field, x), (x,), (change,))
+    s, sizes = jax.lax.stop_gradient(found)
+    return jax.jvp(unfold(field), (x, s), (change, average(changes * sizes, sizes)))[1][0]
+
+
 def hessian_factors(field: Field, x: Array, covectors: Array) -> tuple[Array, Array]:
     """V and M with Hessian(covectors[o]·field) = Σ_i V[i] M[o, i]ᵀ + M[o, i] V[i]ᵀ.
 

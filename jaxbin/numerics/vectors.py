@@ -43,6 +43,11 @@ def rows_of(x: Array, rows: Any) -> Array:
     return jnp.stack([x[int(row)] for row in rows])
 
 
+def size_of(x: Array) -> Array:
+    """|x|, with the derivative from above at 0. Only the error of a step makes x negative."""
+    return jnp.where(x < 0, -x, x)
+
+
 def sum_by(index: Array, values: Array, count: int) -> Array:
     """The last axis summed into `count` places, each entry at its `index`."""
     sums = jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), index, count, mode="promise_in_bounds")

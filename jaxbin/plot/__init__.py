@@ -2,7 +2,8 @@
 
 from jaxbin.plot._critical import bifurcation, distribution
 from jaxbin.plot._curves import curves
-from jaxbin.plot._groups import groups, network
+from jaxbin.plot._groups import groups
+from jaxbin.plot._network import network
 from jaxbin.plot._phases import phase_diagram
 from jaxbin.plot._scaling import collapse
 from jaxbin.plot._series import paths, series

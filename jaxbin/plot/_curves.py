@@ -94,7 +94,9 @@ def _closure(curve: Any) -> str | None:
     if "closure" in curve.coords:
         return str(curve["closure"].item())
     closed = curve.attrs.get("analysis") in [f"jaxbin.{name}" for name in _WITH_CLOSURE]
-    return json.loads(curve.attrs.get("options", "{}")).get("closure", "ame" if closed else None)
+    on_links = curve.attrs.get("network", "").startswith(("Links(", "Groups(Links("))
+    given = json.loads(curve.attrs.get("options", "{}")).get("closure")
+    return given or (("pa" if on_links else "ame") if closed else None)
 
 
 def _draw(

@@ -25,6 +25,7 @@ from scipy import sparse
 from jaxbin.models._per_group import PerGroup
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.groups import Groups
+from jaxbin.networks.links import Links
 from jaxbin.sweeps.grid import is_key
 from jaxbin.sweeps.labels import MANTISSA_BITS, Number, as_number, is_long, rounded
 from jaxbin.sweeps.text import function_name
@@ -163,6 +164,8 @@ class Digester:
             return ["degrees", value.degrees, value.probabilities]
         if isinstance(value, Groups):
             return ["groups", value._digest]
+        if isinstance(value, Links):
+            return ["links", value._digest]
         if isinstance(value, nx.Graph):
             return _graph(value)
         if sparse.issparse(value):

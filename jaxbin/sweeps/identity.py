@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import networkx as nx
 
+from jaxbin.closures.catalogue import as_closure
 from jaxbin.core import checks
 from jaxbin.core.notices import with_symbols
 from jaxbin.models._base import Model
@@ -44,7 +45,7 @@ class Identity:
     def __init__(self, job: Job) -> None:
         self._job, self._owners = job, [job.analysis, job.model]
         built_in = function_name(type(job.model)).startswith("jaxbin.")
-        options = _without_defaults(job.recorded_options, job.keywords)
+        options = _without_defaults(job.recorded_options, _defaults_of(job))
         defaults = {f.name: f.default for f in dataclasses.fields(job.model) if built_in}
         values = {
             "analysis": job.analysis,
@@ -209,6 +210,17 @@ def _portable(axis: Axis) -> list[Any]:
 
 def _in_words(name: str) -> str:
     return f"the variable {name}" if name.replace(".", "").isidentifier() else name.strip("<>")
+
+
+def _defaults_of(job: Job) -> dict[str, Any]:
+    """Those of the analysis. Saved sweeps leave out the closure that the theory takes by itself."""
+    function = getattr(job.analysis, "func", job.analysis)  # it may be a partial
+    is_theory = str(getattr(function, "__module__", "")).startswith("jaxbin.analysis.")
+    is_implied = is_theory and job.keywords.get("closure", "") is None
+    closure = as_closure(None, job.network).name
+    return job.keywords | (
+        {"closure": closure} if is_implied and job.options.get("closure") else {}
+    )
 
 
 def _without_defaults(values: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxbin.closures.by_node.rates import probes_of
 from jaxbin.models._base import Model, PairModel
 from jaxbin.models._cells import cell_count, list_cells
+from jaxbin.models._link_sums import groups_of_nodes, link_sums
 from jaxbin.models._multistate import MultiStateModel, Scheme, rates_of_moves, scheme_of
 from jaxbin.models._per_group import in_group
 from jaxbin.models._rates import as_model, tabulate
 from jaxbin.models._timetable import timetable
 from jaxbin.networks.degrees import as_degrees
 from jaxbin.networks.groups import groups_of
+from jaxbin.networks.links import Links, links_of
 from jaxbin.sweeps.fingerprint import fingerprint
 from jaxbin.sweeps.grid import Grid
 from jaxbin.sweeps.job import Job
@@ -34,11 +37,16 @@ def rates_digest(job: Job) -> str | None:
         for point in range(grid.size):
             values = {"network": job.network} | job.options | grid.values(point)
             for given in _models(job, values):
-                scheme = scheme_of(model := as_model(given, values["network"]))
-                if (key := (id(values["network"]), scheme.kind_count)) not in cells:
-                    cells[key] = _cells(values["network"], key[1], _uses_mean_field(job))
+                scheme = scheme_of(model := as_model(given, network := values["network"]))
+                links, key = links_of(network), (id(network), scheme.kind_count)
+                if not (links or key in cells):
+                    cells[key] = _cells(network, key[1], _uses_mean_field(job))
                 for constant in timetable(model).models():
-                    tables = _tables(constant, scheme, *cells[key])
+                    tables = (
+                        _probed(constant, scheme, network, links)
+                        if links
+                        else _tables(constant, scheme, *cells[key])
+                    )
                     count += sum(table.size for table in tables)
                     digest.update(fingerprint(tables).encode())
             if count / (point + 1) * grid.size > _MOST_RATES:
@@ -51,7 +59,9 @@ def rates_digest(job: Job) -> str | None:
 
 def rates_are_sampled(job: Job) -> bool:
     """Whether the analysis reads rates between those in the digest, at any q or any parameter."""
-    return _uses_mean_field(job) or bool({"parameter", "free"} & set(job.keywords))
+    swept = [value for axis in job.grid.axes if axis.name == "network" for value in axis.values]
+    on_links = any(map(links_of, [job.network, *swept]))
+    return on_links or _uses_mean_field(job) or bool({"parameter", "free"} & set(job.keywords))
 
 
 def _uses_mean_field(job: Job) -> bool:
@@ -83,6 +93,13 @@ def _tables(model: Model, scheme: Scheme, k: Any, q: Any, group: Any) -> list[An
             np.zeros(0) if t is None else t for t in tabulate(model, scheme, k, q, group).pair
         ]
     return tables
+
+
+def _probed(model: Model, scheme: Scheme, network: Any, links: Links) -> list[Any]:
+    """On `Links` no table holds every rate, so these are the rates of some nodes."""
+    sums, groups = link_sums(model, scheme, links), groups_of_nodes(model, network, links)
+    nodes, k, read, _ = probes_of(links, sums, groups)
+    return [np.frombuffer(repr(sums).encode(), np.uint8), sums.table(model, k, read, groups[nodes])]
 
 
 def _cells(network: Any, kinds: int, fractional: bool) -> tuple[np.ndarray, np.ndarray, Any]:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbin as jb
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.closures.seeding import Counted
 from jaxbin.core.support import Call
 from jaxbin.models import ContactProcess, Game, Glauber

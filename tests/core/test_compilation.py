@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxbin as jb
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.core import compilation
 from jaxbin.core.support import Call
 from jaxbin.core.versions import enable_x64

@@ -9,14 +9,24 @@ import xarray as xr
 
 import jaxbin as jb
 from docs.site import what_works
-from jaxbin.core.support import CLOSURES, REFUSALS, WITHOUT_CLOSURE, Call, Feature, refusal_of
+from jaxbin.core.support import (
+    ANY_LINKS,
+    CLOSURES,
+    REFUSALS,
+    WITHOUT_CLOSURE,
+    Call,
+    Feature,
+    refusal_of,
+)
 from jaxbin.models import SIR, SIS, ContactProcess, Game, Threshold
 from tests.support import compilations
 
 GRAPH = nx.random_regular_graph(4, 30, seed=0)
 TS = [0.0, 1.0, 2.0]
 CLOSURE_OF = {
-    Feature.PAIRS_OR_DEGREES: "pa",
+    Feature.MASTER_EQUATION: "full",
+    Feature.PAIRS: "pa",
+    Feature.DEGREES: "hmf",
     Feature.MEAN_FIELD: "mf",
     Feature.FIRST_MOMENT: jb.Moments(1),
     Feature.HIGHER_MOMENTS: jb.Moments(2),
@@ -30,7 +40,9 @@ BOX = {"infection": (0.1, 3), "recovery": (0.9, 1.1)}
 def drift(model, network, closure="ame"):
     """From the state of a plain model, since that of a refused one could not be made."""
     plain = SIR(1.0) if isinstance(model, SIR) else SIS(1.0)
-    state = jb.solve(plain, network, [0], initial=0.3, closure=closure).state
+    # On Links the refusal comes before the state is looked at.
+    on = GRAPH if isinstance(network, jb.Links) else network
+    state = jb.solve(plain, on, [0], initial=0.3, closure=closure).state
     return jb.drift(model, network, state).values
 
 
@@ -75,7 +87,12 @@ def model_for(call, used):
 
 
 def request(call, used):
-    network = jb.Groups(GRAPH, by="degree") if Feature.GROUPS in used else GRAPH
+    network = GRAPH
+    if Feature.LINKS in used:
+        network = jb.Links(GRAPH)
+    if Feature.TIMED_LINKS in used:
+        network = jb.Links(nx.to_pandas_edgelist(GRAPH).assign(t=range(60)), start="t", duration=9)
+    network = jb.Groups(network, by="degree") if Feature.GROUPS in used else network
     closure = {"closure": CLOSURE_OF[used & CLOSURES]} if used & CLOSURES else {}
     return CALLS[call](model=model_for(call, used), network=network, **closure)
 
@@ -86,7 +103,9 @@ def cells(size, refused):
         used = Feature(sum(feature.value for feature in features))
         if len(used & CLOSURES) > (call not in WITHOUT_CLOSURE):
             continue
-        possible = (Feature.PAIR_RATES | Feature.MANY_STATES) not in used
+        # Groups of Links count as Links.
+        rivals = (Feature.PAIR_RATES | Feature.MANY_STATES, ANY_LINKS | Feature.GROUPS)
+        possible = all(len(used & either) < 2 for either in rivals)
         if possible and bool(refusal_of(call, used)) == refused:
             yield pytest.param(call, used, id=f"{call.name}-{used.name}")
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbin as jb
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.core.support import Call
 from jaxbin.models import SEIR, SIR, SIS, Glauber, Rumour
 from jaxbin.numerics import linearised

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import jaxbin as jb
 from jaxbin.analysis.equations import matrix_of
 from jaxbin.closures.packed_layout import packed_columns
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.core.support import Call
 from jaxbin.numerics.rosenbrock import Rodas5P
 

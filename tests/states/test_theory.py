@@ -8,7 +8,7 @@ from scipy import integrate, optimize
 
 import jaxbin as jb
 from jaxbin.analysis.equations import matrix_of
-from jaxbin.closures.problem import make_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.closures.seeding import Counted
 from jaxbin.core.support import Call
 from jaxbin.models import SEIR, SIR, SIS, Glauber, Potts, Rumour

@@ -71,7 +71,7 @@ def continuation(
     *,
     bracket: tuple[float, float],
     initial: Initial | None = None,
-    closure: str | Moments = "ame",
+    closure: str | Moments | None = None,
     progress: bool | None = None,
 ) -> Diagram:
     """Trace the steady states, stable and unstable, as one parameter runs through a range.
@@ -86,13 +86,14 @@ def continuation(
 
     Args:
         model: A model from `jaxbin.models`, or your own.
-        network: A `Degrees`, a `Groups`, or a graph. Of a bare graph only the degrees are used.
+        network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
         parameter: The name of the model's parameter to vary. Its value in `model` is not used.
             Or a share of the start, such as `"initial[Z]"`. The first state takes the rest.
         bracket: The lowest and the highest value of that parameter.
         initial: A start to use in place of those, in any form that `solve` takes.
-        closure: The approximation. From the most accurate to the crudest: "full", "ame",
-            `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+        closure: The approximation. From the most accurate to the crudest: "full", "ame" (the
+            default), `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+            `Links` take "pa", their default, and "mf", which there follow every node.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
     Returns:

@@ -64,7 +64,7 @@ def critical_point(
     bracket: tuple[float, float],
     initial: Initial | None = None,
     kind: str | None = None,
-    closure: str | Moments = "ame",
+    closure: str | Moments | None = None,
     progress: bool | None = None,
     throw: bool = True,
 ) -> CriticalPoint:
@@ -79,7 +79,7 @@ def critical_point(
 
     Args:
         model: A model from `jaxbin.models`, or your own.
-        network: A `Degrees`, a `Groups`, or a graph. Of a bare graph only the degrees are used.
+        network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
         parameter: The name of the model's parameter to vary. Its value in `model` is not used.
             Or a share of the start, such as `"initial[Z]"`. The first state takes the rest.
         bracket: The lowest and the highest value of that parameter.
@@ -89,8 +89,9 @@ def critical_point(
         kind: The kind to look for: "saddle-node", "transcritical", "pitchfork" or "absorbing". By
             default, any. Under `jit` and `vmap` the `order` is not searched for, but taken as 3 at
             a pitchfork and 2 elsewhere.
-        closure: The approximation. From the most accurate to the crudest: "full", "ame",
-            `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+        closure: The approximation. From the most accurate to the crudest: "full", "ame" (the
+            default), `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+            `Links` take "pa", their default, and "mf", which there follow every node.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
         throw: Whether a failure raises `SolverError`. If False, the result holds NaN and its
             `status` says why.

@@ -14,7 +14,8 @@ from jaxbin.analysis.bifurcation.parameters import Free, Values, as_free
 from jaxbin.analysis.residents import conserving, present_in, totals_of
 from jaxbin.analysis.start import Initial, Origin
 from jaxbin.closures.base import Closure
-from jaxbin.closures.problem import Problem, make_problem
+from jaxbin.closures.posing import make_problem
+from jaxbin.closures.problem import Problem
 from jaxbin.closures.space import Shares, Variables
 from jaxbin.closures.system import System
 from jaxbin.closures.traits import Traits
@@ -25,6 +26,7 @@ from jaxbin.core.tracing import TracedFunction, trace
 from jaxbin.models._base import Model
 from jaxbin.models._move_graph import MoveGraph, States
 from jaxbin.networks.degrees import Network
+from jaxbin.networks.links import links_of
 from jaxbin.numerics.averages import ratio
 
 # A unit of arclength lets a flux, or a rare state, change by this many factors of e.
@@ -242,7 +244,7 @@ def as_plane(
     call: Call,
     model: Model,
     network: Network,
-    closure: str | Closure,
+    closure: str | Closure | None,
     brackets: Sequence[tuple[str, object]],
     initial: Initial | None,
 ) -> Plane:
@@ -271,7 +273,7 @@ def as_family(
     call: Call,
     model: Model,
     network: Network,
-    closure: str | Closure,
+    closure: str | Closure | None,
     parameter: str,
     bracket: object,
     initial: Initial | None,
@@ -282,15 +284,19 @@ def as_family(
 
 
 def _require_within_reach(problem: Problem) -> None:
-    """On `Groups` each step along a branch takes some hundreds of drifts, or thousands."""
-    if problem.groups and (parts := problem.groups._separate_parts) > _MOST_PARTS:
+    """On `Groups` and `Links` each step along a branch takes hundreds of drifts, or thousands."""
+    kind = type(links_of(problem.network) or problem.network).__name__
+    if kind == "Degrees":
+        return
+    if problem.separate_parts > _MOST_PARTS:
         raise ValueError(
-            f"These Groups fall into {parts:,} parts with no links between them, and each has "
-            "transitions of its own. Pass the largest component, or use coarser groups."
+            f"These {kind} fall into {problem.separate_parts:,} parts with no links between them, "
+            "and each has transitions of its own. Pass the largest component"
+            + (", or use coarser groups." if kind == "Groups" else ", or sweep invasion.")
         )
-    if problem.groups and problem.variable_count > _MOST_VARIABLES:
+    if problem.variable_count > _MOST_VARIABLES:
+        instead = "coarser groups, such as by='degree'" if kind == "Groups" else "invasion"
         raise ValueError(
             f"Following a branch of {problem.variable_count:,} variables would take hours, and the "
-            f"limit on Groups is {_MOST_VARIABLES:,}. Use coarser groups, such as by='degree', or "
-            "sweep steady_state."
+            f"limit on {kind} is {_MOST_VARIABLES:,}. Use {instead}, or sweep steady_state."
         )

@@ -94,7 +94,7 @@ def phase_diagram(
     brackets: Mapping[str, tuple[float, float]],
     *,
     initial: Initial | None = None,
-    closure: str | Moments = "ame",
+    closure: str | Moments | None = None,
     progress: bool | None = None,
 ) -> PhaseDiagram:
     """Trace the lines of transitions in two parameters, with their tricritical points and cusps.
@@ -108,12 +108,13 @@ def phase_diagram(
 
     Args:
         model: A model from `jaxbin.models`, or your own.
-        network: A `Degrees`, a `Groups`, or a graph. Of a bare graph only the degrees are used.
+        network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
         brackets: For each of two parameters, its lowest and its highest value. Their values in
             `model` are not used. One or both may be a share of the start, such as `"initial[Z]"`.
         initial: A start to use in place of those of `continuation`, in any form that `solve` takes.
-        closure: The approximation. From the most accurate to the crudest: "full", "ame",
-            `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+        closure: The approximation. From the most accurate to the crudest: "full", "ame" (the
+            default), `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
+            `Links` take "pa", their default, and "mf", which there follow every node.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
     Returns:

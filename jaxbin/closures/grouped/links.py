@@ -24,7 +24,7 @@ OnArcs = Float[Array, "states states arcs"]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Links:
+class PairTable:
     """Each linked pair of classes is two arcs, one for each direction: first all the forward ones.
 
     A state holds the table of cells, and after it the links of each pair by the states of their two
@@ -98,7 +98,7 @@ class GroupedArrangement(NamedTuple):
     """The table of cells, the links, the group of each cell, and the `totals` of a `System`."""
 
     table: Arrangement
-    links: Links
+    links: PairTable
     group: np.ndarray
     totals: Any
 
@@ -127,7 +127,7 @@ def _arrangement(groups: Groups, kinds: tuple[int, ...], dtype: np.dtype) -> Gro
         "group_of": group_of.astype(np.int32),
         "lone": lone.astype(np.int32),
     }
-    links = Links(**arrays, kinds=kinds, groups=len(groups._labels))
+    links = PairTable(**arrays, kinds=kinds, groups=len(groups._labels))
     places = np.hstack([places, len(real) + np.arange(links.places)])
     totals = np.hstack([np.bincount(of_node), counts])
     with jax.core.eval_context():

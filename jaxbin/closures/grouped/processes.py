@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbin.closures.cells import Cells
-from jaxbin.closures.grouped.links import Links, OnArcs
+from jaxbin.closures.grouped.links import OnArcs, PairTable
 from jaxbin.closures.processes import Mode, Moves, Tables
 from jaxbin.core.checks import by_precision
 from jaxbin.numerics.averages import Average, ratio
-from jaxbin.numerics.vectors import rows_of
+from jaxbin.numerics.vectors import rows_of, size_of
 
 
 class Process(NamedTuple):
@@ -45,7 +45,7 @@ class Processes(NamedTuple):
 
 
 def processes(
-    moves: Moves, rates: Tables, cells: Cells, links: Links, x: Array, average: Average
+    moves: Moves, rates: Tables, cells: Cells, links: PairTable, x: Array, average: Average
 ) -> Processes:
     """Everything that can happen in the state x.
 
@@ -65,7 +65,7 @@ def processes(
     floor, ends = rows_of(least, sources)[..., None] / len(links.degrees), rows_of(ends, sources)
     lone = jnp.asarray(rates.own).at[:, links.lone].get(mode="promise_in_bounds")
     # A long step can take such a component through zero. It must decay from that side too.
-    flows, ends = jnp.where(ends < 0, -flows, flows) + floor * lone, _size(ends) + floor
+    flows, ends = jnp.where(ends < 0, -flows, flows) + floor * lone, size_of(ends) + floor
     most = rates.fastest[:, None, None] * ends
     flows = jnp.where((flows > 2 * most) | (flows < -1e-3 * most), lone * ends, flows)
     per_link = links.at_tails(average(flows, ends))
@@ -75,7 +75,7 @@ def processes(
     ]
 
     least = links.by_state(least.T)
-    weights = _size(table) + jnp.minimum(least, least.T)[..., None] / table.shape[-1]
+    weights = size_of(table) + jnp.minimum(least, least.T)[..., None] / table.shape[-1]
     changes: dict[tuple[int, int], Array] = {}
     for source, target, _, rate in found:
         if (change := (kinds[source], kinds[target]))[0] != change[1]:
@@ -89,12 +89,7 @@ def processes(
     return Processes(found, dict(zip(changes, means, strict=True)), phi, table)
 
 
-def _size(x: Array) -> Array:
-    """|x|, with the derivative from above at 0. Only the error of a step makes x negative."""
-    return jnp.where(x < 0, -x, x)
-
-
-def drift(found: Processes, cells: Cells, links: Links) -> Array:
+def drift(found: Processes, cells: Cells, links: PairTable) -> Array:
     """The mean change of the state in unit time: Σ flux·(mean jump)."""
     phi, table = found.phi, found.table
     change = jnp.zeros_like(phi)
@@ -110,10 +105,10 @@ def drift(found: Processes, cells: Cells, links: Links) -> Array:
     return links.join(jnp.stack(rows), links.on_pairs(jnp.stack(of_links)))
 
 
-def modes(found: Processes, cells: Cells, links: Links, v: Array) -> Iterator[Mode]:
+def modes(found: Processes, cells: Cells, links: PairTable, v: Array) -> Iterator[Mode]:
     """The noise as the covector v sees it: of each move, of each link drawn, and of each cell."""
     (v, of_pairs), kinds = links.split(v), links.kinds
-    of_links, size, table = links.on_arcs(of_pairs), _size(found.phi), _size(found.table)
+    of_links, size, table = links.on_arcs(of_pairs), size_of(found.phi), size_of(found.table)
     means = {}
     for (old, new), rate in found.seen.items():
         weights, gain = cells.ends[old] * size, cells.moved(v, new, old) - v

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbin.closures.cells import Cells
-from jaxbin.closures.grouped.links import Links
+from jaxbin.closures.grouped.links import PairTable
 from jaxbin.closures.multinomial import multinomial
 from jaxbin.closures.noise import Modes
 from jaxbin.closures.processes import Mode
@@ -22,7 +22,9 @@ from jaxbin.numerics.averages import ratio
 ByClass = Float[Array, "states classes"]
 
 
-def seeded(cells: Cells, links: Links, totals: Float[Array, " classes"], chances: ByClass) -> Array:
+def seeded(
+    cells: Cells, links: PairTable, totals: Float[Array, " classes"], chances: ByClass
+) -> Array:
     """The mean state, if a node of class c is in state s with probability `chances[s, c]`."""
     there, counts = links.at_heads(chances), jnp.tile(links.counts, 2)
     around = ratio(links.sum_by_tail(counts * there), links.sum_by_tail(counts))
@@ -32,7 +34,7 @@ def seeded(cells: Cells, links: Links, totals: Float[Array, " classes"], chances
 
 
 def seeding_modes(
-    cells: Cells, links: Links, totals: Array, chances: ByClass, counted: Counted
+    cells: Cells, links: PairTable, totals: Array, chances: ByClass, counted: Counted
 ) -> Modes:
     """The modes of that seeding, given the numbers of nodes that are `counted` out."""
     phi, by_pair = links.split(seeded(cells, links, totals, chances))
@@ -69,7 +71,7 @@ def seeding_modes(
 
 
 def _fixed_part(
-    links: Links, totals: Array, chances: ByClass, counted: Counted, values: ByClass
+    links: PairTable, totals: Array, chances: ByClass, counted: Counted, values: ByClass
 ) -> ByClass:
     """The part of a node's `values` that cannot vary in sum: their regression on the counts.
 

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool
 
 from jaxbin.closures import surface
 from jaxbin.closures.grouped import processes, seeding
-from jaxbin.closures.grouped.links import Links
+from jaxbin.closures.grouped.links import PairTable
 from jaxbin.closures.noise import Modes, Noise
 from jaxbin.closures.seeding import Counted
-from jaxbin.closures.space import RARE_CLASS, Seeds, Shares, Space, Variables
+from jaxbin.closures.space import RARE_CLASS, CellSpace, Seeds, Shares, Variables
 from jaxbin.closures.system import System
 from jaxbin.numerics.averages import Average, Field, ratio
 from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
@@ -26,13 +26,13 @@ from jaxbin.numerics.vectors import rows_of, scrambled, weighted
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class GroupSpace(Space):
+class GroupSpace(CellSpace):
     """The variables on `Groups`. The `totals` are the nodes of each class, then each pair's links.
 
     With the averages held fixed, each class and each pair is a Markov chain of its own.
     """
 
-    links: Links
+    links: PairTable
 
     @property
     def nodes(self) -> Array:

@@ -1,0 +1,67 @@
+"""The door of the theory: from a user's arguments to the `Problem` that suits the network."""
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxbin.closures.base import Closure
+from jaxbin.closures.by_node.problem import NodeProblem
+from jaxbin.closures.catalogue import as_closure, scheme_under
+from jaxbin.closures.cell_problem import CellProblem, class_sizes
+from jaxbin.closures.problem import Problem
+from jaxbin.core import checks
+from jaxbin.core.compilation import without_derivatives
+from jaxbin.core.forks import require_not_forked
+from jaxbin.core.support import Call
+from jaxbin.models._base import Model
+from jaxbin.models._features import require_support
+from jaxbin.models._multistate import scheme_of
+from jaxbin.models._rates import as_model
+from jaxbin.models._timetable import timetable
+from jaxbin.networks.degrees import Network, as_degrees
+from jaxbin.networks.groups import Groups
+from jaxbin.networks.links import Links, links_of
+
+
+def make_problem(
+    call: Call,
+    model: Model,
+    network: Network,
+    closure: str | Closure | None,
+    *others: object,
+    end: ArrayLike = np.inf,
+) -> Problem:
+    """Check and convert the arguments that every analysis takes.
+
+    If these or the `others` are under `jit` or `vmap`, the user compiles a program of their own,
+    and padding would only slow it. An analysis that follows schedules says to what time: `end`.
+    """
+    require_not_forked()
+    closure = as_closure(closure, network)
+    require_support(call, model, network, closure)
+    model = as_model(model, network)
+    network = network if isinstance(network, Groups | Links) else as_degrees(network)
+    padded = not checks.is_traced(without_derivatives((model, network, others)))
+    table = timetable(model, end)
+    model, switching = table.first(), table if len(table.switches) else None
+    shared = (model, scheme_under(closure, scheme_of(model)), network, closure, padded)
+    problem: Problem
+    if isinstance(network, Links) or links_of(network):
+        problem = NodeProblem(*shared, timetable=switching)
+    else:
+        problem = CellProblem(*shared, timetable=switching, sizes=class_sizes(network))  # type: ignore[arg-type]
+    problem.require_feasible()
+    return problem
+
+
+def make_cell_problem(
+    call: Call,
+    model: Model,
+    network: Network,
+    closure: str | Closure | None,
+    *others: object,
+    end: ArrayLike = np.inf,
+) -> CellProblem:
+    """The same, for a call that `core.support` refuses on `Links`."""
+    problem = make_problem(call, model, network, closure, *others, end=end)
+    assert isinstance(problem, CellProblem)
+    return problem
