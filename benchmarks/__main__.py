@@ -7,6 +7,7 @@ from benchmarks import (
     compiling,
     fresh,
     kept,
+    links,
     release,
     report,
     simulation,
@@ -20,7 +21,7 @@ from benchmarks.case import Row, Skipped
 def main() -> None:
     # This process must leave room on a GPU for those that it starts.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    groups = (states, theory, transitions, simulation, compiling, kept, release, fresh)
+    groups = (states, theory, transitions, simulation, links, compiling, kept, release, fresh)
     cases = {case.__name__: case for group in groups for case in group.CASES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=cases, metavar="CASE", help=", ".join(cases))

@@ -1,7 +1,9 @@
 """What a benchmark case returns, and how it is timed."""
 
+import argparse
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -40,3 +42,16 @@ def best_times(
         results[index] = jax.block_until_ready(functions[index]())
         times[index] = min(times[index], time.perf_counter() - start)
     return list(zip(times, results, strict=True))
+
+
+def run_parts(description: str, *functions: Callable[[Path], None]) -> None:
+    """The command line of a script whose parts each take a folder of real networks."""
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()!r}")
+    for name in given.parts or parts:
+        parts[name](given.folder)

@@ -3,7 +3,6 @@
 FOLDER holds the real networks that the page names.
 """
 
-import argparse
 import multiprocessing
 import resource
 import statistics
@@ -19,6 +18,7 @@ import networkx as nx
 import numpy as np
 
 import jaxbin as jb
+from benchmarks.case import run_parts
 
 FILES = {
     "power grid": "out.opsahl-powergrid",
@@ -135,12 +135,4 @@ def fit(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, towns, speed, fit)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    given = parser.parse_args()
-    if unknown := set(given.parts) - set(parts):
-        parser.error(f"unknown part {unknown.pop()!r}")
-    for name in given.parts or parts:
-        parts[name](given.folder)
+    run_parts(__doc__, accuracy, towns, speed, fit)

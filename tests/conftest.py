@@ -3,6 +3,9 @@ import os
 import signal
 
 import hypothesis
+import jax
+import psutil
+import pytest
 
 from jaxbin.core.programs import compiler_options
 
@@ -18,6 +21,17 @@ gc.set_threshold(100_000, 20, 100)
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
+
+
+_MOST_GIGABYTES = 4
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_memory():
+    """JAX keeps every trace, and over all the tests a worker would grow past 10 GB."""
+    if psutil.Process().memory_info().rss > _MOST_GIGABYTES * 2**30:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_configure(config):

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbin.analysis.start import as_origin
-from jaxbin.closures.cell_problem import CellProblem
 from jaxbin.closures.moments import Moments
-from jaxbin.closures.posing import make_cell_problem
-from jaxbin.closures.problem import on_device
+from jaxbin.closures.posing import make_problem
+from jaxbin.closures.problem import Problem, on_device
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
@@ -54,7 +53,7 @@ def initial_state(
         >>> print(f"{state.density:.2f} {state.active_links:.2f}")
         0.10 0.18
     """
-    problem = make_cell_problem(Call.EQUATIONS, Voter(), network, closure, initial)
+    problem = make_problem(Call.EQUATIONS, Voter(), network, closure, initial)
     share = initial if isinstance(initial, PerGroup) else checks.number("initial", initial, 0, 1)
     system, seeds = problem.system(), initial_shares(problem.scheme, share, problem.groups)
     return on_device(problem.state(_evaluate(system, seeds, function=_seeded)))
@@ -164,15 +163,15 @@ def _noise_matrix(system: System, x: Array) -> Array:
     return matrix_of(system.noise(x).apply, system)
 
 
-def _problem_at(model: Model, network: Any, state: State) -> CellProblem:
+def _problem_at(model: Model, network: Any, state: State) -> Problem:
     if not isinstance(state, State):
         raise TypeError(f"state must be a State, as from initial_state, not {state!r:.80}.")
-    problem = make_cell_problem(Call.EQUATIONS, model, network, state._closure, state)
+    problem = make_problem(Call.EQUATIONS, model, network, state._closure, state)
     as_origin(state, problem)
     return problem
 
 
-def _at(problem: CellProblem, state: State, function: Callable) -> Array:
+def _at(problem: Problem, state: State, function: Callable) -> Array:
     system = problem.system()
     if not checks.is_traced(system.traits.valid) and not system.traits.valid:
         problem.check_rates()

@@ -13,7 +13,7 @@ from jaxbin.analysis.stationary import stationary
 from jaxbin.analysis.stepping import as_limits, as_max_steps, plan_course
 from jaxbin.analysis.transient import transient
 from jaxbin.closures.moments import Moments
-from jaxbin.closures.posing import make_cell_problem
+from jaxbin.closures.posing import make_problem
 from jaxbin.core import checks
 from jaxbin.core.failure import reports_failure
 from jaxbin.core.limits import require_device_memory
@@ -109,7 +109,7 @@ def fluctuations(
             "autocovariance=True for the covariance between every two times."
         )
     call = Call.STATIONARY_FLUCTUATIONS if ts is None else Call.FLUCTUATIONS_IN_TIME
-    problem = make_cell_problem(
+    problem = make_problem(
         call, model, network, closure, initial, ts, wanted, end=np.inf if ts is None else ts[-1]
     )
     counted = as_counted(exact_count, initial, problem.scheme)

@@ -18,7 +18,7 @@ from jaxbin.analysis.limit import as_root, find_limit, linearise_if
 from jaxbin.analysis.residents import conserving, present_in
 from jaxbin.analysis.spread import Fluctuations
 from jaxbin.analysis.start import Origin
-from jaxbin.closures.cell_problem import CellProblem
+from jaxbin.closures.problem import Problem
 from jaxbin.closures.system import System
 from jaxbin.core.checks import is_traced, numpy_for
 from jaxbin.core.compilation import compiled, compiled_quickly, in_slices, on_host
@@ -53,7 +53,7 @@ class _SteadyState(NamedTuple):
 
 
 def stationary(
-    problem: CellProblem,
+    problem: Problem,
     origin: Origin,
     max_steps: int,
     corrections: bool,
@@ -109,7 +109,7 @@ def stationary(
     )
 
 
-def _confined(problem: CellProblem, origin: Origin) -> tuple[System, States | None]:
+def _confined(problem: Problem, origin: Origin) -> tuple[System, States | None]:
     """The system with what this start conserves, and the states that may be closed out."""
     system = problem.system()
     if len(problem.scheme.states) == 2:

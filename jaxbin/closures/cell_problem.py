@@ -141,7 +141,6 @@ class CellProblem(Problem):
 
     @property
     def is_reduced(self) -> bool:
-        """Whether the closure has fewer variables than the AME."""
         return self._closure.sampled is not None
 
     def rates(self, model: Model, probe: bool = True) -> tuple[PyTree, Traits]:
@@ -212,15 +211,9 @@ class CellProblem(Problem):
         )
 
     def matrix(self, matrix: Any) -> Any:
-        """Matrices over the flattened variables, as ones over `state.values.ravel()`."""
         states, cells = len(self._kinds), self._arrangement.size
         kept = (cells * np.arange(states)[:, None] + self._arrangement.places).ravel()
         return on_host(matrix)[..., kept[:, None], kept]
-
-    def require_matrices(self, count: float, what: str, instead: str) -> None:
-        """Refuse `count` dense matrices over the variables, if they cannot fit."""
-        size = self.variable_count
-        require_device_memory(8 * count * size**2, f"{what} of {size:,} variables", instead)
 
 
 def class_sizes(network: Degrees | Groups) -> Float[Array | np.ndarray, " classes"]:

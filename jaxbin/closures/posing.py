@@ -51,17 +51,3 @@ def make_problem(
         problem = CellProblem(*shared, timetable=switching, sizes=class_sizes(network))  # type: ignore[arg-type]
     problem.require_feasible()
     return problem
-
-
-def make_cell_problem(
-    call: Call,
-    model: Model,
-    network: Network,
-    closure: str | Closure | None,
-    *others: object,
-    end: ArrayLike = np.inf,
-) -> CellProblem:
-    """The same, for a call that `core.support` refuses on `Links`."""
-    problem = make_problem(call, model, network, closure, *others, end=end)
-    assert isinstance(problem, CellProblem)
-    return problem

@@ -90,6 +90,11 @@ class Problem(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def is_reduced(self) -> bool:
+        """Whether the closure has fewer variables than the AME."""
+
+    @property
+    @abc.abstractmethod
     def separate_parts(self) -> int:
         """How many linked parts of the network the equations keep apart."""
 
@@ -116,6 +121,10 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def state(self, x: Any, is_change: bool = False) -> State:
         """Variables in the form that users read. x may have leading axes."""
+
+    @abc.abstractmethod
+    def matrix(self, matrix: Any) -> Any:
+        """Matrices over the flattened variables, as ones over `state.values.ravel()`."""
 
     def in_time(self) -> tuple[System, Periods | None]:
         """The system at time 0, and the rates of all periods if they switch."""
@@ -151,6 +160,11 @@ class Problem(abc.ABC):
         switches = self.timetable and self.timetable.switches
         fields = {"_by_group": by_group, "_groups": self.groups, "_switches": switches}
         return self.scheme.result_fields(shares) | fields
+
+    def require_matrices(self, count: float, what: str, instead: str) -> None:
+        """Refuse `count` dense matrices over the variables, if they cannot fit."""
+        size = self.variable_count
+        require_device_memory(8 * count * size**2, f"{what} of {size:,} variables", instead)
 
     def answer(self, result: R, throw: bool) -> R:
         """Hand over a result in JAX's arrays. If the model was at fault, say which rate was."""

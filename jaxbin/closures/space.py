@@ -49,6 +49,11 @@ class Space(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def link_weight(self) -> ArrayLike | None:
+        """What an error in a link counts, beside one in a node. None if the nodes show it too."""
+
+    @property
+    @abc.abstractmethod
     def block_height(self) -> float:
         """How many entries of a row a linear solve couples, if the space `has_parts`."""
 
@@ -150,6 +155,11 @@ class CellSpace(Space):
     @property
     def largest_degree(self) -> Array:
         return self.degrees.max()
+
+    @property
+    def link_weight(self) -> ArrayLike | None:
+        states, columns = self.mask.shape
+        return None if states == 2 or columns == self.node_columns else 1 / (1 + self.cells.k.max())
 
     @property
     def block_height(self) -> float:

@@ -120,11 +120,11 @@ class System(abc.ABC, Generic[S]):
         return x[:, : self.space.node_columns].sum(1)
 
     def with_links(self, sizes: Variables) -> Shares:
-        """`shares`, and the links between hidden states, which can change while no cell does."""
-        nodes = self.space.node_columns
-        if len(sizes) == 2 or sizes.shape[1] == nodes:
+        """`shares`, and the links that can change while no node's entry does."""
+        weight = self.space.link_weight
+        if weight is None:
             return self.shares(sizes)
-        return self.shares(sizes) + sizes[:, nodes:].sum(1) / (1 + self.space.degrees.max())
+        return self.shares(sizes) + weight * sizes[:, self.space.node_columns :].sum(1)
 
     def minority(self, x: Variables) -> Array:
         """The share outside the commonest state. Errors are relative to it, to follow a seed."""

@@ -32,14 +32,14 @@ class LinkSums(NamedTuple):
     named: tuple[tuple[int, Hashable, int], ...]
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """How many sums there are."""
         return max(map(max, self.places)) + 1
 
     @property
     def members(self) -> Float[np.ndarray, "sums states layers"]:
         """1 where a link adds to a sum."""
-        return 1.0 * (np.arange(self.count)[:, None, None] == np.array(self.places))
+        return 1.0 * (np.arange(self.size)[:, None, None] == np.array(self.places))
 
     @property
     def states(self) -> Int[np.ndarray, " sums"]:
@@ -81,7 +81,8 @@ def link_sums(model: Model, scheme: Scheme, links: Links) -> LinkSums:
     """The sums that an aligned model reads. It refuses a layer that the links lack."""
     constant = in_group(in_period(model), 0)
     wholes, parts = layers_read(constant) if isinstance(constant, MultiStateModel) else ({1}, [])
-    places, named = np.full((len(scheme.states), max(len(links._layers), 1)), NOT_READ), []
+    places = np.full((len(scheme.states), max(len(links._layers), 1)), NOT_READ)
+    named: list[tuple[int, Hashable, int]] = []
     for state, layer in parts:
         if layer not in links._layers:
             there = (
@@ -91,7 +92,8 @@ def link_sums(model: Model, scheme: Scheme, links: Links) -> LinkSums:
             )
             raise ValueError(
                 f"{type(model).__name__}.rates reads q[{scheme.states[state]!r}, {layer!r}], but "
-                f"the Links have no layer {layer!r}.{checks.suggestion(layer, links._layers)} {there}"
+                f"the Links have no layer {layer!r}.{checks.suggestion(layer, links._layers)} "
+                + there
             )
         named.append((state, layer, len(named)))
         places[state, links._layers.index(layer)] = named[-1][2]
@@ -104,8 +106,8 @@ def link_sums(model: Model, scheme: Scheme, links: Links) -> LinkSums:
 
 
 def _require_elementwise(model: Model, sums: LinkSums) -> None:
-    k = np.array([2.0, 3.0, 7.0]) * sums.count
-    q = np.tile([1.0, 0.0, 5.0], (sums.count, 1))
+    k = np.array([2.0, 3.0, 7.0]) * sums.size
+    q = np.tile([1.0, 0.0, 5.0], (sums.size, 1))
     together = sums.table(model, k, q, 0)
     alone = [sums.table(model, k[[cell]], q[:, [cell]], 0) for cell in range(len(k))]
     tolerance = checks.by_precision(1e-9, 1e-4)

@@ -205,7 +205,8 @@ def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_arr
 def graph_edges(graph: nx.Graph) -> Edges:
     """The edges, and which numbers they have that a simple graph would lose."""
     edges, rows = graph_rows(graph)
-    weighted, others = False, {}
+    weighted = False
+    others: dict[Hashable, None] = {}
     for data in filter(None, rows):
         for name, value in data.items():
             if name == "weight":

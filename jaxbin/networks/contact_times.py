@@ -27,10 +27,10 @@ class TimeOptions(NamedTuple):
 
 
 class ContactTimes(NamedTuple):
-    """In the model's time. All are None for links that never change."""
+    """In the model's time. There are none for links that never change."""
 
-    starts: np.ndarray | None = None
-    ends: np.ndarray | None = None
+    starts: np.ndarray = np.empty(0)
+    ends: np.ndarray = np.empty(0)
     period: float | None = None
 
 
@@ -88,8 +88,8 @@ def _since_origin(
     is_first = isinstance(origin, str) and origin == "first"
     if "string" in kinds:
         raise ValueError(
-            f"The times are texts, such as {given['start'].iloc[0]!r:.60}. Convert them first, with "
-            "pandas.to_datetime or pandas.to_numeric."
+            f"The times are texts, such as {given['start'].iloc[0]!r:.60}. Convert them first, "
+            "with pandas.to_datetime or pandas.to_numeric."
         )
     if dated := kinds <= {"timedelta", "timedelta64"}:
         spans = [pd.to_timedelta(values) for values in given.values()]

@@ -243,7 +243,7 @@ def as_degrees(network: Network) -> Degrees:
             "itself, or use solve with a model from jaxbin.models."
         )
     if not isinstance(network, Degrees):
-        return Degrees.from_graph(network)
+        return Degrees.from_graph(network)  # type: ignore[arg-type]
     if not checks.is_traced(network):
         return network
     message = f"The Degrees are not valid: {_VALID_WEIGHTS}; a Poisson mean must be above 0."

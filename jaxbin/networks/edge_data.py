@@ -183,7 +183,8 @@ def _of_table(
         ends = [end.astype(object) for end in ends]
     positions, labels = _numbered(pd.concat(ends, ignore_index=True))
     return EdgeData(
-        *np.split(positions, 2),
+        sources=positions[: len(table)],
+        targets=positions[len(table) :],
         labels=labels,
         directed=directed,
         names=names,
@@ -201,9 +202,9 @@ def _of_matrix(matrix: Any, directed: bool | None) -> EdgeData:
     symmetric, entries = (summed != summed.T).nnz == 0, summed.tocoo()
     directed = not symmetric if directed is None else directed
     once = (entries.row <= entries.col) | (directed or not symmetric)
-    ends = (end[once].astype(np.int32) for end in (entries.row, entries.col))
+    rows, columns = (end[once].astype(np.int32) for end in (entries.row, entries.col))
     weights = pd.Series(entries.data[once], copy=False)
-    return EdgeData(*ends, range(matrix.shape[0]), directed, ["weight"], lambda _: weights)
+    return EdgeData(rows, columns, range(matrix.shape[0]), directed, ["weight"], lambda _: weights)
 
 
 def _of_graph(graph: nx.Graph, directed: bool | None) -> EdgeData:

@@ -30,18 +30,18 @@ Moment = float | str | datetime.date | np.datetime64
 class LinkRows:
     """Row r leads from `sources[r]` to `targets[r]`. Nodes and layers are given by position.
 
-    `starts` and `ends` are in the model's time, and None if the links never change.
+    `starts` and `ends` are in the model's time, and empty if the links never change.
     """
 
     sources: Int[np.ndarray, " rows"]
     targets: Int[np.ndarray, " rows"]
     weights: Float[np.ndarray, " rows"]
     layers: Int[np.ndarray, " rows"]
-    starts: Float[np.ndarray, " rows"] | None = None
-    ends: Float[np.ndarray, " rows"] | None = None
+    starts: Float[np.ndarray, " rows"] = dataclasses.field(default_factory=lambda: np.empty(0))
+    ends: Float[np.ndarray, " rows"] = dataclasses.field(default_factory=lambda: np.empty(0))
 
     def __getitem__(self, chosen: np.ndarray) -> LinkRows:
-        return LinkRows(*(None if c is None else c[chosen] for c in vars(self).values()))  # type: ignore[arg-type]
+        return LinkRows(*(c[chosen] if c.size else c for c in vars(self).values()))
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -131,7 +131,7 @@ class Links:
         rows = LinkRows(edges.sources, edges.targets, weights, layers, times.starts, times.ends)
         self._rows = rows if (kept := edges.kept).all() else rows[kept]
         self._labels, self._directed, self._period = edges.labels, edges.directed, times.period
-        self._attributes = edges.of_nodes
+        self._attributes, self._is_timed = edges.of_nodes, start is not None
         edges.warn_of_doubts(directed_was_given=directed is not None)
 
     @property
@@ -185,12 +185,8 @@ class Links:
             [0.5, 0.25]
         """
         flat = copy.copy(self)
-        flat._rows, flat._period = self._merged, None
+        flat._rows, flat._period, flat._is_timed = self._merged, None, False
         return flat
-
-    @property
-    def _is_timed(self) -> bool:
-        return self._rows.starts is not None
 
     @property
     def _links(self) -> Links:
@@ -200,7 +196,7 @@ class Links:
     @functools.cached_property
     def _span(self) -> tuple[float, float]:
         """The first and the last time that is finite."""
-        times = np.append(self._rows.starts, self._rows.ends)  # type: ignore[arg-type]
+        times = np.append(self._rows.starts, self._rows.ends)
         finite = times[np.isfinite(times)]
         return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
 
@@ -208,7 +204,7 @@ class Links:
     def _merged(self) -> LinkRows:
         """One row for each pair and layer, with its mean weight over time."""
         rows, weights = self._rows, self._rows.weights
-        if rows.starts is not None and rows.ends is not None:
+        if self._is_timed:
             low, high = self._span
             if self._period:
                 weights = weights * np.minimum((rows.ends - rows.starts) / self._period, 1)
@@ -251,7 +247,7 @@ class Links:
         """One node's k at one time."""
         rows = self._rows
         rows = rows[(rows.targets == node) | ((rows.sources == node) & (not self._directed))]
-        if rows.starts is None or rows.ends is None:
+        if not self._is_timed:
             return float(rows.weights.sum())
         with np.errstate(invalid="ignore"):
             since = (time - rows.starts) % self._period if self._period else time - rows.starts
@@ -269,9 +265,9 @@ class Links:
     def _digest(self) -> str:
         """It follows the content, and not the order of the rows."""
         rows = oriented(self._rows, self._directed)
-        columns = [c.astype("<f8") + 0.0 for c in vars(rows).values() if c is not None]
+        columns = [c.astype("<f8") + 0.0 for c in vars(rows).values() if c.size]
         head = (list(self._labels), self._layers, self._directed, self._period, len(columns))
-        digest, order = hashlib.sha256(repr(head).encode()), np.lexsort(columns[::-1])
+        digest, order = hashlib.sha256(repr(head).encode()), np.lexsort(columns[::-1] or [[]])
         for column in columns:
             digest.update(column[order].tobytes())
         return digest.hexdigest()
@@ -332,7 +328,8 @@ def in_pairs(rows: LinkRows) -> tuple[LinkRows, np.ndarray]:
 
 def merged(rows: LinkRows, directed: bool) -> LinkRows:
     """The sum of the rows of each pair and layer, without their times."""
-    rows, first = in_pairs(oriented(dataclasses.replace(rows, starts=None, ends=None), directed))
+    timeless = LinkRows(rows.sources, rows.targets, rows.weights, rows.layers)
+    rows, first = in_pairs(oriented(timeless, directed))
     sums = np.bincount(first.cumsum() - 1, rows.weights).astype(float)
     return dataclasses.replace(rows[first], weights=sums)
 

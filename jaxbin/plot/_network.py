@@ -117,7 +117,13 @@ def _draw_links(ax: Axes, points: np.ndarray, links: Links) -> None:
     lines = np.stack([starts, starts + steps], 1)
     _draw_lines(ax, lines, colors=colours, linewidths=widths, linestyles=dashes)
     if links.directed:
-        heads = {"headwidth": 4, "headlength": 5, "headaxislength": 5, "width": 0.004, "scale": 50}
+        heads: Any = {
+            "headwidth": 4,
+            "headlength": 5,
+            "headaxislength": 5,
+            "width": 0.004,
+            "scale": 50,
+        }
         ax.quiver(
             *(starts + 0.7 * steps).T, *along.T, color=colours, pivot="tip", zorder=1, **heads
         )

@@ -22,8 +22,8 @@ from jaxbin.networks.links import Links, links_of
 from jaxbin.simulation import structure
 from jaxbin.simulation.contributions import contributions
 from jaxbin.simulation.events import Causes, Logs, causes_on_tables
-from jaxbin.simulation.general.calendar import layout_of
 from jaxbin.simulation.general.causes import causes_on_links
+from jaxbin.simulation.general.layout import layout_of
 from jaxbin.simulation.general.loop import BadRateError, run_on_links
 from jaxbin.simulation.general.nodes import LinkRules
 from jaxbin.simulation.general.program import as_program
@@ -219,7 +219,7 @@ class OnLinks(Simulator):
                 rates[wrong],
                 self._links._labels[node],
                 k,
-                sums[: self._sums.count],
+                sums[: self._sums.size],
             )
             raise ValueError(
                 bad_rate(self.periods.model, self._sums, *found, f" at time {time:g}")

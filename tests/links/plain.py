@@ -81,7 +81,7 @@ class Plain(NamedTuple):
         return np.unique(times[(times > 0) & (times < end)])
 
     def rates(self, model, t, states):
-        """For configurations shaped (rows, nodes), the rate at which each node enters each state."""
+        """For states shaped (rows, nodes), the rate at which each node enters each state."""
         names, weights = states_of(model), self.weights(t)
         parts = np.einsum("rja,lji->alri", np.eye(len(names))[states], weights)
         k = np.broadcast_to(weights.sum((0, 1)), states.shape)

@@ -96,8 +96,24 @@ def test_a_larger_network_agrees_with_the_plain_simulator(model, timed):
     assert_mean(plain.active_links(2, theirs) - plain.active_links(2, ours).mean(), 0)
 
 
+def test_drawing_ahead_on_a_large_network_keeps_the_law():
+    """Few of the nodes are active, so most moves change the rates of nodes that are drawn."""
+    plain, model = (
+        drawn_network(2, timed=False, signed=False)._replace(groups=None),
+        Flu(2.0, 3.0, 1.0),
+    )
+    copies = [
+        plain.table.assign(source=plain.table.source + n, target=plain.table.target + n)
+        for n in range(0, 12, 4)
+    ]
+    links = jb.Links(pd.concat(copies), layer="layer", nodes=range(9000))
+    runs = run(model, links, [2, 6], 3000, initial_nodes=range(12))
+    each, _ = plain.master(model, [2, 6], [0, 1, 0])
+    assert_mean(runs.density * 9000 / 12, each[..., 1].mean(1))
+
+
 def test_long_runs_forget_nothing_and_invent_nothing():
-    """After thousands of sums and differences, a node with no infected neighbour reads exactly 0."""
+    """After thousands of sums and differences, a node with no such neighbour reads exactly 0."""
 
     class Flicker(jb.MultiStateModel):
         states = ("off", "on", "watching", "fooled")
@@ -211,6 +227,9 @@ def test_groups_and_a_continued_run():
 TABLE = jnp.array([0.3, 1.0, 0.2, 2.0])
 FORMULAS = {
     "powers": lambda k, q: q**3 + jnp.sqrt(k) * q**0.7 + 2.0**q + jnp.cbrt(q) + jax.lax.rsqrt(k),
+    "scalings": lambda k, q: (
+        9 - (2 * q) / 3 - (-(k / 7)) + (0.3 * q) / 4 + 0.5 * (2 * q) - jnp.negative(-k)
+    ),
     "logarithms": lambda k, q: jnp.log(1 + k) + jnp.log1p(q) + jnp.log10(9 + q) + jnp.exp2(-q),
     "waves": lambda k, q: 9 + jnp.sin(q) + jnp.cos(k) + jnp.tan(q / 9) + jnp.arctan2(q, k),
     "inverses": lambda k, q: (
@@ -330,7 +349,7 @@ def test_a_rate_that_turns_negative_names_the_node():
     with pytest.raises(ValueError, match=message):
         run(SI(jb.Schedule([3], [0, 1])), links, [5], 4, initial_nodes=["a", "c"])
     with pytest.raises(
-        ValueError, match=r"is -[12] at the node 'b' at time [\d.]+, where k = -1, q = -[12]"
+        ValueError, match=r"is -([12]) at the node '[bc]' at time [\d.]+, where k = -[12], q = -\1"
     ):
         jb.measure(SIS(1.0), jb.Links(table_of([row[:3] for row in rows])), seed=0)
 

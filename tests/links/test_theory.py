@@ -56,6 +56,12 @@ def test_unit_weights_on_a_regular_graph_give_the_theory_on_degrees(model, closu
     assert ours.state.density == approx(ours.density[-1])
 
 
+def test_a_loose_tolerance_stays_stable_in_the_pairs_of_a_hub():
+    star = jb.Links(nx.star_graph(200))
+    loose, tight = (jb.solve(SIS(0.5), star, [30], initial=0.5, tolerance=t) for t in (1e-4, None))
+    assert loose.active_links[0] == approx(tight.active_links[0], abs=1e-3)
+
+
 def test_the_default_is_the_pair_approximation():
     assert jb.solve(SIS(0.7), REGULAR, TS, initial=0.2).closure == "pa"
 

@@ -112,9 +112,13 @@ class NodeProblem(Problem):
 
     @functools.cached_property
     def largest_degree(self) -> int:
-        """The scale of the rates holds the mean weight, so the strongest node counts against that."""
+        """The scale of the rates holds the mean k, so the strongest node counts against that."""
         sizes = (self._links._strengths - 2 * self._links._negative_strengths).sum(0)
         return int(np.ceil(4 * sizes.max() / sizes.mean()))
+
+    @property
+    def is_reduced(self) -> bool:
+        return True
 
     @property
     def separate_parts(self) -> int:
@@ -209,8 +213,11 @@ class NodeProblem(Problem):
         return self._space.join(nodes, self._space.independent(nodes))
 
     def state(self, x: Any, is_change: bool = False) -> State:
-        known = {"_scheme": self.scheme, "_groups": self.groups, "_links": self._links}
-        return State(on_host(x), self.closure, (), is_change, **known)
+        fields = (on_host(x), self.closure, (), is_change)
+        return State(*fields, _scheme=self.scheme, _groups=self.groups, _links=self._links)
+
+    def matrix(self, matrix: Any) -> Any:
+        return on_host(matrix)
 
 
 def _is_valid(rates: Any) -> Any:

@@ -69,12 +69,12 @@ def as_function(
     k = links._strengths.sum(0).astype(checks.float_dtype())
     if is_built_in(model):
         return RatesOfSums(model, k, groups.astype(np.int32), sums)
-    return trace(lambda m, read: RatesOfSums(m, k, groups, sums)(read), model, (sums.count, len(k)))
+    return trace(lambda m, read: RatesOfSums(m, k, groups, sums)(read), model, (sums.size, len(k)))
 
 
 def moves_that_read(model: Model, sums: LinkSums) -> tuple[int, ...]:
     """The moves whose rates may depend on the links. The others come back as plain numbers."""
-    rates = sums.rates(in_group(model, 0), np.full(2, 1.0 * sums.count), np.ones((sums.count, 2)))
+    rates = sums.rates(in_group(model, 0), np.full(2, 1.0 * sums.size), np.ones((sums.size, 2)))
     return tuple(move for move, rate in enumerate(rates) if np.size(rate) > 1)  # type: ignore[arg-type]
 
 
@@ -99,10 +99,10 @@ def linearised(
     model: Model, sums: LinkSums, links: Links, groups: np.ndarray, nodes: np.ndarray
 ) -> Linear:
     """The secants of these nodes' rates, from no link in any sum to all that one can have."""
-    strengths, count = links._strengths[:, nodes], sums.count
+    strengths, count = links._strengths[:, nodes], sums.size
     steps = sums.members.sum(1) @ strengths
     steps = np.where(steps == 0, 1.0, steps)
-    read = np.hstack(np.eye(count + 1)[:, 1:, None] * steps)
+    read = np.hstack([unit[1:, None] * steps for unit in np.eye(count + 1)])
     k, own = (np.tile(each, count + 1) for each in (strengths.sum(0), groups[nodes]))
     rates = sums.table(model, k, read, own).reshape(-1, count + 1, len(nodes))
     return Linear(rates[:, 0], (rates[:, 1:] - rates[:, :1]) / steps.astype(rates.dtype))

@@ -48,6 +48,10 @@ class NodeSpace(Space):
         return self.stiffness
 
     @property
+    def link_weight(self) -> float | None:
+        return self.node_columns / len(self.sizes) if self.keeps_pairs else None
+
+    @property
     def block_height(self) -> float:
         return len(self.links.kinds) if self.keeps_pairs else 1
 

@@ -80,7 +80,7 @@ def _held(average: Average, rate: Array, users: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NodeMeanField(NodeSystem):
-    """The rates are those at the mean sums. Each sum reads one of the states `read`, with `weights`.
+    """The rates are those at the mean sums. Each reads one of the states `read`, with `weights`.
 
     Only the moves `reading` depend on the sums.
     """
@@ -136,7 +136,7 @@ class NodePairApproximation(NodeSystem):
         for (source, _), own, by_kind in zip(
             self.moves, self.rates.own, self.rates.pair, strict=True
         ):
-            margin = sum(table[source])
+            margin = sum(table[source, 1:], table[source, 0])
             chances = ratio(table[source], margin)
             if by_kind is None:
                 found.append(_Process(own, links.at_tails(own)[None], chances, 0.0))

@@ -16,7 +16,7 @@ from jaxbin.models._per_group import in_group
 from jaxbin.models._timetable import Timetable
 from jaxbin.simulation.contributions import Probe, divide
 from jaxbin.simulation.events import Causes, Logs, move_numbers
-from jaxbin.simulation.general.nodes import LinkRules, Nodes, catch_up, move, place_nodes
+from jaxbin.simulation.general.nodes import LinkRules, Nodes, catch_up, move, place_nodes, recount
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel
 from jaxbin.simulation.rng import uniform
@@ -49,7 +49,7 @@ def causes_on_links(
     threads: int | None,
 ) -> Causes:
     """The causes of the logged moves, for nodes in these `groups`."""
-    count, width = len(logs.new), sums.count + 1
+    count, width = len(logs.new), sums.size + 1
     require_memory(
         count * (40 + 14 * width), f"The causes of {count:,} events", "Leave out events=True."
     )
@@ -131,6 +131,7 @@ def _replay(
             seen.old[row] = nodes.states[node]
             if rules.program.listens[seen.old[row]]:
                 catch_up(rules, nodes, logs.times[row])
+                recount(rules.program, graph, nodes, node)
                 for place in range(left.size):
                     seen.sums[row, place] = nodes.sums[node, place]
                 seen.chance[row] = uniform(rng)

@@ -58,7 +58,28 @@ class Formulas:
             return operands[1 - values.index(neutral)]
         if (op, values[-1]) in ((Op.SUB, 0), (Op.DIV, 1), (Op.POW, 1)):
             return operands[0]
-        return self._shared((op, operands), Term(op, operands))
+        if op is Op.MUL and values[0] is not None:  # a constant factor comes last
+            return self.apply(op, *operands[::-1])
+        rescaled = self._rescaled(op, operands)
+        return self._shared((op, operands), Term(op, operands)) if rescaled is None else rescaled
+
+    def _rescaled(self, op: Op, operands: tuple[int, ...]) -> int | None:
+        """One scaling in place of two, where either is by a sign or a power of two."""
+        outer = self._scaling(Term(op, operands))
+        inner = outer and self._scaling(self.terms[operands[0]])
+        if not (outer and inner):
+            return None
+        for (exact_op, exact), (kept_op, kept) in ((inner, outer), (outer, inner)):
+            if abs(math.frexp(exact)[0]) == 0.5 and 1e-100 < abs(exact * kept) < 1e100:
+                both = kept * exact if exact_op is kept_op else kept / exact
+                return self.apply(kept_op, self.terms[operands[0]].operands[0], self.constant(both))
+        return None
+
+    def _scaling(self, term: Term) -> tuple[Op, float] | None:
+        if term.op is Op.NEG:
+            return Op.MUL, -1.0
+        value = self.terms[term.operands[1]].value if term.op in (Op.MUL, Op.DIV) else None
+        return None if value is None else (term.op, value)  # type: ignore[return-value]
 
     def needed_by(self, results: Iterable[int]) -> list[int]:
         """The terms that these depend on, with themselves, in order."""
@@ -91,7 +112,7 @@ class Formulas:
         return {term for term in self.needed_by([new[r] for r in results]) if term < self.inputs}
 
     def bounds(self, results: Sequence[int], inputs: Sequence[Interval]) -> list[Interval]:
-        """An interval around each term's values. It is NaN where none is known, or NaN may arise."""
+        """An interval around each term's values. It is NaN if none is known, or NaN may arise."""
         found = dict(enumerate(inputs))
         for position in self.needed_by(results):
             op, operands, value = self.terms[position]

@@ -7,8 +7,8 @@ As in the loop on tables, there are two ways to choose the node, and each epoch 
 was faster in the last. *By the tree*, every rate is kept up to date. *Thinning* evaluates only the
 node that it tries, but needs a bound on the rates, and links that never change.
 
-While no contact could change any rate, the run is *calm*. It then skips the contacts, and catches up
-only where it has to know them.
+While no contact could change any rate, the run is *calm*. It then skips the contacts, and catches
+up only where it has to know them.
 """
 
 import math
@@ -26,7 +26,7 @@ from jaxbin.simulation.configuration import (
     WORK,
     state_of,
 )
-from jaxbin.simulation.general import tree
+from jaxbin.simulation.general import lottery, tree
 from jaxbin.simulation.general.calendar import date_of
 from jaxbin.simulation.general.nodes import (
     CHANGES,
@@ -37,10 +37,10 @@ from jaxbin.simulation.general.nodes import (
     LinkRules,
     Nodes,
     catch_up,
+    change_contacts,
     is_calm,
     move,
     place_nodes,
-    switch,
 )
 from jaxbin.simulation.general.operations import interpret
 from jaxbin.simulation.graphs import Graph
@@ -63,7 +63,7 @@ class _Run(NamedTuple):
     rules: LinkRules
     graph: Graph
     nodes: Nodes
-    rates: tree.Tree
+    draws: lottery.Lottery
     registers: np.ndarray
     record: Record
     rng: np.ndarray
@@ -96,7 +96,9 @@ def _attempt(
 ) -> tuple[tuple[int, int, bool], int, int, float, np.ndarray, np.ndarray]:
     program, size = rules.program, graph.indptr.size - 1
     nodes = place_nodes(rules, graph, words, program.reads_k)
-    run = _Run(rules, graph, nodes, tree.empty_tree(size), program.registers.copy(), record, rng)
+    run = _Run(
+        rules, graph, nodes, lottery.empty_lottery(size), program.registers.copy(), record, rng
+    )
     tally, counters, can_thin = nodes.tally, nodes.counters, 0 < program.bound < math.inf
     clock, sample, done = Clock(0.0, 0.0), 0, 0.0
     by_tree, in_tree = not can_thin or may_be_over(tally), False
@@ -119,7 +121,7 @@ def _attempt(
             counters[PERIOD] += 1
             nodes.is_stale[:], in_tree = True, False
     node = counters[FAULT] - 1
-    state = np.int64(nodes.states[node])
+    state = int(nodes.states[node])
     if node < 0:
         _write(run, sample, Clock(math.inf, 0.0))
         report(signal, 1 - done)
@@ -133,7 +135,7 @@ def _tree_epoch(
     run: _Run, clock: Clock, stop: float, sample: int, in_tree: bool
 ) -> tuple[Clock, float, int]:
     """Returns the clock, the time that has passed, and the next sample."""
-    rules, graph, nodes, rates, _, record, rng = run
+    rules, graph, nodes, draws, _, record, rng = run
     calendar, tally, counters = rules.calendar, nodes.tally, nodes.counters
     end, began, unspent = end_of_epoch(tally, nodes.states.size), clock, exponential(rng)
     is_timed = calendar.changes.size > 0
@@ -142,61 +144,66 @@ def _tree_epoch(
         if woken:
             catch_up(rules, nodes, clock.rounded)
         _refresh(run, in_tree)
-        total, in_tree, woken = tree.total(rates), True, False
+        total = lottery.intensity(draws, len(record.past) > 0 and may_be_over(tally))
+        in_tree, woken = True, False
         if counters[FAULT] or tally[WORK] >= end:
             break
         if len(record.past) and (tally[ACTIVE] == 0 or total == tally[LINKS] == 0):
             _restore(run, record.past[below(rng, len(record.past))])
             continue
-        date = stop if calm else min(date_of(calendar, counters[CHANGES]), stop)
-        spent = total * max(until(clock, date), 0.0) if total else 0.0
-        is_dated = unspent >= spent
-        if is_dated:
-            clock, unspent = Clock(date, 0.0), unspent - spent
-        else:
-            clock = later(clock, unspent / total)
-        # A sample sees the contacts that start at its time, so it waits for those.
-        if until(clock, record.ts[sample]) < 0:
-            sample = _write(run, sample, clock)
-            if sample == record.ts.size:
+        wait = unspent / total if total else math.inf
+        is_late = wait >= until(clock, stop)
+        due, date = Clock(stop, 0.0) if is_late else later(clock, wait), math.inf
+        while sample < record.ts.size:
+            # A sample sees the contacts that start at its own time.
+            is_sampled = until(due, record.ts[sample]) < 0
+            if not calm:
+                last = record.ts[sample] if is_sampled else np.nextafter(due.rounded, 0.0)
+                date = change_contacts(rules, nodes, last)
+            if date < math.inf or not is_sampled:
                 break
-        if is_dated and date == stop:
-            break
-        if is_dated:
-            _make_changes(rules, nodes)
+            sample = _take_sample(run, sample)
+        if date < math.inf:
+            unspent = max(unspent - total * until(clock, date), 0.0)
+            clock = Clock(date, 0.0)
             continue
-        node = tree.draw(rates, total * uniform(rng))
-        old, new = nodes.states[node], _target(run, node, rates.sums[node] * uniform(rng))
+        clock = due
+        if is_late or sample == record.ts.size:
+            break
+        node, level = lottery.propose(draws, graph, rng)
+        unspent = exponential(rng)
+        if level >= draws.rates.sums[node]:
+            continue
+        old, new = nodes.states[node], _target(run, node, level)
         if tally[FLIPS] < record.log.times.size:
+            date = stop if calm else min(date_of(calendar, counters[CHANGES]), stop)
             log_move(record.log, tally, node, new, timestamp(clock, date))
+        _fetch_neighbours(run, lottery.upcoming(draws))
         move(rules, graph, nodes, node, new, True)
         tally[WORK] += _DRAW + _EVALUATION * counters[STALE] * (not is_timed)
-        unspent = exponential(rng)
         if is_timed and (tally[STATES + old] == 0 or tally[STATES + new] == 1):
             calm, woken = is_calm(rules.program, nodes), calm
     return clock, -until(clock, began.rounded) - began.remainder, sample
 
 
 @inlined
-def _make_changes(rules: LinkRules, nodes: Nodes) -> None:
-    """All the changes of one date together, since rates need not be valid between them."""
-    calendar, done = rules.calendar, nodes.counters[CHANGES]
-    count = calendar.changes.size
-    first = place = done if done < count else done % count
-    while True:
-        change = calendar.changes[np.uint64(place)]
-        switch(rules, nodes, change, change.starts)
-        place += 1
-        if place == count or calendar.changes[np.uint64(place)].time != change.time:
-            break
-    nodes.counters[CHANGES] += place - first
-    nodes.tally[WORK] += 1
+def _fetch_neighbours(run: _Run, node: int) -> None:
+    """Start to load what a move of this node would change."""
+    if node >= 0:
+        prefetch(run.nodes.sums, node * run.nodes.sums.shape[1])
+        for place in range(
+            np.uint64(run.graph.indptr[node]), np.uint64(run.graph.indptr[node + 1])
+        ):
+            other = np.int64(run.nodes.slots[place].other)
+            prefetch(run.nodes.sums, other * run.nodes.sums.shape[1])
+            prefetch(run.draws.rates.sums, other)
 
 
 @inlined
 def _thinned_epoch(run: _Run, clock: Clock, stop: float, sample: int) -> tuple[Clock, float, int]:
     """As `_tree_epoch`. The leaves of the tree keep the rates of the nodes that are not stale."""
-    rules, graph, nodes, rates, _, record, rng = run
+    rules, graph, nodes, draws, _, record, rng = run
+    rates = draws.rates
     size, tally, bound = nodes.states.size, nodes.tally, rules.program.bound
     end, elapsed, left = end_of_epoch(tally, size), 0.0, until(clock, stop)
     wait, due = 1 / (size * bound), min(until(clock, record.ts[sample]), left)
@@ -233,7 +240,7 @@ def _thinned_epoch(run: _Run, clock: Clock, stop: float, sample: int) -> tuple[C
 @inlined
 def _refresh(run: _Run, in_tree: bool) -> None:
     """Evaluate the stale nodes. Unless the others are `in_tree`, they are not listed."""
-    nodes, rates = run.nodes, run.rates
+    nodes, rates = run.nodes, run.draws.rates
     for entry in range(nodes.counters[STALE] if in_tree else nodes.states.size):
         node = nodes.stale[entry] if in_tree else np.uint32(entry)
         if nodes.is_stale[node]:
@@ -242,12 +249,13 @@ def _refresh(run: _Run, in_tree: bool) -> None:
                 nodes.counters[FAULT] = node + 1
                 return
             if in_tree:
-                tree.set_rate(rates, node, rate)
+                lottery.set_rate(run.draws, node, rate)
             else:
                 rates.sums[node] = rate
     nodes.counters[STALE] = 0
     if not in_tree:
         tree.rebuild(rates)
+        lottery.settle(run.draws)
 
 
 @inlined
@@ -284,14 +292,20 @@ def _target(run: _Run, node: int, level: float) -> int:
 @inlined
 def _write(run: _Run, sample: int, now: Clock) -> int:
     """Record the present for all samples before `now`. Returns the next sample."""
-    rules, _, nodes, _, _, record, _ = run
-    while sample < record.ts.size and until(now, record.ts[sample]) < 0:
-        if rules.calendar.changes.size:
-            catch_up(rules, nodes, record.ts[sample])
-        active = nodes.tally[LINKS] / max(nodes.counters[PRESENT], 1)
-        take_sample(record, sample, nodes.words, rules.bits, nodes.tally, nodes.states.size, active)
-        sample += 1
+    while sample < run.record.ts.size and until(now, run.record.ts[sample]) < 0:
+        sample = _take_sample(run, sample)
     return sample
+
+
+@inlined
+def _take_sample(run: _Run, sample: int) -> int:
+    """Returns the next sample."""
+    rules, _, nodes, _, _, record, _ = run
+    if rules.calendar.changes.size:
+        catch_up(rules, nodes, record.ts[sample])
+    active = nodes.tally[LINKS] / max(nodes.counters[PRESENT], 1)
+    take_sample(record, sample, nodes.words, rules.bits, nodes.tally, nodes.states.size, active)
+    return sample + 1
 
 
 @inlined

@@ -1,5 +1,6 @@
-"""The nodes of a run in the general loop: their states, the sums that they read, and their links."""
+"""The nodes of a run in the general loop: their states, their sums and their links."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,8 @@ def move(rules: LinkRules, graph: Graph, nodes: Nodes, node: int, new: int, list
             if after >= 0:
                 nodes.sums[other, np.uint32(after)] += weight
             _mark(nodes, other, listens[state], listed)
+    if rules.calendar.openings.size and listens[np.uint64(new)]:
+        recount(rules.program, graph, nodes, node)
     nodes.tally[np.uint64(STATES + old)] -= 1
     nodes.tally[np.uint64(STATES + new)] += 1
     nodes.tally[ACTIVE] += rules.active[np.uint64(new)] - rules.active[np.uint64(old)]
@@ -117,15 +120,43 @@ def move(rules: LinkRules, graph: Graph, nodes: Nodes, node: int, new: int, list
 def switch(rules: LinkRules, nodes: Nodes, contact: np.record, on: bool) -> None:
     """Begin a contact, or end it."""
     source, target, mutual = contact.source, contact.target, not rules.calendar.directed
-    weight, sign, layer = contact.weight * on, 2 * np.int64(on) - 1, contact.layer
-    occupy(nodes.slots[contact.source_slot], target, weight, layer, on, on & mutual)
-    occupy(nodes.slots[contact.target_slot], source, weight, layer, on & mutual, on)
-    size = sign * _size(rules.calendar, contact.weight)
+    weight, layer = contact.weight * on, contact.layer
+    occupy(nodes.slots[contact.source_slot], target, weight, layer, True, mutual)
+    occupy(nodes.slots[contact.target_slot], source, weight, layer, mutual, True)
+    size = contact.size if on else -contact.size
+    first, second = np.uint64(nodes.states[source]), np.uint64(nodes.states[target])
     nodes.counters[PRESENT] += size
-    nodes.tally[LINKS] += size * (nodes.states[source] != nodes.states[target])
-    _feel(rules.program, nodes, target, source, sign * contact.weight, layer)
-    if mutual:
-        _feel(rules.program, nodes, source, target, sign * contact.weight, layer)
+    nodes.tally[LINKS] += size * (first != second)
+    # Most contacts change no rate, and one branch tells so.
+    if (rules.program.hears[second] >> first | rules.program.hears[first] >> second) & np.uint64(1):
+        _feel(rules.program, nodes, target, source, 2 * weight - contact.weight, layer)
+        if mutual:
+            _feel(rules.program, nodes, source, target, 2 * weight - contact.weight, layer)
+
+
+@inlined
+def change_contacts(rules: LinkRules, nodes: Nodes, last: float) -> float:
+    """Make the changes up to the time `last`. If it stops before that, it returns the date.
+
+    It stops where a node has become stale, or a period ends. All the changes of one date are made
+    together, since rates need not be valid between them.
+    """
+    changes, counters, done = rules.calendar.changes, nodes.counters, nodes.counters[CHANGES]
+    if done >= changes.size and rules.calendar.period == math.inf:
+        return math.inf
+    laps = 0 if done < changes.size else done // changes.size
+    offset, date = laps * rules.calendar.period if laps else 0.0, math.inf
+    first = place = done - laps * changes.size
+    while offset + changes[np.uint64(place)].time <= last:
+        change = changes[np.uint64(place)]
+        switch(rules, nodes, change, change.starts)
+        place += 1
+        if place == changes.size or counters[STALE] * change.is_last:
+            date = offset + change.time
+            nodes.tally[WORK] += 1 + changes.size * (place == changes.size)
+            break
+    counters[CHANGES] += place - first
+    return date
 
 
 @inlined
@@ -178,12 +209,22 @@ def _switch_all(rules: LinkRules, nodes: Nodes, phase: float, on: bool) -> None:
 def _feel(program: Program, nodes: Nodes, node: int, other: int, weight: float, layer: int) -> None:
     """Add to the weight that a node has from another."""
     place = program.places[nodes.states[other], layer]
-    if place >= 0:
-        nodes.sums[node, np.uint32(place)] += weight
     keeps_k = nodes.sums.shape[1] > program.sum_count
     if keeps_k:
         nodes.sums[node, np.uint64(program.sum_count)] += weight
+    nodes.sums[node, np.uint32(max(place, 0))] += weight * (place >= 0)
     _mark(nodes, node, program.listens[nodes.states[node]] & (keeps_k | (place >= 0)), True)
+
+
+@inlined
+def recount(program: Program, graph: Graph, nodes: Nodes, node: int) -> None:
+    """Sum a node's links afresh. Contacts add only to the sums that its present rates read."""
+    for place in range(nodes.sums.shape[1]):
+        nodes.sums[node, place] = 0
+    for entry in range(graph.indptr[node], graph.indptr[node + 1]):
+        slot = nodes.slots[entry]
+        if slot.inward:
+            _feel(program, nodes, node, slot.other, slot.weight, slot.layer)
 
 
 @inlined

@@ -1,11 +1,12 @@
 """A model's rates as a program for the interpreter, and what can be known of them beforehand."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxbin.core.limits import require_memory
 from jaxbin.models._base import Model
@@ -26,10 +27,10 @@ class Program(NamedTuple):
     Of the `move_counts[s]` moves, move m leads to `targets[s, m]`, at the rate in the register
     `rates[s, m]`. If `bound` is finite, every rate is valid, and no node's total is above it.
 
-    A state `listens` if its rates read k or any sum.
-    Sets of states are bits. The rates of s read those in `reads[s]`. They ignore the links while no
-    node is in any of those, if s is `calm_without` them; and while all nodes are in s, if it is
-    `calm_alone`.
+    A state `listens` if its rates read k or any sum. Sets of states are bits: the rates of s read
+    the sums from `reads[s]`, and with k they read the links from `hears[s]`. They ignore the links
+    while no node is in `reads[s]`, if s is `calm_without` those; and while all nodes are in s, if
+    it is `calm_alone`.
     """
 
     code: np.ndarray
@@ -43,6 +44,7 @@ class Program(NamedTuple):
     targets: np.ndarray
     rates: np.ndarray
     listens: np.ndarray
+    hears: np.ndarray
     reads: np.ndarray
     calm_without: np.ndarray
     calm_alone: np.ndarray
@@ -58,8 +60,8 @@ def as_program(
     leaving = [[m for m, (old, _) in enumerate(scheme.moves) if old == s] for s in states]
     results = [[of_move[move] for move in moves] for moves in leaving]
     needed = formulas.needed_by(of_move)
-    reads_k = sums.count in needed
-    inputs = [term for term in range(formulas.inputs) if reads_k or term != sums.count]
+    reads_k = sums.size in needed
+    inputs = [term for term in range(formulas.inputs) if reads_k or term != sums.size]
     register = {term: place for place, term in enumerate(sorted({*inputs, *needed}))}
     code, first = _code(formulas, results, register)
 
@@ -69,15 +71,18 @@ def as_program(
         rates[state, : len(moves)] = [register[term] for term in results[state]]
 
     def links_read(state: int, given: dict[int, int]) -> set[int]:
-        return {term for term in formulas.inputs_of(results[state], given) if term <= sums.count}
+        return {term for term in formulas.inputs_of(results[state], given) if term <= sums.size}
 
-    nobody = dict.fromkeys(range(sums.count), formulas.constant(0))
-    read = [set(formulas.needed_by(some)) & set(range(sums.count + 1)) for some in results]
-    sources = [{int(sums.states[term]) for term in some - {sums.count}} for some in read]
+    nobody = dict.fromkeys(range(sums.size), formulas.constant(0))
+    read = [set(formulas.needed_by(some)) & set(range(sums.size + 1)) for some in results]
+    sources = [{int(sums.states[term]) for term in some - {sums.size}} for some in read]
+
+    def as_bits(sets: Iterable[Iterable[int]]) -> np.ndarray:
+        return np.array([sum(1 << state for state in some) for some in sets], np.uint64)
 
     def is_calm_alone(state: int) -> bool:
         own = set(sums.places[state])
-        return len(own) == 1 and not links_read(state, nobody | {own.pop(): sums.count})
+        return len(own) == 1 and not links_read(state, nobody | {own.pop(): sums.size})
 
     return Program(
         code=code,
@@ -85,13 +90,16 @@ def as_program(
         registers=np.array([formulas.terms[term].value or 0.0 for term in register]),
         values=values,
         places=np.array(sums.places, np.int32),
-        sum_count=sums.count,
+        sum_count=sums.size,
         reads_k=reads_k,
         move_counts=np.array(list(map(len, leaving))),
         targets=targets,
         rates=rates,
         listens=np.array(list(map(bool, read))),
-        reads=np.array([sum(1 << state for state in some) for some in sources], np.uint64),
+        hears=as_bits(
+            states if sums.size in some else own for some, own in zip(read, sources, strict=True)
+        ),
+        reads=as_bits(sources),
         calm_without=np.array([not links_read(state, nobody) for state in states]),
         calm_alone=np.array(list(map(is_calm_alone, states))),
         bound=_bound(formulas, results, extent, values) if extent else math.inf,
@@ -109,10 +117,10 @@ def _traced(
     def flatten(model: Model) -> tuple[list, object]:
         return jax.tree.flatten(model, is_leaf=lambda x: is_schedule(x) or is_per_group(x))
 
-    def by_class(value: object) -> np.ndarray:
+    def by_class(value: ArrayLike) -> np.ndarray:
         if is_per_group(value):
             return np.asarray(value, float)[groups, None]
-        return np.broadcast_to(np.asarray(value, float), (len(groups), *np.shape(value)))  # type: ignore[arg-type]
+        return np.broadcast_to(np.asarray(value, float), (len(groups), *np.shape(value)))
 
     leaves, structure = flatten(periods.model)
     varied = [i for i, leaf in enumerate(leaves) if is_schedule(leaf) or is_per_group(leaf)]
@@ -129,7 +137,7 @@ def _traced(
         model = jax.tree.unflatten(structure, changed.values())  # type: ignore[arg-type]
         return [jax.numpy.asarray(rate) for rate in sums.rates(model, k, read)]
 
-    shapes = [(sums.count, 1), (1,), *(table.shape[2:] for table in tables)]
+    shapes = [(sums.size, 1), (1,), *(table.shape[2:] for table in tables)]
     edges = np.cumsum([math.prod(shape) for shape in shapes])
     parts = np.split(np.arange(edges[-1]), edges[:-1])
     inputs = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
@@ -141,8 +149,8 @@ def _traced(
     except UntranslatableError as error:
         raise ValueError(
             f"{type(periods.model).__name__}.rates uses the operation {str(error)!r} on k, q or a "
-            "parameter that varies, and the simulator on Links cannot evaluate that. Write the rate "
-            "with arithmetic, comparisons, jnp.where, tables, and functions such as exp and log."
+            "parameter that varies, and the simulator on Links cannot evaluate that. Write the "
+            "rate with arithmetic, comparisons, jnp.where, tables and functions such as exp."
         ) from None
     size = (len(each), len(groups), -1)
     values = np.dstack([np.empty((*size[:2], 0)), *(table.reshape(size) for table in tables)])
@@ -168,7 +176,7 @@ def _code(
         places = [register[operand] for operand in operands]
         if op is Op.LOOKUP:
             places = [places[0], tables[operands[1:]]]
-        rows.append([op, register[term], *places, 0, 0][:5])  # type: ignore[list-item]
+        rows.append([int(op or 0), register[term], *places, 0, 0][:5])
     return np.array(rows, np.uint32).reshape(-1, 5), first
 
 

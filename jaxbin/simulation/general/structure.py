@@ -39,7 +39,7 @@ class Neighbourhoods:
     def _rates_with(self, state_of_kind: np.ndarray) -> Float[np.ndarray, "moves cells"]:
         sums, nodes = self._sums, self._of_cell
         places = np.array(sums.places)[state_of_kind[self._kinds], self._slots["layer"]]
-        read = self._by_cell(places, sums.count + 1, self._slots["weight"])[:-1]
+        read = self._by_cell(places, sums.size + 1, self._slots["weight"])[:-1]
         return sums.table(self._model, self._graph.strengths[nodes], read, self._groups[nodes])
 
     def peak(self) -> Float[np.ndarray, " classes"]:

@@ -75,7 +75,7 @@ class _Translator:
         if name.upper() in Op.__members__:
             return self.each(Op[name.upper()], *operands)
         if (name in _SAME_VALUES and options.get("dimensions") is None) or name == "squeeze":
-            same = [np.reshape(operands[0], variable.aval.shape) for variable in step.outvars]
+            same = [np.reshape(operands[0], _shape(variable)) for variable in step.outvars]
             return same if step.primitive.multiple_results else same[0]
         if name in _REARRANGING:
             return _bound(step, *(operand.astype(np.int32) for operand in operands))
@@ -91,7 +91,7 @@ class _Translator:
         values = [self.values(operand) for operand in operands]
         if any(value is None for value in values):
             raise UntranslatableError(name)
-        typed = (np.asarray(x, v.aval.dtype) for x, v in zip(values, step.invars, strict=True))
+        typed = (np.asarray(x, _dtype(v)) for x, v in zip(values, step.invars, strict=True))
         return jax.tree.map(self.constant, _bound(step, *typed))
 
     # Arrays of terms
@@ -172,7 +172,7 @@ class _Translator:
             return terms.transpose([i for part in parts for i in part]).reshape(sizes)
 
         products = self.each(Op.MUL, in_three(a, 0)[:, :, None], in_three(b, 1)[:, None])
-        return self.combined(Op.ADD, products, [3]).reshape(step.outvars[0].aval.shape)  # type: ignore[attr-defined]
+        return self.combined(Op.ADD, products, [3]).reshape(_shape(step.outvars[0]))
 
     # Logic
 
@@ -273,12 +273,12 @@ class _Translator:
         return [self._select_n(None, which, *cases) for cases in zip(*outcomes, strict=True)]
 
     def _scan(self, step: JaxprEqn, *operands: Terms) -> list[Terms]:
-        """What has a first axis for the rounds is sliced or stacked. The rest is carried or fixed."""
+        """What has an axis for the rounds is sliced or stacked. The rest is carried or fixed."""
         body, way = step.params["jaxpr"], -1 if step.params["reverse"] else 1
         inner = getattr(body, "jaxpr", body)
         whole = sum(x.ndim == v.aval.ndim for x, v in zip(operands, inner.invars, strict=True))
         ends = zip(step.outvars, inner.outvars, strict=True)
-        carried = sum(a.aval.ndim == b.aval.ndim for a, b in ends)  # type: ignore[attr-defined]
+        carried = sum(_shape(a) == _shape(b) for a, b in ends)
         fixed, carry, rounds = operands[: whole - carried], operands[whole - carried : whole], []
         for turn in range(step.params["length"])[::way]:
             found = self.follow(body, [*fixed, *carry, *(x[turn, ...] for x in operands[whole:])])
@@ -287,8 +287,16 @@ class _Translator:
         return [*carry, *(np.stack(each[::way]) for each in zip(*rounds, strict=True))]
 
 
+def _shape(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
+
+
+def _dtype(variable: Any) -> np.dtype:
+    return np.dtype(variable.aval.dtype)
+
+
 def _kind(variable: Any) -> str:
-    return np.dtype(variable.aval.dtype).kind
+    return _dtype(variable).kind
 
 
 def _bound(step: JaxprEqn, *operands: np.ndarray, **changes: object) -> Any:

@@ -38,44 +38,50 @@ def total(tree: Tree) -> float:
 
 
 @inlined
-def set_rate(tree: Tree, node: int, rate: float) -> None:
-    """Change one rate."""
-    place = np.uint64(node)
-    if tree.sums[place] != rate:
-        tree.sums[place] = rate
-        for level in range(tree.starts.size - 1):
-            place >>= np.uint64(3)
-            _add_up(tree, level, place)
+def add_up(tree: Tree, nodes: np.ndarray, count: int) -> None:
+    """Sum what lies above the first `count` nodes, whose rates have changed. They are used up."""
+    for level in range(tree.starts.size - 1):
+        if 8 * count >= np.int64(tree.starts[level + 1] - tree.starts[level]):
+            _add_up_level(tree, level)
+            continue
+        for entry in range(np.uint64(count)):
+            nodes[entry] >>= np.uint64(3)
+            _add_up(tree, level, nodes[entry])
 
 
 @inlined
 def rebuild(tree: Tree) -> None:
-    """Sum all levels, after rates were written directly."""
+    """Sum all levels."""
     for level in range(tree.starts.size - 1):
-        for parent in range((tree.starts[level + 1] - tree.starts[level]) >> np.uint64(3)):
-            _add_up(tree, level, np.uint64(parent))
+        _add_up_level(tree, level)
 
 
 @inlined
-def draw(tree: Tree, level: float) -> np.uint32:
-    """The node at which the partial sums pass `level`. Rounding never leads to a rate of 0."""
-    place = np.uint64(0)
+def find(tree: Tree, levels: np.ndarray, nodes: np.ndarray, count: int) -> None:
+    """The `nodes` at which the partial sums pass the first `count` levels, which are used up.
+
+    Rounding never leads to a rate of 0.
+    """
+    for entry in range(np.uint64(count)):
+        nodes[entry] = 0
     for depth in range(tree.starts.size - 2, -1, -1):
-        first = tree.starts[depth]
-        at = first + (place << np.uint64(3))
-        at, level = _branch(at, 4, level, _four(tree, at), _four(tree, at + np.uint64(4)))
-        at, level = _branch(at, 2, level, _two(tree, at), _two(tree, at + np.uint64(2)))
-        at, level = _branch(at, 1, level, tree.sums[at], tree.sums[at + np.uint64(1)])
-        place = at - first
-    return np.uint32(place)
+        for entry in range(np.uint64(count)):
+            place, level = nodes[entry] << np.uint64(3), levels[entry]
+            first, partial, below, child = tree.starts[depth] + place, 0.0, 0.0, np.uint64(0)
+            # Counting has no branch to mispredict.
+            for each in range(7):
+                partial += tree.sums[first + np.uint64(each)]
+                child += np.uint64(partial <= level)
+                below = max(below, partial * (partial <= level))
+            while tree.sums[first + child] == 0:
+                child -= np.uint64(1)
+            nodes[entry], levels[entry] = place + child, level - below
 
 
 @inlined
-def _branch(
-    at: np.uint64, width: int, level: float, left: float, right: float
-) -> tuple[np.uint64, float]:
-    goes_right = (level >= left) & (right > 0)
-    return at + np.uint64(width * goes_right), level - left * goes_right
+def _add_up_level(tree: Tree, level: int) -> None:
+    for parent in range((tree.starts[level + 1] - tree.starts[level]) >> np.uint64(3)):
+        _add_up(tree, level, np.uint64(parent))
 
 
 @inlined
