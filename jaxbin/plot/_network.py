@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxbin.plot._types import ResultOnGroups
 
 _LARGEST_LAYOUT = 10_000
-_WIDEST, _THINNEST = 3.0, 0.15
+_WIDEST, _THINNEST = 3.0, 0.3
 _GREY = "0.7"
 
 
@@ -128,8 +128,9 @@ def _draw_links(ax: Axes, points: np.ndarray, links: Links) -> None:
             *(starts + 0.7 * steps).T, *along.T, color=colours, pivot="tip", zorder=1, **heads
         )
     if named:
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
         keys = [Line2D([], [], color=colour) for colour in COLOURS[: len(links._layers)]]
-        ax.legend(keys, [plain(str(layer)) for layer in links._layers], frameon=False)
+        ax.legend(keys, list(map(plain, links._layers)), frameon=False, ncols=4, **below)
 
 
 def _points(graph: Adjacency, positions: Mapping[Node, Numbers] | None) -> np.ndarray:

@@ -77,7 +77,7 @@ def test_the_picture_shows_weights_and_directions():
     lines, arrows, dots = jb.plot.network(runs, positions=positions).collections
     assert (type(lines), type(arrows), len(dots.get_offsets())) == (LineCollection, Quiver, 10)
     table = WEIGHTED.aggregated().table
-    widths = np.maximum(3 * table.weight / table.weight.max(), 0.15)
+    widths = np.maximum(3 * table.weight / table.weight.max(), 0.3)
     np.testing.assert_allclose(lines.get_linewidths(), widths)
     steps = np.array([positions[row.target] - positions[row.source] for row in table.itertuples()])
     np.testing.assert_allclose(arrows.U * np.hypot(*steps.T), steps[:, 0], atol=1e-6)
