@@ -1,5 +1,9 @@
 """A small sample of the random requests that `make campaign` makes."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -77,3 +81,11 @@ def test_the_crossings_draw_every_kind():
     tables = {"scheme_name": SCHEMES, "network_kind": NETWORKS, "start_kind": STARTS}
     for field, table in (tables | {"closure": draw.CLOSURES}).items():
         assert {getattr(case, field) for case in cases} == set(table)
+
+
+def test_the_command_runs_on_several_workers():
+    options = ["--only", "crossings.replicator", "--count", "1", "--workers", "2"]
+    command, root = [sys.executable, "-m", "tests.campaign", *options], Path(__file__).parents[1]
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.splitlines()[-1].split()[:4] == ["all", "1", "1", "0"]

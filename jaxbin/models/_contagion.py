@@ -148,7 +148,14 @@ class Threshold(Model):
 def _by_degree(function: Callable[[Any], Any], k: Array) -> Array:
     """Call a function on one degree at a time, so that it may be plain Python."""
     if checks.is_traced(k):
-        return function(k)
+        try:
+            return function(k)
+        except TypeError as error:
+            raise TypeError(
+                "Here Threshold's count gets k as a traced array, as it does in simulate on Links. "
+                "Write that function with jax.numpy, and with jnp.where in place of if."
+            ) from error
     distinct, where = np.unique(np.asarray(k), return_inverse=True)
-    values = checks.floats("Threshold's count", [function(int(degree)) for degree in distinct])
+    degrees = [int(degree) if degree % 1 == 0 else degree for degree in distinct.tolist()]
+    values = checks.floats("Threshold's count", list(map(function, degrees)))
     return values[where.reshape(np.shape(k))]

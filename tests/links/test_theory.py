@@ -11,7 +11,16 @@ import jaxbin as jb
 from jaxbin.models import SEIR, SIR, SIS, Glauber, NoisyVoter, Threshold, Voter
 from tests.links.models import Aware, Flu, drawn_network, links_of, table_of, weighted
 from tests.links.plain import Plain
-from tests.support import QUARTIC, approx, finite_difference, jit, model_of, quick_if, reference
+from tests.support import (
+    QUARTIC,
+    approx,
+    finite_difference,
+    jit,
+    model_of,
+    quick_if,
+    reference,
+    run_script,
+)
 
 CASES = [c for c in reference("links") if "links" in c and c["closure"] != "exact"]
 TS = [0, 1.0, 4.0]
@@ -241,6 +250,35 @@ def test_voters_with_zealots_and_consensus():
 def test_pairs_refuse_rates_that_are_not_linear(model):
     with pytest.raises(ValueError, match=r"not linear in q.*closure='mf'.*simulate"):
         jb.solve(model, WEIGHTED, TS, initial=0.3, throw=False)
+
+
+def test_a_threshold_that_is_a_function_gets_the_real_k():
+    half, fraction = (Threshold(count=lambda k: k / 2), Threshold(fraction=0.5))
+    k, q = np.array([2.9, 2.9]), np.array([1.2, 1.5])
+    np.testing.assert_array_equal(half.rates(k, q)[0], fraction.rates(k, q)[0])
+    with pytest.raises(TypeError, match=r"Threshold's count .* jnp.where"):
+        jb.simulate(Threshold(count=lambda k: 1 if k < 3 else 2), WEIGHTED, TS, initial=0.3, seed=0)
+
+
+@slow
+def test_it_lowers_for_cuda_and_works_in_32_bits():
+    script = """
+import jax, networkx as nx, jaxbin as jb
+links = jb.Links(nx.karate_club_graph())
+for closure in ("pa", "mf"):
+    def levels(x):
+        model, options = jb.models.SIS(x), dict(initial=0.1, closure=closure, throw=False)
+        late = jb.solve(model, links, [50.0], **options).density[0]
+        return late, jb.steady_state(model, links, **options).density
+    assert "callback" not in jax.jit(levels).trace(0.2).lower(lowering_platforms=("cuda",)).as_text()
+    print(*levels(0.2))
+print(jb.simulate(jb.models.Glauber(9.0), links, [1], initial=0.5, runs=99, seed=0).density.mean())
+"""
+    *levels, spins = map(float, run_script(script, JAX_ENABLE_X64="0").split())
+    links = jb.Links(nx.karate_club_graph())
+    expected = [jb.steady_state(SIS(0.2), links, initial=0.1, closure=c).density for c in CLOSURES]
+    np.testing.assert_allclose(levels, np.repeat(expected, 2), atol=2e-4)
+    assert spins == approx(0.5, abs=0.05)
 
 
 def test_a_term_that_is_off_only_for_now_is_refused_under_transformations():
