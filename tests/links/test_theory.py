@@ -270,7 +270,8 @@ for closure in ("pa", "mf"):
         model, options = jb.models.SIS(x), dict(initial=0.1, closure=closure, throw=False)
         late = jb.solve(model, links, [50.0], **options).density[0]
         return late, jb.steady_state(model, links, **options).density
-    assert "callback" not in jax.jit(levels).trace(0.2).lower(lowering_platforms=("cuda",)).as_text()
+    lowered = jax.jit(levels).trace(0.2).lower(lowering_platforms=("cuda",))
+    assert "callback" not in lowered.as_text()
     print(*levels(0.2))
 print(jb.simulate(jb.models.Glauber(9.0), links, [1], initial=0.5, runs=99, seed=0).density.mean())
 """

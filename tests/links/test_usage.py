@@ -28,7 +28,7 @@ def test_fit_finds_the_rate_of_each_layer_from_simulations():
         edges = weighted(nx.random_regular_graph(degree, 2000, seed=seed), seed).edges(data=True)
         graph.add_edges_from(edges, layer=layer)
     links, school = jb.Links(graph, layer="layer"), jb.Schedule([2], [0.3, 0.0])
-    data = jb.simulate(Flu(1.0, school), links, np.arange(9), initial=0.05, runs=30, seed=0)
+    data = jb.simulate(Flu(1.0, school), links, np.arange(9), initial=0.05, runs=200, seed=0)
     guess = Flu(0.5, jb.Schedule([2], [0.6, 0.0]))
     found = jb.fit(guess, links, data, free=["home", "school.values[0]"], initial=0.05)
     for name, truth in {"home": 1.0, "school.values[0]": 0.3}.items():

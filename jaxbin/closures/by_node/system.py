@@ -11,20 +11,18 @@ from jaxtyping import Array, Float
 
 from jaxbin.closures.by_node.space import ByNode, NodeSpace
 from jaxbin.closures.cells import STATIC
-from jaxbin.closures.noise import Modes, Noise
+from jaxbin.closures.many_averages import ManyAverages
+from jaxbin.closures.noise import Noise
 from jaxbin.closures.processes import Mode
 from jaxbin.closures.seeding import Counted
 from jaxbin.closures.space import Seeds, Variables
-from jaxbin.closures.system import System
 from jaxbin.core.checks import by_precision
-from jaxbin.numerics.averages import Average, Field, ratio
-from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.patterns import Anchor
+from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.vectors import rows_of, size_of, weighted
 
 
 @dataclasses.dataclass(frozen=True)
-class NodeSystem(System[NodeSpace]):
+class NodeSystem(ManyAverages[NodeSpace]):
     """What the two share. Results are by group if it `has_groups`."""
 
     has_groups: bool = dataclasses.field(metadata=STATIC)
@@ -45,20 +43,8 @@ class NodeSystem(System[NodeSpace]):
             change[target] += amount
         return jnp.stack(change)
 
-    def _as_noise(self, modes: Modes) -> Noise:
-        shape = self.space.mask.shape
-        return Noise(modes, lambda x: x, jnp.zeros(shape), None, shape)
-
     def seeding_noise(self, seeds: Seeds, counted: Counted) -> Noise:
         raise AssertionError("core.support refuses every call that asks for this.")
-
-    def balanced_field(self, x: Variables, rate: Array) -> Field:
-        return lambda y, average: self.drift(y) if average is ratio else self.field(y, average)
-
-    def linearise(self, x: Variables) -> Linearised:
-        space, field = self.space, self.balanced_field(x, self.traits.rate_scale)
-        anchor = Anchor(space.proportions(x), self.traits.rate_scale)
-        return Linearised(field, x, space.pattern, anchor, space.totals, self.work, False)
 
     def observe(self, x: Variables) -> Array:
         mixed = (self.space.split(x)[1] @ self.space.sizes) * (1 - jnp.eye(len(x)))

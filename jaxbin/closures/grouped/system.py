@@ -12,14 +12,13 @@ from jaxtyping import Array, Bool
 from jaxbin.closures import surface
 from jaxbin.closures.grouped import processes, seeding
 from jaxbin.closures.grouped.links import PairTable
-from jaxbin.closures.noise import Modes, Noise
+from jaxbin.closures.many_averages import ManyAverages
+from jaxbin.closures.noise import Noise
 from jaxbin.closures.seeding import Counted
 from jaxbin.closures.space import RARE_CLASS, CellSpace, Seeds, Shares, Variables
-from jaxbin.closures.system import System
-from jaxbin.numerics.averages import Average, Field, ratio
+from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.block_tridiagonal import BlockTridiagonal
-from jaxbin.numerics.linearised import Linearised
-from jaxbin.numerics.patterns import Anchor, Blocks, Pattern
+from jaxbin.numerics.patterns import Blocks, Pattern
 from jaxbin.numerics.stacked import Stacked
 from jaxbin.numerics.vectors import rows_of, scrambled, weighted
 
@@ -98,7 +97,7 @@ class GroupSpace(CellSpace):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Grouped(System[GroupSpace]):
+class Grouped(ManyAverages[GroupSpace]):
     """A model on `Groups`. Each class has averages of its own."""
 
     @property
@@ -124,19 +123,6 @@ class Grouped(System[GroupSpace]):
         space = self.space
         arguments = (space.cells, space.links, space.nodes, space.chances(seeds), counted)
         return self._as_noise(seeding.seeding_modes(*arguments))
-
-    def _as_noise(self, modes: Modes) -> Noise:
-        shape = self.space.mask.shape
-        return Noise(modes, lambda x: x, jnp.zeros(shape), None, shape)
-
-    def balanced_field(self, x: Variables, rate: Array) -> Field:
-        # The drift itself makes the cells and the links agree.
-        return lambda y, average: self.drift(y) if average is ratio else self.field(y, average)
-
-    def linearise(self, x: Variables) -> Linearised:
-        space, field = self.space, self.balanced_field(x, self.traits.rate_scale)
-        anchor = Anchor(space.proportions(x), self.traits.rate_scale)
-        return Linearised(field, x, space.pattern, anchor, space.totals, self.work, False)
 
     def observe(self, x: Variables) -> Array:
         links = self.space.links

@@ -144,11 +144,13 @@ def _tree_epoch(
         if woken:
             catch_up(rules, nodes, clock.rounded)
         _refresh(run, in_tree)
-        total = lottery.intensity(draws, len(record.past) > 0 and may_be_over(tally))
+        # A batch would make a run depend on the samples for which it caught up, or restart late.
+        caught_up, may_restart = is_timed and (calm or woken), len(record.past) > 0
+        total = lottery.intensity(draws, caught_up or (may_restart and may_be_over(tally)))
         in_tree, woken = True, False
         if counters[FAULT] or tally[WORK] >= end:
             break
-        if len(record.past) and (tally[ACTIVE] == 0 or total == tally[LINKS] == 0):
+        if may_restart and (tally[ACTIVE] == 0 or total == tally[LINKS] == 0):
             _restore(run, record.past[below(rng, len(record.past))])
             continue
         wait = unspent / total if total else math.inf

@@ -56,7 +56,9 @@ def empty_lottery(size: int) -> Lottery:
 @inlined
 def intensity(lottery: Lottery, exact: bool) -> float:
     """The rate at which to call `propose`. If it is to be `exact`, no proposal is rejected."""
-    if exact or not lottery.counts[_LEFT]:
+    if exact:
+        lottery.counts[_LEFT], lottery.counts[_NEXT_BATCH] = 0, 1
+    if not lottery.counts[_LEFT]:
         settle(lottery)
     return lottery.totals[_AT_DRAW] + lottery.totals[_RISES]
 
