@@ -230,7 +230,7 @@ FORMULAS = {
     "scalings": lambda k, q: (
         9 - (2 * q) / 3 - (-(k / 7)) + (0.3 * q) / 4 + 0.5 * (2 * q) - jnp.negative(-k)
     ),
-    "logarithms": lambda k, q: jnp.log(1 + k) + jnp.log1p(q) + jnp.log10(9 + q) + jnp.exp2(-q),
+    "logarithms": lambda k, q: jnp.log(1 + k) + jnp.log1p(q) + jnp.log2(9 + q) + jnp.exp2(-q),
     "waves": lambda k, q: 9 + jnp.sin(q) + jnp.cos(k) + jnp.tan(q / 9) + jnp.arctan2(q, k),
     "inverses": lambda k, q: (
         jnp.arcsin(q / 9) + jnp.arccos(q / 9) + jnp.arctan(q) + jnp.arctanh(q / 9)

@@ -88,6 +88,10 @@ class _Translator:
             return np.moveaxis(function.accumulate(terms)[::way], 0, axis).astype(int)
         if (inner := options.get("jaxpr", options.get("call_jaxpr"))) is not None:
             return self.follow(inner, operands)
+        if name == "call_hi_primitive":  # newer JAX keeps some functions whole until it compiles
+            expanded = functools.partial(step.primitive.to_lojax, **options)
+            kinds = (jax.ShapeDtypeStruct(_shape(v), _dtype(v)) for v in step.invars)
+            return self.follow(jax.make_jaxpr(expanded)(*kinds), operands)
         values = [self.values(operand) for operand in operands]
         if any(value is None for value in values):
             raise UntranslatableError(name)
@@ -146,6 +150,15 @@ class _Translator:
 
     def _exp2(self, step: JaxprEqn, x: Terms) -> Terms:
         return self.each(Op.POW, 2.0, x)
+
+    def _log2(self, step: JaxprEqn, x: Terms) -> Terms:
+        return self.each(Op.DIV, self.each(Op.LOG, x), math.log(2))
+
+    def _polynomial(self, step: JaxprEqn, x: Terms, *coefficients: Terms) -> Terms:
+        return functools.reduce(
+            lambda total, lower: self.each(Op.ADD, self.each(Op.MUL, total, x), lower),
+            coefficients[::-1],
+        )
 
     def _round(self, step: JaxprEqn, x: Terms) -> Terms:
         if step.params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
