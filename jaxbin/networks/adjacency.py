@@ -4,7 +4,7 @@ import contextlib
 import numbers
 import os
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from itertools import chain, compress, pairwise
+from itertools import chain, pairwise
 from operator import methodcaller
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -204,7 +204,7 @@ def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_arr
 
 def graph_edges(graph: nx.Graph) -> Edges:
     """The edges, and which numbers they have that a simple graph would lose."""
-    edges, rows = graph_rows(graph)
+    edges, rows, _ = graph_rows(graph)
     weighted = False
     others: dict[Hashable, None] = {}
     for data in filter(None, rows):
@@ -216,8 +216,8 @@ def graph_edges(graph: nx.Graph) -> Edges:
     return edges._replace(weighted=weighted, other_data=list(others))
 
 
-def graph_rows(graph: nx.Graph) -> tuple[Edges, Iterator[dict[Hashable, object]]]:
-    """Each edge once, and the attributes of each."""
+def graph_rows(graph: nx.Graph) -> tuple[Edges, Iterator[dict[Hashable, object]], np.ndarray]:
+    """Each edge once; the attributes as each node lists them; and which of those are the edges'."""
     # Every pass over the edges runs inside C iterators: this is on the way to each simulation.
     labels = in_order(graph)
     rows = list(map(dict(graph.adjacency()).__getitem__, labels))
@@ -232,7 +232,7 @@ def graph_rows(graph: nx.Graph) -> tuple[Edges, Iterator[dict[Hashable, object]]
         attributes = chain.from_iterable(map(_values, bundles))
     once = graph.is_directed() | (sources <= targets)
     edges = Edges(sources[once], targets[once], labels, graph.is_directed())
-    return edges, compress(attributes, once.tobytes())
+    return edges, attributes, once
 
 
 def _positions(labels: list[Any], nodes: Iterable[Any], count: int) -> np.ndarray:

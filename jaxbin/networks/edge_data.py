@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from itertools import chain
+from itertools import chain, compress
 from operator import methodcaller
 from typing import Any
 
@@ -213,8 +213,8 @@ def _of_graph(graph: nx.Graph, directed: bool | None) -> EdgeData:
         raise ValueError(
             f"directed={directed} contradicts the graph. Leave it out, or pass graph.{other}()."
         )
-    edges, data = graph_rows(graph)
-    rows = list(data)
+    edges, data, once = graph_rows(graph)
+    rows = list(compress(data, once.tobytes()))
 
     def read(name: Hashable) -> pd.Series:
         values = list(map(methodcaller("get", name), rows))
