@@ -51,7 +51,7 @@ class MultiStateModel(Model):
     observed: Observed = eqx.field(default=None, static=True, kw_only=True, converter=frozen)
 
     @abc.abstractmethod
-    def rates(self, k: Array, q: Mapping[Any, Array]) -> Moves:  # type: ignore[override]
+    def rates(self, k: Array, q: "NeighbourCounts") -> Moves:  # type: ignore[override]
         """Give the rate of each move between two states. Write elementwise `jax.numpy` code.
 
         Args:
@@ -156,8 +156,8 @@ class Scheme(NamedTuple):
         return " → ".join(str(self.states[state]) for state in self.moves[move])
 
 
-class _Counts(Mapping[Key, Array]):
-    """The `q` of a model's rates. It knows which states have been read."""
+class NeighbourCounts(Mapping[str, Array]):
+    """The `q` of a model's rates, by state or by state and layer. It knows which it has given."""
 
     def __init__(
         self,
@@ -192,7 +192,7 @@ def scheme_of(model: Model) -> Scheme:
     if not isinstance(model, MultiStateModel):
         return Scheme()
     states, one = tuple(model.states), np.ones(1)
-    counts = _Counts(model, lambda _: one, lambda *_: one)
+    counts = NeighbourCounts(model, lambda _: one, lambda *_: one)
     moves = tuple(sorted(_by_move(in_group(in_period(model), 0), len(states) * one, counts)))
     counted = sorted(counts.read) or [1]
     labels = [state if state in counted else None for state in range(len(states))]
@@ -208,7 +208,7 @@ def rates_of_moves(model: MultiStateModel, scheme: Scheme, k: Any, q: Any) -> li
     """The rate of each move. The rows of q count the kinds from 1 on, and kind 0 has the rest."""
     rest = k - q.sum(0)
     counts = [checks.numpy_for(rest).where(rest < 0, 0.0, rest), *q]
-    seen = _Counts(model, lambda state: counts[scheme.kinds[state]])
+    seen = NeighbourCounts(model, lambda state: counts[scheme.kinds[state]])
     rates = _by_move(model, k, seen)
     uncounted = any(scheme.kinds.count(scheme.kinds[state]) > 1 for state in seen.read)
     if uncounted or not set(rates) <= set(scheme.moves):
@@ -226,7 +226,7 @@ def rates_at(
     in_layer: Callable[[int, Hashable], Any] | None = None,
 ) -> dict[tuple[int, int], Any]:
     """The rates by move, for a count of each state. They need not add up to the degree."""
-    return _by_move(model, k, _Counts(model, count, in_layer))
+    return _by_move(model, k, NeighbourCounts(model, count, in_layer))
 
 
 def layers_read(model: MultiStateModel) -> tuple[set[int], list[tuple[int, Hashable]]]:
@@ -243,7 +243,7 @@ def layers_read(model: MultiStateModel) -> tuple[set[int], list[tuple[int, Hasha
     return set(wholes), list(parts)
 
 
-def _by_move(model: MultiStateModel, k: Any, q: _Counts) -> dict[tuple[int, int], Any]:
+def _by_move(model: MultiStateModel, k: Any, q: NeighbourCounts) -> dict[tuple[int, int], Any]:
     name, states = _rates_of(model), model.states
     rates = call_rates(model, "rates", k, q)
     if not isinstance(rates, Mapping) or not rates:

@@ -13,6 +13,8 @@ import xarray as xr
 
 import jaxbin as jb
 from jaxbin.cli.main import main
+from jaxbin.sweeps.identity import Identity
+from jaxbin.sweeps.job import as_job
 
 HERE = Path(__file__).parent
 NET = jb.Degrees([2, 3], [1, 1])
@@ -291,3 +293,14 @@ def test_a_users_sweep_of_version_1_resumes_with_a_warning_that_stays(tmp_path, 
             assert run(jb.Moments(2)).value.values.tolist() == [2, 4, 6]
     assert calls == ([3] if name.endswith("parts") else [])
     assert xr.load_dataset(path).value.values.tolist() == [2, 4, 6]
+
+
+def test_naming_the_default_closure_changes_nothing():
+    """Files that were saved with closure="ame" have the digest of a call without it."""
+
+    def parts(**options):
+        options |= {"initial": 0.5}
+        over = {"infection": [1.0]}
+        return Identity(as_job(jb.steady_state, jb.models.SIS(1), NET, over, options)).parts
+
+    assert parts(closure="ame") == parts() != parts(closure="pa")
