@@ -13,6 +13,7 @@ from .models._base import Model as Model
 from .models._base import PairModel as PairModel
 from .models._multistate import MultiStateModel as MultiStateModel
 from .models._per_group import PerGroup as PerGroup
+from .models._duration import Duration as Duration
 from .models._schedule import Schedule as Schedule
 
 # Closures, and their equations for those who build on them

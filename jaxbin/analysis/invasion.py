@@ -25,7 +25,7 @@ from jaxbin.core.status import first_failure
 from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.models._move_graph import MoveGraph, States
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 from jaxbin.networks.degrees import Network
 
 

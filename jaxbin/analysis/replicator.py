@@ -19,9 +19,9 @@ from jaxbin.models._base import Model
 from jaxbin.models._cells import list_cells
 from jaxbin.models._features import require_support
 from jaxbin.models._games import Game
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._parameters import in_domains
 from jaxbin.models._rates import as_model, evaluate
+from jaxbin.models._scheme import Scheme
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.networks.types import Graph
 from jaxbin.numerics.control import Scalar, Step

@@ -19,8 +19,8 @@ from jaxbin.core.compilation import compiled_quickly, on_host, without_derivativ
 from jaxbin.core.notices import warn
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.core.tracing import layers_of
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._per_group import is_per_group
+from jaxbin.models._scheme import Scheme
 from jaxbin.models._seeding import Seeding, initial_shares
 from jaxbin.networks.links import links_of
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.processes import Moves, Process, processes
 from jaxbin.core.support import Feature
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 from jaxbin.numerics.averages import Average, ratio
 
 Support = tuple[int, ...]

@@ -6,7 +6,7 @@ from jaxbin.closures.base import Closure, Support
 from jaxbin.closures.classic import HeterogeneousMeanField, MasterEquation, PairApproximation
 from jaxbin.closures.mean_field import MeanField
 from jaxbin.core import checks
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 from jaxbin.networks.links import links_of
 
 NAMED: dict[str, Closure] = {

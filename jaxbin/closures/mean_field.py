@@ -18,8 +18,8 @@ from jaxbin.core.support import Feature
 from jaxbin.core.tracing import trace
 from jaxbin.models._base import Model
 from jaxbin.models._cells import even_mixes
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import evaluate, is_built_in
+from jaxbin.models._scheme import Scheme
 from jaxbin.numerics.averages import Average, ratio
 
 

@@ -14,8 +14,10 @@ from jaxbin.core.forks import require_not_forked
 from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.models._features import require_support
+from jaxbin.models._kinds import with_summed_kinds
 from jaxbin.models._multistate import scheme_of
 from jaxbin.models._rates import as_model
+from jaxbin.models._timed_moves import has_durations, warn_of_unmatched, with_stages
 from jaxbin.models._timetable import timetable
 from jaxbin.networks.degrees import Network, as_degrees
 from jaxbin.networks.groups import Groups
@@ -43,9 +45,15 @@ def make_problem(
     padded = not checks.is_traced(without_derivatives((model, network, others)))
     table = timetable(model, end)
     model, switching = table.first(), table if len(table.switches) else None
-    shared = (model, scheme_under(closure, scheme_of(model)), network, closure, padded)
+    scheme, is_by_node = scheme_of(model), links_of(network) is not None
+    if not is_by_node:
+        scheme = scheme_under(closure, with_summed_kinds(scheme, model))
+    if has_durations(model):
+        scheme = with_stages(scheme, [model])
+        warn_of_unmatched(model)
+    shared = (model, scheme, network, closure, padded)
     problem: Problem
-    if isinstance(network, Links) or links_of(network):
+    if is_by_node:
         problem = NodeProblem(*shared, timetable=switching)
     else:
         problem = CellProblem(*shared, timetable=switching, sizes=class_sizes(network))  # type: ignore[arg-type]

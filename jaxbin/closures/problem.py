@@ -22,7 +22,7 @@ from jaxbin.core.limits import require_device_memory
 from jaxbin.core.status import Status
 from jaxbin.models._base import Model
 from jaxbin.models._move_graph import MoveGraph
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 from jaxbin.models._timetable import Timetable, in_period, timetable
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.groups import Groups, groups_of

@@ -16,7 +16,7 @@ from jaxbin.closures.mean_field import MeanField
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly, on_host
 from jaxbin.core.result import ADDED, NO_GROUPS, summarise
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 from jaxbin.networks.groups import Groups
 from jaxbin.networks.links import Links
 from jaxbin.numerics.averages import ratio

@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbin.core.checks import float_dtype, numpy_for
 from jaxbin.core.compilation import on_host, without_derivatives
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import Rates
+from jaxbin.models._scheme import Scheme
 
 
 class Traits(NamedTuple):

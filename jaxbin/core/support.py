@@ -15,6 +15,7 @@ class Feature(enum.Flag):
     PAIR_RATES = enum.auto()
     MANY_STATES = enum.auto()
     SCHEDULE = enum.auto()
+    DURATIONS = enum.auto()
     GROUPS = enum.auto()
     LINKS = enum.auto()
     TIMED_LINKS = enum.auto()
@@ -35,6 +36,7 @@ HEADINGS = {
     Feature.PAIR_RATES: "pair rates",
     Feature.MANY_STATES: "3+ states",
     Feature.SCHEDULE: "`Schedule`",
+    Feature.DURATIONS: "`Duration`",
     Feature.GROUPS: "`Groups`",
     Feature.LINKS: "`Links`",
     Feature.TIMED_LINKS: "timed `Links`",
@@ -209,6 +211,30 @@ REFUSALS = (
         (Feature.MANY_STATES, MOMENTS),
         "{closure} is for two states, and {model} has {states}",
         "Use closure='pa' or 'ame'",
+    ),
+    Refusal(
+        (Call.MEASURE,),
+        (Feature.DURATIONS,),
+        "{model} has a Duration, and measure's chains keep no clocks",
+        "Use simulate, and average over its later times",
+    ),
+    Refusal(
+        (Call.CASCADE, Call.REPLICATOR, Call.CORRECTIONS),
+        (Feature.DURATIONS,),
+        "This theory is for two states with plain rates, and {model} has a Duration",
+        "Use solve, fluctuations without corrections, or simulate",
+    ),
+    Refusal(
+        WITH_CLOSURE,
+        (Feature.DURATIONS, MOMENTS),
+        "{closure} is for two states with plain rates, and {model} has a Duration",
+        "Use closure='pa' or 'ame'",
+    ),
+    Refusal(
+        WITH_CLOSURE,
+        (Feature.DURATIONS, Feature.PAIR_RATES),
+        "{model} has pair rates, which the theory cannot follow through the stages of a Duration",
+        "Use simulate",
     ),
     Refusal(
         (Call.LANGEVIN,),

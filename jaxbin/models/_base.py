@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 import math
+import re
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxbin.core import checks
+from jaxbin.models._duration import NOT_A_NUMBER, Duration
 from jaxbin.models._parameters import Domain, Parametrised
 
-RatePair = tuple[ArrayLike, ArrayLike]
+RatePair = tuple[ArrayLike | Duration, ArrayLike | Duration]
 
 
 class Model(Parametrised):
@@ -130,10 +132,17 @@ def call_rates(model: Model, method: str, *arguments: Any) -> Any:
             f"{type(model).__name__}.{method} gets arrays and traced parameters. Write it with "
             "jax.numpy, and with jnp.where in place of if."
         ) from error
+    except TypeError as error:
+        # JAX and NumPy name the type that they cannot compute with, as in "GammaDuration".
+        if not re.search(r"\wDuration\b|Duration\.\w+\(", str(error)):
+            raise
+        raise TypeError(NOT_A_NUMBER) from error
 
 
 def require_shape(name: str, rate: Any, shape: tuple[int, ...]) -> Any:
     """A rate that the method `name` returned, if it broadcasts to the shape of its arguments."""
+    if isinstance(rate, Duration):
+        return rate
     sizes = zip(np.shape(rate)[::-1], shape[::-1], strict=False)
     if np.ndim(rate) > len(shape) or any(size not in (1, full) for size, full in sizes):
         raise ValueError(f"{name} must be elementwise, but it returned shape {np.shape(rate)}.")

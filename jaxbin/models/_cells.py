@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import binom
 
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 
 
 def cell_count(neighbours: Any, kinds: int) -> Any:

@@ -5,6 +5,7 @@ from typing import Protocol
 from jaxbin.core.support import Call, Feature, refusal_of
 from jaxbin.models._base import Model, PairModel
 from jaxbin.models._multistate import MultiStateModel
+from jaxbin.models._timed_moves import has_durations
 from jaxbin.models._timetable import schedules_in
 from jaxbin.networks.groups import groups_of
 from jaxbin.networks.links import links_of
@@ -47,6 +48,7 @@ def _features(model: Model, network: object, closure: NamedClosure | None) -> Fe
         (Feature.PAIR_RATES, isinstance(model, PairModel)),
         (Feature.MANY_STATES, _state_count(model) > 2),
         (Feature.SCHEDULE, bool(schedules_in(model))),
+        (Feature.DURATIONS, has_durations(model)),
         (Feature.GROUPS, groups_of(network) is not None and links is None),
         (Feature.TIMED_LINKS if links and links._is_timed else Feature.LINKS, links is not None),
     ):

@@ -9,9 +9,10 @@ from jaxtyping import ArrayLike, Float, Int
 from jaxbin.core import checks
 from jaxbin.core.notices import first_few
 from jaxbin.models._base import Model
-from jaxbin.models._multistate import MultiStateModel, Scheme, layers_read, rates_at
+from jaxbin.models._multistate import MultiStateModel, layers_read, rates_at
 from jaxbin.models._per_group import in_group, varies_by_group
-from jaxbin.models._rates import both_rates, is_built_in, not_elementwise
+from jaxbin.models._rates import is_built_in, not_elementwise, two_moves
+from jaxbin.models._scheme import Scheme
 from jaxbin.models._timetable import in_period
 from jaxbin.networks.groups import groups_of
 from jaxbin.networks.links import Links
@@ -49,7 +50,7 @@ class LinkSums(NamedTuple):
     def rates(self, model: Model, k: Any, sums: Any) -> list[ArrayLike]:
         """The rate of each move, for a model whose parameters are plain numbers or arrays."""
         if not isinstance(model, MultiStateModel):
-            return list(both_rates(model, "rates", k, sums[0]))
+            return two_moves(model, self.scheme, k, sums[0])
         named = {(state, layer): place for state, layer, place in self.named}
 
         def total(state: int) -> Any:
@@ -57,7 +58,7 @@ class LinkSums(NamedTuple):
             return sum(rest, first)
 
         rates = rates_at(model, k, total, lambda *key: sums[named[key]])
-        return [rates.get(move, 0.0) for move in self.scheme.moves]
+        return self.scheme.in_order(rates)
 
     def table(self, model: Model, k: Any, sums: Any, group: Any) -> Float[Any, "moves cells"]:
         """The same as one array, for an aligned model and nodes in these groups."""
@@ -99,6 +100,7 @@ def link_sums(model: Model, scheme: Scheme, links: Links) -> LinkSums:
         places[state, links._layers.index(layer)] = named[-1][2]
     for state in sorted(wholes if wholes or parts else {1}):
         places[state, places[state] == NOT_READ] = places.max() + 1
+    places = places[list(scheme.owners)]
     sums = LinkSums(scheme, tuple(map(tuple, places.tolist())), tuple(named))
     if not (is_built_in(model) or checks.is_traced(constant)):
         _require_elementwise(constant, sums)

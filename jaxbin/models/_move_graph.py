@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbin.core.checks import is_traced, numpy_for
 from jaxbin.core.compilation import on_host, without_derivatives
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import Rates
+from jaxbin.models._scheme import Scheme
 
 States = Bool[Array, "*batch states"]
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike
 from jaxbin.core import checks
 from jaxbin.core.limits import MAX_STATES
 from jaxbin.models._base import Model, call_rates, require_shape
+from jaxbin.models._duration import Duration
 from jaxbin.models._observed import Observed, by_index, frozen
 from jaxbin.models._per_group import in_group
+from jaxbin.models._scheme import Scheme
 from jaxbin.models._timetable import in_period
 
-Moves = Mapping[tuple[str, str], ArrayLike]
+Moves = Mapping[tuple[str, str], ArrayLike | Duration]
 Key = str | tuple[str, Hashable]
-T = TypeVar("T")
 
 
 class MultiStateModel(Model):
@@ -61,7 +62,7 @@ class MultiStateModel(Model):
                 weights, and `q[state, layer]` is the part in one layer.
 
         Returns:
-            A dict from (old state, new state) to the rate of that move.
+            A dict from (old state, new state) to the rate of that move, or to its `Duration`.
 
         Example:
             >>> import jaxbin as jb
@@ -82,78 +83,6 @@ class MultiStateModel(Model):
             raise ValueError(f"{name} has {len(states)} states, and the limit is {MAX_STATES}.")
         if self.observed is not None:
             by_index(self.observed, states, name)
-
-
-class Scheme(NamedTuple):
-    """The states of a model and the moves between them. States are given by their index.
-
-    Each state that the rates count is a *kind* of neighbour, and all others together are one more.
-    `kinds` has the kind of each state, numbered as they first appear. `observed` is one state, or
-    else a weight for each.
-    """
-
-    states: tuple[Any, ...] = (0, 1)
-    kinds: tuple[int, ...] = (0, 1)
-    moves: tuple[tuple[int, int], ...] = ((0, 1), (1, 0))
-    seed: int = 1
-    observed: int | tuple[float, ...] = 1
-
-    @property
-    def kind_count(self) -> int:
-        return max(self.kinds) + 1
-
-    @property
-    def is_named(self) -> bool:
-        """Whether the states have names, as those of a `MultiStateModel` do."""
-        return isinstance(self.states[0], str)
-
-    @property
-    def weights(self) -> np.ndarray:
-        """The weight of each state's share in the density."""
-        if isinstance(self.observed, int):
-            return np.eye(len(self.states))[self.observed]
-        return np.array(self.observed)
-
-    @property
-    def density_range(self) -> tuple[float, float]:
-        """The lowest and the highest density that any shares give."""
-        return float(self.weights.min()), float(self.weights.max())
-
-    @property
-    def spin(self) -> tuple[float, float] | None:
-        """a and b, if the model has a signed order parameter a + b·density."""
-        low, high = self.density_range
-        if low < 0 < high:
-            return 0.0, 1.0
-        if len(self.states) > 2 or low == high:
-            return None
-        return (low + high) / (low - high), 2 / (high - low)
-
-    def density(self, share_of: Callable[[int], T]) -> T:
-        """The density, from a function that gives the share of a state."""
-        if isinstance(self.observed, int):
-            return share_of(self.observed)
-        terms = [weight * share_of(s) for s, weight in enumerate(self.observed) if weight]  # type: ignore[operator]
-        return sum(terms[1:], terms[0])  # type: ignore[return-value]
-
-    def counting_all(self) -> "Scheme":
-        """The scheme in which each state is a kind of its own."""
-        return self._replace(kinds=tuple(range(len(self.states))))
-
-    def position(self, state: Any, where: str = "state") -> int:
-        """The index of a state that a user names."""
-        if self.is_named:
-            return self.states.index(checks.choice(where, state, self.states))
-        return checks.integer(where, state, 0, 1)
-
-    def result_fields(self, shares: Any) -> dict[str, Any]:
-        """What a `ResultByState` needs, given shares whose last axis follows the states."""
-        kept = shares if len(self.states) > 2 or not isinstance(self.observed, int) else None
-        return {"_shares": kept, "_states": self.states, "_observed": self.observed}
-
-    def describe(self, move: int) -> str:
-        """Such as "S → I"."""
-        return " → ".join(str(self.states[state]) for state in self.moves[move])
 
 
 class NeighbourCounts(Mapping[str, Array]):
@@ -208,15 +137,20 @@ def rates_of_moves(model: MultiStateModel, scheme: Scheme, k: Any, q: Any) -> li
     """The rate of each move. The rows of q count the kinds from 1 on, and kind 0 has the rest."""
     rest = k - q.sum(0)
     counts = [checks.numpy_for(rest).where(rest < 0, 0.0, rest), *q]
-    seen = NeighbourCounts(model, lambda state: counts[scheme.kinds[state]])
+
+    def count(state: int) -> Any:
+        # The rates read only the sum over a kind, so its first state may stand for all.
+        kind = scheme.kinds[state]
+        return counts[kind] if scheme.kinds.index(kind) == state else np.zeros(k.shape)
+
+    seen = NeighbourCounts(model, count)
     rates = _by_move(model, k, seen)
-    uncounted = any(scheme.kinds.count(scheme.kinds[state]) > 1 for state in seen.read)
-    if uncounted or not set(rates) <= set(scheme.moves):
+    if not (all(map(scheme.is_counted, seen.read)) and set(rates) <= set(scheme.plain.moves)):
         raise ValueError(
             f"{_rates_of(model)} must read the same counts and return the same moves at every "
             "call. Use jnp.where in place of if, and a rate of 0 for a move that is switched off."
         )
-    return [rates.get(move, 0.0) for move in scheme.moves]
+    return scheme.in_order(rates)
 
 
 def rates_at(

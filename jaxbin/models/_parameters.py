@@ -16,9 +16,12 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from jaxbin.core import checks
 from jaxbin.core.result import summarise
+from jaxbin.models._duration import Duration
 from jaxbin.models._per_group import PerGroup
 from jaxbin.models._schedule import Schedule, is_schedule
 from jaxbin.models._timetable import in_period, timetable
+
+Composite = PerGroup | Schedule | Duration
 
 if TYPE_CHECKING:
 
@@ -26,7 +29,7 @@ if TYPE_CHECKING:
         """A model takes any of these values for the field, and its rates read a number."""
 
         def __get__(self, model: object, owner: type) -> float: ...
-        def __set__(self, model: object, value: ArrayLike | PerGroup | Schedule) -> None: ...
+        def __set__(self, model: object, value: ArrayLike | Composite) -> None: ...
 
 else:
     Parameter = float
@@ -75,7 +78,7 @@ class Parametrised(eqx.Module):
         for name, value in parameters(self).items():
             if isinstance(value, numbers.Real):
                 object.__setattr__(self, name, float(value))
-            elif not (eqx.is_inexact_array(value) or isinstance(value, PerGroup | Schedule)):
+            elif not (eqx.is_inexact_array(value) or isinstance(value, Composite)):
                 object.__setattr__(self, name, checks.floats(name, value))
 
     def __check_init__(self) -> None:
@@ -120,7 +123,7 @@ class Parametrised(eqx.Module):
 
 
 def parameters(model: Parametrised) -> dict[str, Any]:
-    """The differentiable parameters by name: numbers, arrays, `PerGroup` or `Schedule`."""
+    """The differentiable parameters by name: numbers, arrays, or a `Composite` of them."""
     return {
         field.name: value
         for field in dataclasses.fields(model)
@@ -142,7 +145,9 @@ def scalar_parameter(model: Parametrised, name: Any) -> str:
 def scalar_parameters(model: Parametrised) -> list[str]:
     """The names of the parameters that hold one number."""
     found = parameters(model).items()
-    return [name for name, value in found if not is_schedule(value) and np.ndim(value) == 0]
+    return [
+        name for name, value in found if not isinstance(value, Composite) and not np.ndim(value)
+    ]
 
 
 def domain(model: Parametrised, name: str) -> Domain:
@@ -164,6 +169,12 @@ def check_range(name: str, value: Any, low: float, high: float, strict: bool = F
 
     Each value of a `Schedule` is checked so.
     """
+    if isinstance(value, Duration):  # the range is that of the rate which it stands for
+        value._check(name)
+        for part, number in value._numbers().items():
+            if part in ("mean", "sd"):
+                check_range(f"{name}.{part}", number, 0, math.inf, True)
+        return
     if isinstance(value, Schedule):
         for place, each in enumerate(value.values):
             check_range(f"{name}.values[{place}]", each, low, high, strict)
@@ -181,6 +192,9 @@ def in_domains(model: Parametrised) -> Bool[Array, ""]:
     """Whether every parameter is finite and in its range."""
     valid: Any = np.True_
     for name, value in parameters(model).items():
+        if isinstance(value, Duration):
+            valid &= value._is_valid()
+            continue
         for leaf in jax.tree.leaves(value):
             valid &= checks.numpy_for(leaf).all(checks.in_range(leaf, *domain(model, name)))
     return valid
@@ -206,4 +220,4 @@ def with_array_leaves(model: P) -> P:
 def _is_numeric(value: Any) -> bool:
     if isinstance(value, np.ndarray | jax.Array):
         return value.dtype.kind == "f" or (value.dtype.kind in "iu" and value.ndim == 0)
-    return isinstance(value, numbers.Real | PerGroup | Schedule) and not isinstance(value, bool)
+    return isinstance(value, numbers.Real | Composite) and not isinstance(value, bool)

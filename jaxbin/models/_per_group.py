@@ -75,6 +75,11 @@ class PerGroup(eqx.Module):
                 "A PerGroup cannot hold a Schedule, but a Schedule can hold a PerGroup for each "
                 'period: Schedule(times=[10], values=[0.8, PerGroup({"north": 0.2}, default=0.8)]).'
             )
+        if any(type(part).__name__.endswith("Duration") for part in _parts(given, default)):
+            raise TypeError(
+                "A PerGroup cannot hold a Duration, but a Duration's mean and sd can each be a "
+                'PerGroup: Duration.gamma(mean=PerGroup({"child": 4}, default=6), sd=2).'
+            )
         self.values = checks.floats("PerGroup's values", given)
         self.default = (
             None if default is None else checks.number_or_nan("PerGroup's default", default)

@@ -13,9 +13,11 @@ from jaxtyping import Array, Bool, Float
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.models._base import Model, PairModel, call_rates, require_shape
-from jaxbin.models._multistate import MultiStateModel, Scheme, rates_of_moves
+from jaxbin.models._duration import NOT_A_NUMBER, Duration
+from jaxbin.models._multistate import MultiStateModel, rates_of_moves
 from jaxbin.models._parameters import check_domains, in_domains, with_array_leaves
 from jaxbin.models._per_group import aligned, in_group, varies_by_group
+from jaxbin.models._scheme import Scheme
 from jaxbin.networks.groups import groups_of
 
 
@@ -56,7 +58,7 @@ def evaluate(
     """The fields `own` and `pair` of `Rates`, unchecked. They are in NumPy unless traced."""
     named, pair = isinstance(model, MultiStateModel), (None,) * len(scheme.moves)
     local: Any = in_group(model, group)
-    own = rates_of_moves(local, scheme, k, q) if named else both_rates(local, "rates", k, q[0])
+    own = rates_of_moves(local, scheme, k, q) if named else two_moves(local, scheme, k, q[0])
     if isinstance(model, PairModel):  # the parameters are those of the node that flips
         local = in_group(model, np.reshape(group, (-1, 1)))
         pair = (_pair_rate(local, 0, k, q[0]), _pair_rate(local, 1, k, q[0]))
@@ -145,8 +147,11 @@ def checked_rates(
 def _describe_counts(scheme: Scheme, k: float, q: np.ndarray) -> str:
     if not scheme.is_named:
         return f"q = {q[0]:g}"
-    counts, pairs = [k - q.sum(), *q], zip(scheme.states, scheme.kinds, strict=True)
-    return ", ".join(f"q[{s!r}] = {counts[g]:g}" for s, g in pairs if scheme.kinds.count(g) == 1)
+    counts, plain = [k - q.sum(), *q], scheme.plain
+    terms: dict[int, list[str]] = {}
+    for state in filter(plain.is_counted, range(len(plain.states))):
+        terms.setdefault(plain.kinds[state], []).append(f"q[{plain.states[state]!r}]")
+    return ", ".join(f"{' + '.join(names)} = {counts[kind]:g}" for kind, names in terms.items())
 
 
 def _pair_rate(model: PairModel, state: int, k: Any, q: Any) -> Any:
@@ -162,6 +167,8 @@ def _pair_rate(model: PairModel, state: int, k: Any, q: Any) -> Any:
             "Use a network with fewer or smaller degrees.",
         )
     rate = both_rates(model, "pair_rates", *arguments)[state]
+    if isinstance(rate, Duration):
+        raise TypeError(NOT_A_NUMBER)
     return None if isinstance(rate, int | float) and rate == 0 else rate
 
 
@@ -171,6 +178,12 @@ def couples_cells(model: Model, cells: int = 2) -> bool:
         return False
     column, row = np.ones((cells, 1)), np.ones((1, 2))
     return (cells, 2) in map(np.shape, both_rates(model, "pair_rates", column, column, row, row))
+
+
+def two_moves(model: Model, scheme: Scheme, k: Any, q: Any) -> list[Any]:
+    """The rate of each move in the scheme of a `Model`."""
+    rates = both_rates(model, "rates", k, q)
+    return scheme.in_order(dict(zip(scheme.plain.moves, rates, strict=True)))
 
 
 def both_rates(model: Model, method: str, *arguments: Any) -> tuple[Any, Any]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbin.core import checks
 from jaxbin.core.result import summarise
 from jaxbin.core.types import Numbers
+from jaxbin.models._duration import NEVER_SWITCHES, is_duration
 from jaxbin.models._per_group import PerGroup, is_per_group
 
 _MOST_SHOWN = 8
@@ -43,6 +44,8 @@ class Schedule(eqx.Module):
 
     def __init__(self, times: Numbers, values: ArrayLike | Sequence[Numbers | PerGroup]) -> None:
         self.times = _checked_times(times)
+        if any(map(is_duration, jax.tree.leaves(values, is_leaf=is_duration))):
+            raise TypeError(f"A Schedule cannot hold a Duration. {NEVER_SWITCHES}")
         if isinstance(values, list | tuple) and any(map(is_per_group, values)):
             self.values = tuple(
                 value

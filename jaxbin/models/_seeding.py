@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.core import checks
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._parameters import check_range
 from jaxbin.models._per_group import PerGroup, in_order_of
+from jaxbin.models._scheme import Scheme
 from jaxbin.networks.groups import Groups
 
 Seeding = ArrayLike | PerGroup | Mapping[str, ArrayLike | PerGroup]

@@ -19,8 +19,9 @@ from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.models._base import Model, call_rates
 from jaxbin.models._cells import list_cells
-from jaxbin.models._multistate import MultiStateModel, Scheme, rates_at
+from jaxbin.models._multistate import MultiStateModel, rates_at
 from jaxbin.models._per_group import in_group
+from jaxbin.models._scheme import Scheme
 from jaxbin.models._timetable import Timetable
 
 ByKind = Float[np.ndarray, "kinds cells"]

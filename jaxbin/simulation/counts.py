@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbin.core import checks
 from jaxbin.core.notices import counted, first_few, warn
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._per_group import is_per_group
+from jaxbin.models._scheme import Scheme
 from jaxbin.models._seeding import Seeding
 from jaxbin.networks.groups import Groups
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 
 BATCHES = 8
 _DRIFT_IN_ERRORS = 4.0

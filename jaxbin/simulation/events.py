@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxbin.core.limits import fits_in_memory, machine_memory
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 from jaxbin.networks.links import label_array
 from jaxbin.simulation.configuration import Configuration, configure, flip
 from jaxbin.simulation.graphs import Graph

@@ -18,8 +18,8 @@ from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
 from jaxbin.models._features import require_support
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import as_model
+from jaxbin.models._scheme import Scheme
 from jaxbin.models._seeding import Seeding
 from jaxbin.networks.degrees import Network
 from jaxbin.networks.groups import Groups, groups_of

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 from jaxbin.models._seeding import initial_shares, seed_state
 from jaxbin.networks.groups import Groups
 from jaxbin.simulation.configuration import toggle

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxbin.models._cells import list_cells
 from jaxbin.models._move_graph import MoveGraph, States, move_graph
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 from jaxbin.simulation.table import RateTable
 
 

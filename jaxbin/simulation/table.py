@@ -8,8 +8,8 @@ import numpy as np
 from jaxbin.core.limits import require_memory
 from jaxbin.models._base import Model
 from jaxbin.models._cells import cell_count, destinations, list_cells, why_so_many
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._rates import checked_rates
+from jaxbin.models._scheme import Scheme
 from jaxbin.simulation.jit import inlined, kernel
 
 _MOST_GROUPS = 40

@@ -11,9 +11,10 @@ from jaxbin.closures.by_node.rates import probes_of
 from jaxbin.models._base import Model, PairModel
 from jaxbin.models._cells import cell_count, list_cells
 from jaxbin.models._link_sums import groups_of_nodes, link_sums
-from jaxbin.models._multistate import MultiStateModel, Scheme, rates_of_moves, scheme_of
+from jaxbin.models._multistate import MultiStateModel, rates_of_moves, scheme_of
 from jaxbin.models._per_group import in_group
 from jaxbin.models._rates import as_model, tabulate
+from jaxbin.models._scheme import Scheme
 from jaxbin.models._timetable import timetable
 from jaxbin.networks.degrees import as_degrees
 from jaxbin.networks.groups import groups_of
@@ -85,7 +86,7 @@ def _tables(model: Model, scheme: Scheme, k: Any, q: Any, group: Any) -> list[An
     local: Any = in_group(model, group)
     if isinstance(model, MultiStateModel):
         tables = [np.broadcast_to(rate, k.shape) for rate in rates_of_moves(local, scheme, k, q)]
-        return [np.frombuffer(repr(tuple(scheme)).encode(), np.uint8), *tables]
+        return [np.frombuffer(repr(tuple(scheme)[:5]).encode(), np.uint8), *tables]
     with np.errstate(all="ignore"):
         tables = [np.broadcast_to(rate, k.shape) for rate in local.rates(k, q[0])]
     if isinstance(model, PairModel):

@@ -44,7 +44,7 @@ from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError, Status, failure, first_failure
 from jaxbin.core.support import Call
 from jaxbin.models._base import Model
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 from jaxbin.networks.degrees import Network
 
 _EVENTS_AND_ORDERS = {

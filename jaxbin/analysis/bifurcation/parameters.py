@@ -14,8 +14,8 @@ from jaxbin.closures.problem import Problem
 from jaxbin.closures.state import State
 from jaxbin.core import checks
 from jaxbin.models._base import Model
-from jaxbin.models._multistate import Scheme
 from jaxbin.models._parameters import scalar_parameter
+from jaxbin.models._scheme import Scheme
 
 Values = Float[Array | np.ndarray, " free"]
 

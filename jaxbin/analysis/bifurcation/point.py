@@ -22,7 +22,7 @@ from jaxbin.core.compilation import without_derivatives
 from jaxbin.core.notices import warn
 from jaxbin.core.result import ADDED, Result
 from jaxbin.core.types import Numbers
-from jaxbin.models._multistate import Scheme
+from jaxbin.models._scheme import Scheme
 
 
 class CriticalPoint(Result):
