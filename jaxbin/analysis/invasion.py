@@ -133,7 +133,7 @@ def _named(scheme: Scheme, invading: int | str | Sequence[str] | None) -> States
     chosen = [
         scheme.seed if invading is None else scheme.position(s, "invading state") for s in given
     ]
-    named = np.isin(np.arange(len(scheme.states)), chosen)
+    named = np.isin(scheme.owners, chosen)
     if named.all() or not named.any():
         raise ValueError(f"invading must name some of the states and not all, not {invading!r}.")
     return named  # type: ignore[return-value]
@@ -153,6 +153,7 @@ def _with_every_share(
     with_one = reached | graph.each
     spreads = (graph.entered(with_one) & ~reached).any(1)
     varied = np.array([checks.is_traced(initial.get(state)) for state in scheme.states])
+    varied[len(scheme.plain.states) :] = False  # seeds are in their first stage
     least = checks.by_precision(1e-9, 1e-4) * (varied & ~named & ~spreads)[:, None]
     nudged = with_value(seeds, jnp.where(seeds == 0, least, seeds))
     return Origin(nudged.reshape(jnp.shape(origin.seeds)))  # type: ignore[arg-type]
@@ -161,7 +162,7 @@ def _with_every_share(
 def _closed_out(scheme: Scheme, graph: MoveGraph, named: States, present: States) -> States:
     """The named states with those that lead to them, or an error if the residents do."""
     reached = graph.reach(present)
-    names = ", ".join(repr(scheme.states[state]) for state in np.flatnonzero(named))
+    names = ", ".join(map(repr, scheme.names_of(named)))
     message = f"The invading states, {names}, must be closed out, but the start leads to them."
     if not checks.is_traced(reached) and (present & named).any():
         message = (

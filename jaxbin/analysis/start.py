@@ -114,8 +114,8 @@ def as_origin(initial: Initial, problem: Problem) -> Origin:
 
 def _warn_of_named_seeds(seeds: np.ndarray, scheme: Scheme, sizes: np.ndarray) -> None:
     """Warn if the seeds lie on a small part of the network, and mostly in groups of a few nodes."""
-    counted = [state for state, kind in enumerate(scheme.kinds) if scheme.kinds.count(kind) == 1]
-    felt = {*counted, *(old for old, new in scheme.moves if new in counted)} - {0}
+    counted = list(filter(scheme.is_counted, range(len(scheme.plain.states))))
+    felt = {*counted, *(old for old, new in scheme.plain.moves if new in counted)} - {0}
     chance = seeds[sorted(felt)].sum(0)
     expected = sizes @ chance
     concentrated = expected**2 < _FEW_OF_ALL * sizes.sum() * (sizes @ chance**2)

@@ -23,6 +23,8 @@ from jaxbin.networks.degrees import Network, as_degrees
 from jaxbin.networks.groups import Groups
 from jaxbin.networks.links import Links, links_of
 
+_SEARCHES = (Call.CRITICAL_POINT, Call.CONTINUATION, Call.PHASE_DIAGRAM)
+
 
 def make_problem(
     call: Call,
@@ -50,7 +52,8 @@ def make_problem(
         scheme = scheme_under(closure, with_summed_kinds(scheme, model))
     if has_durations(model):
         scheme = with_stages(scheme, [model])
-        warn_of_unmatched(model)
+        if call not in _SEARCHES:  # they know better which values matter
+            warn_of_unmatched([model])
     shared = (model, scheme, network, closure, padded)
     problem: Problem
     if is_by_node:

@@ -189,7 +189,7 @@ def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
 ) -> Any:
     """One finite number in [low, high], or in (low, high] if `strict`. It may be traced."""
-    value = _one_number(name, value)
+    value = one_number(name, value)
     got = "" if is_traced(value) else f", not {value:g}"
     message = f"{name} must be {describe_range(low, high, strict)}{got}."
     return require(value, in_range(value, low, high, strict), message)
@@ -204,11 +204,12 @@ def number_or_nan(
     """
     if not is_traced(value):
         return number(name, value, low, high, strict=strict)
-    value = _one_number(name, value)
+    value = one_number(name, value)
     return jnp.where(in_range(value, low, high, strict), value, jnp.nan)
 
 
-def _one_number(name: str, value: Any) -> Any:
+def one_number(name: str, value: Any) -> Any:
+    """Any one real number. It may be traced."""
     value = floats(name, value)
     if value.ndim:
         raise ValueError(

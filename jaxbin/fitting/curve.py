@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import diffrax
@@ -15,7 +16,12 @@ from jaxbin.core.tracing import TracedFunction, trace
 from jaxbin.fitting.search import Points, Vector
 from jaxbin.fitting.theory import AnyTheory
 from jaxbin.fitting.unknowns import Block, Unknown, blocks_of
+from jaxbin.models._base import Model
+from jaxbin.models._duration import Duration, is_duration
+from jaxbin.models._entries import entries
 from jaxbin.models._parameters import Parametrised, parameters, with_array_leaves
+from jaxbin.models._stages import stages_needed, with_max_stages
+from jaxbin.models._timed_moves import has_durations
 from jaxbin.networks.degrees import Degrees
 from jaxbin.networks.groups import Groups
 from jaxbin.networks.links import Links
@@ -98,7 +104,8 @@ class Curve:
 
     def push(self, values: Vector, directions: Float[np.ndarray, "unknowns n"]) -> Linearisation:
         """The slopes J·`directions`, in forward mode. J is the Jacobian of the prediction."""
-        parts = [_push(self._forward, values, row, directions) for row in self._rows]
+        predict = self._traced(diffrax.ForwardMode, values)
+        parts = [_push(predict, values, row, directions) for row in self._rows]
         predictions, slopes, statuses = zip(*parts, strict=True)
         return self._checked(predictions, np.vstack(slopes, dtype=float)[self.places], statuses)
 
@@ -109,7 +116,8 @@ class Curve:
             for weights in (offset, scale)
         )
         rows = zip(self._rows, offsets, scales, strict=True)
-        parts = [_pull(self._reverse, values, *row) for row in rows]
+        predict = self._traced(diffrax.RecursiveCheckpointAdjoint, values)
+        parts = [_pull(predict, values, *row) for row in rows]
         predictions, slopes, statuses = zip(*parts, strict=True)
         return self._checked(predictions, np.sum(slopes, axis=0, dtype=float), statuses)
 
@@ -137,19 +145,46 @@ class Curve:
         return len(self._rows if self.ts is None else self.ts) * self._group_count
 
     @functools.cached_property
-    def _forward(self) -> TracedFunction:
-        return self._trace(diffrax.ForwardMode())
+    def _programs(self) -> dict[Hashable, TracedFunction]:
+        return {}
 
     @functools.cached_property
-    def _reverse(self) -> TracedFunction:
-        return self._trace(diffrax.RecursiveCheckpointAdjoint())
+    def _stages(self) -> dict[str, int]:
+        """The stages that each `Duration` which varies has been given so far."""
+        return {}
+
+    def _traced(self, mode: type[diffrax.AbstractAdjoint], values: Vector) -> TracedFunction:
+        """The prediction, with enough stages for these values. They double, to compile seldom."""
+        named = self.by_name(values)
+        for key in self.settings:
+            if is_duration(whole := getattr(self.theory.model, name := key.partition(".")[0])):
+                named.setdefault(name, whole)
+        for name, duration in named.items():
+            if is_duration(duration):
+                needed = max(map(stages_needed, self._at_settings(name, duration)))
+                enough = min(1 << max(needed - 1, 1).bit_length(), duration.max_stages)
+                self._stages[name] = max(self._stages.get(name, 0), enough)
+        if (variant := (mode, *self._stages.items())) not in self._programs:
+            self._programs[variant] = self._trace(mode())
+        return self._programs[variant]
+
+    def _at_settings(self, name: str, duration: Duration) -> Iterator[Duration]:
+        known = entries(name, duration)
+        for row in self._rows:
+            for key, value in zip(self.settings, row, strict=True):
+                duration = known[key].set(duration, value) if key in known else duration
+            yield duration
 
     def _trace(self, adjoint: diffrax.AbstractAdjoint) -> TracedFunction:
         """Traced afresh for each fit, so that it holds what the rates read now."""
-        count = len(self.unknowns)
+        count, model = len(self.unknowns), with_array_leaves(self.theory.model)
+        for name, stages in self._stages.items():
+            model = model.replace(**{name: with_max_stages(getattr(model, name), stages)})
+        # A traced duration takes all its stages, so then only what varies is traced.
+        fixed = model if isinstance(model, Model) and has_durations(model) else None
 
         def predict(given: tuple[Parametrised, PyTree], x: Array) -> tuple[Array, Array]:
-            model, initial = self.at(x[:count], given)
+            model, initial = self.at(x[:count], (fixed or given[0], given[1]))
             if self.settings:
                 model = model.replace(**dict(zip(self.settings, x[count:], strict=True)))
             return self.theory.predict(
@@ -157,8 +192,7 @@ class Curve:
             )
 
         initial = np.asarray(self.initial, float) if np.isscalar(self.initial) else self.initial
-        given = (with_array_leaves(self.theory.model), initial)
-        return trace(predict, given, (count + len(self.settings),))
+        return trace(predict, (model, initial), (count + len(self.settings),))
 
 
 def _given(model: Parametrised, initial: PyTree) -> dict[str, PyTree]:

@@ -233,10 +233,13 @@ def _result(objective: Objective, search: Search, data: Data, progress: bool | N
     spread = uncertainty(objective, best, data, progress)
     for message in _warnings(np.array(curve.names), moving, spread, converged, search):
         warn(message)
+    model, initial = curve.at(values)
+    curve.theory.warn_about(model, curve.network)
     named = curve.by_name(values)
     fixed = jax.tree.map(np.zeros_like, named)
     return Fit(
-        *curve.at(values),
+        model,
+        initial,
         values=named,
         errors=curve.by_name(np.sqrt(np.diag(spread.covariance)), fixed),
         converged=converged,

@@ -24,6 +24,7 @@ from jaxbin.models._features import require_support
 from jaxbin.models._parameters import Parametrised
 from jaxbin.models._per_group import labelled
 from jaxbin.models._rates import as_model
+from jaxbin.models._timed_moves import warn_of_unmatched
 from jaxbin.networks.degrees import Degrees, Network, as_degrees
 from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.networks.links import Links, links_of
@@ -56,6 +57,9 @@ class Theory(Protocol[M, N, S]):
 
     def variable_count(self, network: N) -> int:
         """How many variables its equations have."""
+
+    def warn_about(self, model: M, network: N) -> None:
+        """Give the warnings that need the values of the fitted model, which `predict` traces."""
 
     def predict(
         self,
@@ -114,6 +118,9 @@ class ClosureTheory:
 
     def variable_count(self, network: Degrees | Groups | Links) -> int:
         return make_problem(Call.SOLVE, self.model, network, self.closure).variable_count
+
+    def warn_about(self, model: Model, network: Degrees | Groups | Links) -> None:
+        warn_of_unmatched([as_model(model, network)])
 
     def predict(
         self,

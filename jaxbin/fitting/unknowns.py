@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxbin.core import checks
 from jaxbin.fitting.by_group import position_finder
+from jaxbin.models._entries import Entry, choose_entry, entries, has_entries
 from jaxbin.models._parameters import Parametrised, parameters
 from jaxbin.models._per_group import is_per_group
-from jaxbin.models._schedule import Entry, choose_entry, entries, is_schedule
+from jaxbin.models._schedule import is_schedule
 from jaxbin.networks.groups import Groups
 
 
@@ -100,8 +101,9 @@ def as_unknowns(
 
 def _chooser(name: str, value: PyTree, groups: Groups | None) -> Callable[[str], list[Unknown]]:
     """From what follows a parameter's name to its unknowns. `free` may list thousands singly."""
-    if is_schedule(value):
-        return functools.partial(_in_schedule, name, entries(name, value))
+    if has_entries(value):
+        whole = ".values" * is_schedule(value)
+        return functools.partial(_among_entries, name, whole, entries(name, value))
     every = [
         Unknown(
             name, Entry(0, index), name + "".join(f"[{i}]" for i in _index_as_written(value, index))
@@ -117,7 +119,9 @@ def _chooser(name: str, value: PyTree, groups: Groups | None) -> Callable[[str],
         if position and (label := re.fullmatch(r"\[(['\"]?)(.+)\1\]", rest)):
             return [every[position(label[2])]]
         if rest.startswith("."):
-            raise ValueError(f"free names {name}{rest}, but {name} is not a Schedule.")
+            raise ValueError(
+                f"free names {name}{rest}, but {name} is not a Schedule or a Duration."
+            )
         if (chosen := by_label.get(name + re.sub(", ?", "][", rest))) is None:
             raise ValueError(f"free names {name}{rest}, but {name} has shape {np.shape(value)}.")
         return [chosen]
@@ -129,10 +133,11 @@ def _index_as_written(value: PyTree, index: tuple[int, ...]) -> Iterable[Hashabl
     return [value.labels[index[0]]] if is_per_group(value) else index
 
 
-def _in_schedule(name: str, known: dict[str, Entry], rest: str) -> list[Unknown]:
-    """All the numbers whose names begin so. Unless it says "times", the values are meant."""
-    text = name + ".values" * (not rest.startswith(".")) + rest
-    chosen = [text] if text in known else [label for label in known if label.startswith(f"{text}[")]
+def _among_entries(name: str, whole: str, known: dict[str, Entry], rest: str) -> list[Unknown]:
+    """All the numbers whose names begin so. Unless it names a part, the part `whole` is meant."""
+    text = name + whole * (not rest.startswith(".")) + rest
+    within = (f"{text}[", f"{text}.")
+    chosen = [text] if text in known else [label for label in known if label.startswith(within)]
     if not chosen:
         choose_entry("name in free", name + rest, known)
     return [Unknown(name, known[label], label) for label in chosen]

@@ -1,7 +1,7 @@
 """The law of the time until a move, where that is not exponential."""
 
 import math
-from typing import Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import equinox as eqx
 import jax
@@ -55,10 +55,20 @@ class Duration(eqx.Module):
         [0.789]
     """
 
-    law: eqx.AbstractClassVar[str]
-    mean: eqx.AbstractVar[Any]
-    sd: eqx.AbstractVar[Any]
+    law: ClassVar[str]
     max_stages: int = eqx.field(default=DEFAULT_STAGES, static=True, kw_only=True)
+
+    if TYPE_CHECKING:  # each law has these, as fields or as properties
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def __new__(cls, *_: object, **__: object) -> Self:
+        if cls is Duration:
+            raise TypeError(
+                "Make a Duration by its law: Duration.gamma(mean, sd), or .lognormal, .weibull, "
+                ".fixed or .empirical."
+            )
+        return super().__new__(cls)
 
     def __check_init__(self) -> None:
         stages = checks.integer("max_stages", self.max_stages, 2, MOST_STAGES)
@@ -206,8 +216,6 @@ class _ByMeanAndSd(Duration):
     mean: Float[Array, ""] | PerGroup
     sd: Float[Array, ""] | PerGroup
 
-    __repr__ = Duration.__repr__
-
 
 class GammaDuration(_ByMeanAndSd):
     """What `Duration.gamma` makes."""
@@ -234,7 +242,7 @@ class FixedDuration(Duration):
     mean: Float[Array, ""] | PerGroup
 
     @property
-    def sd(self) -> float:  # type: ignore[override]
+    def sd(self) -> float:
         return 0.0
 
     def _numbers(self) -> dict[str, Any]:
@@ -249,11 +257,11 @@ class EmpiricalDuration(Duration):
     probabilities: Float[Array, " times"]
 
     @property
-    def mean(self) -> Float[Array, ""]:  # type: ignore[override]
+    def mean(self) -> Float[Array, ""]:
         return self._average(self.times)
 
     @property
-    def sd(self) -> Float[Array, ""]:  # type: ignore[override]
+    def sd(self) -> Float[Array, ""]:
         variance = self._average((self.times - self.mean[..., None]) ** 2)
         return (variance + (variance == 0)) ** 0.5 * (variance != 0)  # with a slope at 0 too
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from jaxbin.core import checks
 from jaxbin.core.result import summarise
 from jaxbin.models._duration import Duration
+from jaxbin.models._entries import Entry, choose_entry, entries, has_entries
 from jaxbin.models._per_group import PerGroup
 from jaxbin.models._schedule import Schedule, is_schedule
 from jaxbin.models._timetable import in_period, timetable
@@ -88,7 +89,8 @@ class Parametrised(eqx.Module):
         """Copy the model with some fields changed. A model itself never changes.
 
         Args:
-            **values: The new value of each field to change.
+            **values: The new value of each field to change, or of a number within one, as in
+                `**{"onset.mean": 4}`.
 
         Returns:
             A new model of the same class.
@@ -99,8 +101,13 @@ class Parametrised(eqx.Module):
             SIS(infection=0.7, recovery=2, spontaneous=0)
         """
         fields = {field.name: field for field in dataclasses.fields(self)}
-        for name in values:
-            checks.choice(f"parameter of {type(self).__name__}", name, fields)
+        for key in [key for key in values if key not in fields]:
+            name = key.partition(".")[0]
+            if not has_entries(whole := values.get(name, getattr(self, name, None))):
+                checks.choice(f"parameter of {type(self).__name__}", key, fields)
+            known = entries(name, whole)  # type: ignore[arg-type]
+            choose_entry(f"parameter of {type(self).__name__}", key, known)
+            values[name] = known[key].set(whole, checks.one_number(key, values.pop(key)))
         # A user's own __init__ need not take the fields, so the copy does not go through it.
         changed = copy.copy(self)
         for name, value in values.items():
@@ -134,7 +141,12 @@ def parameters(model: Parametrised) -> dict[str, Any]:
 
 def scalar_parameter(model: Parametrised, name: Any) -> str:
     """`name`, if it is a parameter that holds one number."""
-    if isinstance(name, str) and isinstance(getattr(model, name, None), PerGroup):
+    field, _, part = str(name).partition(".")
+    if isinstance(value := getattr(model, field, None), Duration):
+        duration, value = value, getattr(value, part, None)
+        if not isinstance(value, PerGroup):
+            choose_entry("parameter", name, entries(field, duration))
+    if isinstance(value, PerGroup):
         raise ValueError(
             f"{name} is a PerGroup, and the parameter that varies must be one number. Write a "
             "model whose rates multiply the PerGroup by a number, and vary that."
@@ -143,15 +155,26 @@ def scalar_parameter(model: Parametrised, name: Any) -> str:
 
 
 def scalar_parameters(model: Parametrised) -> list[str]:
-    """The names of the parameters that hold one number."""
-    found = parameters(model).items()
-    return [
-        name for name, value in found if not isinstance(value, Composite) and not np.ndim(value)
-    ]
+    """The names of the parameters that hold one number, a `Duration`'s mean and sd among them."""
+    names = []
+    for name, value in parameters(model).items():
+        if isinstance(value, Duration):
+            names += [key for key in entries(name, value) if key in (f"{name}.mean", f"{name}.sd")]
+        elif not (isinstance(value, Composite) or np.ndim(value)):
+            names.append(name)
+    return names
+
+
+def entries_of(model: Parametrised) -> dict[str, Entry]:
+    """Each number within the model's schedules and durations, by name."""
+    wholes = [(name, value) for name, value in parameters(model).items() if has_entries(value)]
+    return {key: entry for whole in wholes for key, entry in entries(*whole).items()}
 
 
 def domain(model: Parametrised, name: str) -> Domain:
     """The declared range of a parameter: all finite numbers, if none was declared."""
+    if isinstance(getattr(model, name), Duration):
+        return Domain(0, math.inf, strict=True)
     field = next(field for field in dataclasses.fields(model) if field.name == name)
     return field.metadata.get("domain", Domain())
 
@@ -160,8 +183,9 @@ def check_domains(model: Parametrised) -> None:
     """Refuse a concrete parameter outside its range. Analyses check traced ones as they run."""
     for field in dataclasses.fields(model):
         value = getattr(model, field.name)
-        if "domain" in field.metadata and not checks.is_traced(value):
-            check_range(f"{type(model).__name__}'s {field.name}", value, *field.metadata["domain"])
+        has_range = "domain" in field.metadata or isinstance(value, Duration)
+        if has_range and not checks.is_traced(value):
+            check_range(f"{type(model).__name__}'s {field.name}", value, *domain(model, field.name))
 
 
 def check_range(name: str, value: Any, low: float, high: float, strict: bool = False) -> None:
@@ -169,11 +193,10 @@ def check_range(name: str, value: Any, low: float, high: float, strict: bool = F
 
     Each value of a `Schedule` is checked so.
     """
-    if isinstance(value, Duration):  # the range is that of the rate which it stands for
+    if isinstance(value, Duration):
         value._check(name)
-        for part, number in value._numbers().items():
-            if part in ("mean", "sd"):
-                check_range(f"{name}.{part}", number, 0, math.inf, True)
+        for part in ("mean", "sd"):  # only within the rates may they be arrays
+            check_range(f"{name}.{part}", getattr(value, part), 0, math.inf)
         return
     if isinstance(value, Schedule):
         for place, each in enumerate(value.values):

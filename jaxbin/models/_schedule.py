@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -131,62 +131,3 @@ def _listed(values: Any) -> str:
     if is_short:
         return f"[{', '.join(map(_listed, values))}]"
     return summarise(values)
-
-
-class Entry(NamedTuple):
-    """One number in a parameter: the one at `place` in its array number `leaf`."""
-
-    leaf: int = 0
-    place: tuple[int, ...] = ()
-
-    def of(self, parameter: Any) -> Any:
-        """That number."""
-        return np.asarray(jax.tree.leaves(parameter)[self.leaf])[self.place]
-
-    def set(self, parameter: Any, value: Any) -> Any:
-        """A copy of the parameter with `value` in that place. Nothing is checked."""
-        leaves, structure = jax.tree.flatten(parameter)
-        chosen = np.zeros(np.shape(leaves[self.leaf]), bool)
-        chosen[self.place] = True
-        xp = checks.numpy_for(leaves[self.leaf], value)
-        leaves[self.leaf] = xp.where(chosen, value, leaves[self.leaf]) if self.place else value
-        return jax.tree.unflatten(structure, leaves)
-
-
-def entries(name: str, schedule: Schedule) -> dict[str, Entry]:
-    """Each number in a schedule, by a name such as "infection.times[0]"."""
-
-    def suffixes(value: Any) -> Iterator[list[str]]:
-        if isinstance(value, PerGroup):
-            yield [f"[{text}]" for text in _distinct_texts(value.labels or range(value.shape[0]))]
-            yield from [[".default"]] * (value.default is not None)
-        else:
-            yield ["".join(f"[{i}]" for i in index) for index in np.ndindex(np.shape(value))]
-
-    parts: dict[str, Any] = {"times": schedule.times, "values": schedule.values}
-    if isinstance(schedule.values, tuple):
-        parts |= {f"values[{i}]": value for i, value in enumerate(parts.pop("values"))}
-    names = [
-        [f"{name}.{part}{s}" for s in leaf] for part in parts for leaf in suffixes(parts[part])
-    ]
-    return {
-        text: Entry(leaf, index)
-        for leaf, array in enumerate(jax.tree.leaves(schedule))
-        for text, index in zip(names[leaf], np.ndindex(np.shape(array)), strict=True)
-    }
-
-
-def _distinct_texts(labels: Sequence[Hashable]) -> list[str]:
-    """The labels as text: in quotes only if two would read alike, as 1 and "1" do."""
-    texts = list(map(str, labels))
-    return texts if len(set(texts)) == len(texts) else list(map(repr, labels))
-
-
-def choose_entry(what: str, text: Any, known: dict[str, Entry]) -> None:
-    """Refuse a `text` that names none of these numbers. They may be too many to list."""
-    if text not in known:
-        names = list(known) if len(known) <= _MOST_SHOWN else [*known][:2] + [*known][-1:]
-        raise ValueError(
-            f"Unknown {what} {text!r}.{checks.suggestion(text, known)} The numbers in that "
-            f"Schedule have names such as {', '.join(map(repr, names))}."
-        )

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxbin.core import checks
 from jaxbin.models._duration import Duration
@@ -57,6 +58,10 @@ class Scheme(NamedTuple):
     def owners(self) -> tuple[int, ...]:
         """The user's state that each stage belongs to."""
         return tuple(map(self.states.index, self.states))
+
+    def names_of(self, chosen: ArrayLike) -> list[Any]:
+        """The user's names for the states that are True here."""
+        return list(dict.fromkeys(self.states[state] for state in np.flatnonzero(chosen)))
 
     def is_counted(self, state: int) -> bool:
         """Whether the rates may read how many neighbours are of this state's kind."""

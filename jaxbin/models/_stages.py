@@ -1,5 +1,6 @@
 """A `Duration` as a chain of stages with plain rates, which is how the theory follows it."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -26,10 +27,16 @@ def stages_needed(duration: Duration) -> int:
     mean, sd = without_derivatives((duration.mean, duration.sd))
     if duration.law == "fixed" or checks.is_traced((mean, sd)):
         return duration.max_stages
-    spread = (np.asarray(sd) / np.asarray(mean)) ** 2
+    with np.errstate(all="ignore"):  # a search may try numbers that are no law
+        spread = np.nan_to_num((np.asarray(sd) / np.asarray(mean)) ** 2, nan=2.0)
     if not checks.is_traced(duration) and np.all(abs(spread - 1) <= _rounding()):
         return 1
-    return int(np.max(_length(np.nan_to_num(spread), duration.max_stages), initial=2))
+    return int(np.max(_length(spread, duration.max_stages), initial=2))
+
+
+def with_max_stages(duration: Duration, count: int) -> Duration:
+    """The same law, with another limit to its stages."""
+    return dataclasses.replace(duration, max_stages=count)
 
 
 def chain(duration: Duration, count: int) -> Chain:

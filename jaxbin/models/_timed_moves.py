@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -23,8 +24,7 @@ _MOST_IN_ALL = 2 * MOST_STAGES
 
 def has_durations(model: Model) -> bool:
     """Whether a move of any model has a `Duration`. It refuses one that varies where it may not."""
-    holds_one = any(map(is_duration, jax.tree.leaves(model, is_leaf=is_duration)))
-    if not holds_one and is_built_in(model):
+    if _has_none(model):
         return False
     found = _durations(in_group(in_period(model), 0), np.ones(1))
     _require_single(
@@ -42,10 +42,20 @@ def has_durations(model: Model) -> bool:
 
 def durations_of(model: Model) -> dict[Move, Duration]:
     """The durations of an aligned model. A mean or sd that differs by group is an array."""
+    if _has_none(model):
+        return {}
     constant = in_period(model)
     sizes = [v.shape[0] for v in jax.tree.leaves(constant, is_leaf=is_per_group) if is_per_group(v)]
     groups = max(sizes, default=1)
     return _durations(in_group(constant, np.arange(groups)), np.ones(groups))
+
+
+def differ_in_durations(first: object, second: object) -> bool:
+    """Whether these are two models whose durations differ, in the first group."""
+    if not (isinstance(first, Model) and isinstance(second, Model) and has_durations(first)):
+        return False
+    found = (_durations(in_group(in_period(model), 0), np.ones(1)) for model in (first, second))
+    return not eqx.tree_equal(*found)
 
 
 def with_stages(scheme: Scheme, models: Iterable[Model]) -> Scheme:
@@ -64,21 +74,31 @@ def with_stages(scheme: Scheme, models: Iterable[Model]) -> Scheme:
     return scheme.in_stages(counts) if counts else scheme
 
 
-def warn_of_unmatched(model: Model) -> None:
-    """Say which durations of an aligned model have an sd that their stages cannot reach."""
-    for move, duration in durations_of(model).items():
-        count = duration.max_stages
-        if found := unmatched_sd(duration, count):
-            sizes = f"{found[1]:.3g}, not {found[0]:.3g}"
-        elif duration.law == "fixed":
-            sizes = f"mean/√{count}, not 0"
-        else:
-            continue
-        warn(
-            f"The theory gives the {duration.law} Duration of {_described(model, move)} {count} "
-            f"stages, so its sd is {sizes}. simulate uses the law itself, and a higher max_stages= "
-            "brings the theory nearer to it."
-        )
+def warn_of_unmatched(models: Iterable[Model]) -> None:
+    """Say, once for each move, if these aligned models have an sd that stages cannot reach."""
+    messages: dict[Move, str] = {}
+    for model in models:
+        for move, duration in durations_of(model).items():
+            count = duration.max_stages
+            if found := unmatched_sd(duration, count):
+                sizes = f"{found[1]:.3g}, not {found[0]:.3g}"
+            elif duration.law == "fixed":
+                sizes = f"mean/√{count}, not 0"
+            else:
+                continue
+            messages[move] = (
+                f"The theory gives the {duration.law} Duration of {_described(model, move)} "
+                f"{count} stages, so its sd is {sizes}. simulate uses the law itself, and a higher "
+                "max_stages= brings the theory nearer to it."
+            )
+    for message in messages.values():
+        warn(message)
+
+
+def _has_none(model: Model) -> bool:
+    """Whether it is plain without a call of the rates that there are no durations."""
+    holds_one = any(map(is_duration, jax.tree.leaves(model, is_leaf=is_duration)))
+    return not holds_one and is_built_in(model)
 
 
 def _durations(model: Model, one: np.ndarray) -> dict[Move, Duration]:

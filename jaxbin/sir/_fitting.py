@@ -33,6 +33,9 @@ class AnnealedTheory:
     def variable_count(self, network: Degrees) -> int:
         return network.degrees.size + 1
 
+    def warn_about(self, model: SIR, network: Degrees) -> None:
+        """Its equations hold for all values."""
+
     def predict(
         self,
         model: SIR,

@@ -14,7 +14,8 @@ from jaxbin.core.forks import require_not_forked
 from jaxbin.core.notices import warn
 from jaxbin.core.result import Result
 from jaxbin.models._base import parameter
-from jaxbin.models._parameters import Parametrised, in_domains, with_array_leaves
+from jaxbin.models._duration import is_duration
+from jaxbin.models._parameters import Parametrised, in_domains, parameters, with_array_leaves
 from jaxbin.models._per_group import varies_by_group
 from jaxbin.models._timetable import schedules_in
 from jaxbin.networks.degrees import Degrees, as_degrees
@@ -132,6 +133,11 @@ def as_sir(model: Any) -> SIR:
         raise ValueError(
             f"SIR's {name} is a Schedule, but the theory of jaxbin.sir is for constant rates. Use "
             "jaxbin.models.SIR; or give the parameter one value, such as the schedule's .at(t)."
+        )
+    for name in (name for name, value in parameters(model).items() if is_duration(value)):
+        raise ValueError(
+            f"SIR's {name} is a Duration, but the theory of jaxbin.sir is for plain rates. Use "
+            "jaxbin.models.SIR."
         )
     return with_array_leaves(model)
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 import jaxbin
 from jaxbin.core.status import Status
+from jaxbin.models._duration import Duration
 from jaxbin.models._multistate import MultiStateModel
 from jaxbin.models._per_group import PerGroup
 from jaxbin.models._schedule import Schedule
@@ -104,6 +105,8 @@ def _plain(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple) and len(value) <= _LONGEST_LIST:
         return [_plain(item) for item in value]
+    if isinstance(value, Duration):
+        return {"law": value.law} | {name: _plain(x) for name, x in value._numbers().items()}
     if isinstance(value, Schedule):
         return {"times": _plain(value.times), "values": _plain(value.values)}
     if isinstance(value, PerGroup) and value.labels is None:

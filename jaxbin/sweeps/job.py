@@ -16,9 +16,11 @@ from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.core.seeds import seed_sequence, seed_words
 from jaxbin.core.status import SolverError, Status
+from jaxbin.models._duration import is_duration
+from jaxbin.models._entries import Entry, choose_entry, entries, has_entries
 from jaxbin.models._multistate import MultiStateModel
-from jaxbin.models._parameters import Parametrised, parameters
-from jaxbin.models._schedule import Entry, choose_entry, entries, is_schedule
+from jaxbin.models._parameters import Parametrised, entries_of, parameters
+from jaxbin.models._timed_moves import differ_in_durations
 from jaxbin.networks.groups import groups_of
 from jaxbin.sweeps.grid import Axis, Grid, as_grid, is_key
 from jaxbin.sweeps.outcomes import Outcomes, named_values, raised, succeeded
@@ -62,8 +64,8 @@ class Job:
         return [name for name in self.grid.names if name in [*_fields(self.model), *self._entries]]
 
     @functools.cached_property
-    def _entries(self) -> dict[str, tuple[str, Entry]]:
-        return _entries(self.model)
+    def _entries(self) -> dict[str, Entry]:
+        return entries_of(self.model)
 
     @property
     def fixed_fields(self) -> dict[str, Any]:
@@ -110,10 +112,6 @@ class Job:
 
     def model_at(self, values: Mapping[str, Any]) -> Parametrised:
         changes = {name: values[name] for name in self.fields}
-        for key in [key for key in changes if key in self._entries]:
-            name, entry = self._entries[key]
-            value = checks.floats(key, changes.pop(key))
-            changes[name] = entry.set(changes.get(name, getattr(self.model, name)), value)
         return self.model.replace(**changes) if changes else self.model
 
     def call(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -164,9 +162,20 @@ class Job:
         if not axis.numeric:
             return False
         if axis.name in self.fields:
-            return axis.name in parameters(self.model) or axis.name in self._entries
+            is_number = axis.name in parameters(self.model) or axis.name in self._entries
+            return is_number and not self._changes_stages(axis)
         # Whole numbers, even as floats, are counts such as size=1e4, and may set shapes.
         return axis.name == "initial" or not all(float(v).is_integer() for v in axis.values)
+
+    def _changes_stages(self, axis: Axis) -> bool:
+        """Whether it changes a `Duration`. Each point then takes only the stages that it needs."""
+        if is_duration(getattr(self.model, axis.name.partition(".")[0])):
+            return True
+        try:
+            ends = [self.model.replace(**{axis.name: end(axis.values)}) for end in (min, max)]
+            return differ_in_durations(*ends)
+        except (ValueError, TypeError):
+            return False  # the points themselves will say what is wrong
 
 
 def as_job(analysis: Any, model: Any, network: Any, over: Any, options: dict[str, Any]) -> Job:
@@ -217,20 +226,10 @@ def _fields(model: Parametrised) -> list[str]:
     return [field.name for field in dataclasses.fields(model)]
 
 
-def _entries(model: Parametrised) -> dict[str, tuple[str, Entry]]:
-    """Each number in the model's schedules, with the field that it is in."""
-    return {
-        key: (name, entry)
-        for name, value in parameters(model).items()
-        if is_schedule(value)
-        for key, entry in entries(name, value).items()
-    }
-
-
 def _is_entry(axis: Axis, model: Parametrised, grid: Grid) -> bool:
-    """Whether the axis is one number in a schedule, such as "infection.times[0]"."""
+    """Whether the axis is one number within a parameter, such as "infection.times[0]"."""
     name, dot, _ = str(axis.name).partition(".")
-    if not (dot and is_schedule(getattr(model, name, None))):
+    if not (dot and has_entries(getattr(model, name, None))):
         return False
     choose_entry("key of over", axis.name, entries(name, getattr(model, name)))
     if name in grid.names:

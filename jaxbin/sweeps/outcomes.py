@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxbin.core import checks
 from jaxbin.core.result import Result
 from jaxbin.core.status import Status
+from jaxbin.models._duration import Duration
 from jaxbin.models._parameters import Parametrised, parameters
 from jaxbin.models._per_group import PerGroup
 from jaxbin.models._schedule import Schedule
@@ -125,6 +126,8 @@ def _members(value: Any) -> Mapping[Any, Any] | None:
         return parameters(value)
     if isinstance(value, PerGroup):
         return None
+    if isinstance(value, Duration):
+        return value._numbers()
     if isinstance(value, Schedule) and isinstance(value.values, tuple):
         return {"times": value.times, "values": dict(enumerate(value.values))}
     if isinstance(value, Result):

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxbin.closures.by_node.rates import probes_of
@@ -13,8 +14,9 @@ from jaxbin.models._cells import cell_count, list_cells
 from jaxbin.models._link_sums import groups_of_nodes, link_sums
 from jaxbin.models._multistate import MultiStateModel, rates_of_moves, scheme_of
 from jaxbin.models._per_group import in_group
-from jaxbin.models._rates import as_model, tabulate
+from jaxbin.models._rates import as_model, tabulate, two_moves
 from jaxbin.models._scheme import Scheme
+from jaxbin.models._timed_moves import durations_of
 from jaxbin.models._timetable import timetable
 from jaxbin.networks.degrees import as_degrees
 from jaxbin.networks.groups import groups_of
@@ -48,6 +50,7 @@ def rates_digest(job: Job) -> str | None:
                         if links
                         else _tables(constant, scheme, *cells[key])
                     )
+                    tables += _laws(constant)
                     count += sum(table.size for table in tables)
                     digest.update(fingerprint(tables).encode())
             if count / (point + 1) * grid.size > _MOST_RATES:
@@ -86,14 +89,23 @@ def _tables(model: Model, scheme: Scheme, k: Any, q: Any, group: Any) -> list[An
     local: Any = in_group(model, group)
     if isinstance(model, MultiStateModel):
         tables = [np.broadcast_to(rate, k.shape) for rate in rates_of_moves(local, scheme, k, q)]
-        return [np.frombuffer(repr(tuple(scheme)[:5]).encode(), np.uint8), *tables]
-    with np.errstate(all="ignore"):
-        tables = [np.broadcast_to(rate, k.shape) for rate in local.rates(k, q[0])]
+        written = (scheme.states, scheme.kinds, scheme.moves, scheme.seed, scheme.observed)
+        return [np.frombuffer(repr(written).encode(), np.uint8), *tables]
+    tables = [np.broadcast_to(rate, k.shape) for rate in two_moves(local, scheme, k, q[0])]
     if isinstance(model, PairModel):
         tables += [
             np.zeros(0) if t is None else t for t in tabulate(model, scheme, k, q, group).pair
         ]
     return tables
+
+
+def _laws(model: Model) -> list[Any]:
+    """The durations, which have the rate 0 in the tables."""
+    found = []
+    for move, duration in durations_of(model).items():
+        label = repr((move, duration.law, duration.max_stages)).encode()
+        found += [np.frombuffer(label, np.uint8), *map(np.asarray, jax.tree.leaves(duration))]
+    return found
 
 
 def _probed(model: Model, scheme: Scheme, network: Any, links: Links) -> list[Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import operator
 
 import equinox as eqx
 import jax
@@ -44,7 +45,9 @@ from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError, Status, failure, first_failure
 from jaxbin.core.support import Call
 from jaxbin.models._base import Model
+from jaxbin.models._parameters import scalar_parameters
 from jaxbin.models._scheme import Scheme
+from jaxbin.models._timed_moves import warn_of_unmatched
 from jaxbin.networks.degrees import Network
 
 _EVENTS_AND_ORDERS = {
@@ -119,7 +122,9 @@ def critical_point(
                 "Under jit or vmap, critical_point cannot classify the transition. State kind=: "
                 + ", ".join(map(repr, _EVENTS_AND_ORDERS))
             )
-        return problem.answer(_of_kind(problem, family, parameter, kind, to_start), throw)
+        point = _of_kind(problem, family, parameter, kind, to_start)
+        _warn_of_stages(problem, parameter, point.value)
+        return problem.answer(point, throw)
     # The search needs no derivatives, so under grad it runs on concrete values.
     with (
         jax.core.eval_context(),
@@ -132,6 +137,7 @@ def critical_point(
             if throw:
                 raise
             return not_found(problem, fixed, parameter, error.status)
+        _warn_of_stages(problem, parameter, found.value)
         if not checks.is_traced(family):
             return from_found(problem, fixed, parameter, found)
         rest = extras(fixed, found) if found.order else {}
@@ -144,6 +150,14 @@ def critical_point(
     expansion, rest["status"] = _refine(within, found.root, found.target, found.kind, found.order)
     point = from_expansion(problem, parameter, expansion, found.kind, found.order, **rest)
     return problem.answer(point, throw)
+
+
+def _warn_of_stages(problem: Problem, parameter: str, value: ArrayLike) -> None:
+    """Only at the point itself does it matter whether the stages match a duration's sd."""
+    if problem.scheme.staging and parameter in scalar_parameters(model := problem.model):
+        warn_of_unmatched([eqx.tree_at(operator.attrgetter(parameter), model, value)])
+    elif problem.scheme.staging:
+        warn_of_unmatched([problem.model])
 
 
 def _wanted(family: Family, to_start: bool) -> Shares:
@@ -255,7 +269,7 @@ def _nothing_in(atlas: Atlas, scheme: Scheme) -> str:
         atlas.family,
         f"It was {atlas.parameter} from {atlas.low:g} to {atlas.high:g}.",
     )
-    if unused := [scheme.states[state] for state in np.flatnonzero(~family.structure.among)]:
+    if unused := scheme.names_of(~family.structure.among[list(scheme.owners)]):
         text += f" No node can enter {', '.join(unused)}: say with initial= how many start there."
     if family.shifts is not None and not family.structure.parts.any():
         text += " Nodes leave that state, so its share may only pick among the steady states."

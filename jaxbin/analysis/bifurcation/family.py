@@ -25,6 +25,7 @@ from jaxbin.core.support import Call
 from jaxbin.core.tracing import TracedFunction, trace
 from jaxbin.models._base import Model
 from jaxbin.models._move_graph import MoveGraph, States
+from jaxbin.models._timed_moves import warn_of_unmatched, with_stages
 from jaxbin.networks.degrees import Network
 from jaxbin.networks.links import links_of
 from jaxbin.numerics.averages import ratio
@@ -252,6 +253,12 @@ def as_plane(
     others = [bracket for _, bracket in brackets]
     problem = make_problem(call, model, network, closure, others).laid_out(packed=True)
     free = as_free(problem, brackets, initial)
+    if problem.scheme.staging:
+        scheme = with_stages(problem.scheme.plain, free.models_across(problem.model))
+        (problem := dataclasses.replace(problem, scheme=scheme)).require_feasible()
+        free = as_free(problem, brackets, initial)
+        if call is not Call.CRITICAL_POINT:
+            warn_of_unmatched(free.models_across(problem.model))
     _require_within_reach(problem)
     for ends in np.ndindex((2,) * len(brackets)):
         problem.check_rates(
@@ -264,8 +271,7 @@ def as_plane(
         problem.model,
         (len(brackets),),
     )
-    scheme = problem.scheme._replace(observed=problem.scheme.seed or 1)
-    seed = scheme.weights.astype(checks.float_dtype())
+    seed = np.equal(problem.scheme.owners, problem.scheme.seed or 1).astype(checks.float_dtype())
     return Plane(problem, free, dataclasses.replace(problem.system(), observed=seed), rates)
 
 

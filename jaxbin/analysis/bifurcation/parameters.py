@@ -1,8 +1,9 @@
 """What a search may vary: a parameter of the model, or a share of the start."""
 
+import itertools
 import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,6 +19,8 @@ from jaxbin.models._parameters import scalar_parameter
 from jaxbin.models._scheme import Scheme
 
 Values = Float[Array | np.ndarray, " free"]
+
+_VALUES_ACROSS = 9
 
 
 class Free(NamedTuple):
@@ -38,6 +41,12 @@ class Free(NamedTuple):
             if self.shifts is None or not self.shifts[index].any():
                 model = eqx.tree_at(operator.attrgetter(name), model, values[index])
         return model
+
+    def models_across(self, model: Model) -> Iterator[Model]:
+        """The model at the corners of the box, and on a coarse grid between them."""
+        for shares in itertools.product(np.linspace(0, 1, _VALUES_ACROSS), repeat=len(self.names)):
+            part = np.array(shares)
+            yield self.model_at(model, (1 - part) * self.box[:, 0] + part * self.box[:, 1])
 
 
 def as_free(
@@ -89,7 +98,7 @@ def _share_named(scheme: Scheme, name: object) -> int | None:
     """The state in a name such as "initial[Z]", if the name is one."""
     if not isinstance(name, str) or not (found := re.fullmatch(r"initial\[(.*)\]", name, re.S)):
         return None
-    if not scheme.is_named or len(scheme.states) == 2:
+    if not scheme.is_named or len(scheme.plain.states) == 2:
         raise ValueError(
             f"{name} can be the parameter only with three or more named states. With two, the "
             "start picks a steady state and changes none: use steady_state or cascade."

@@ -145,7 +145,8 @@ def from_expansion(
     point = _point(problem, parameter, kind, found.value, found.x, found.shares @ weights, **rest)
     point = dataclasses.replace(point, order=order, exponents=scaling.exponents(kind, order))
     if not checks.is_traced(known) and not known:
-        advice = _what_to_observe(scheme, np.asarray(without_derivatives(found.moved)))
+        moved = np.asarray(without_derivatives(found.moved))
+        advice = _what_to_observe(scheme.plain, scheme.over_stages(moved))
         warn(f"The density does not move at this {kind} point, so it has no normal form. {advice}")
         linear = None if kind == "saddle-node" else found.linear
         return dataclasses.replace(point, linear=linear, _no_law=advice, _reach=None)
