@@ -56,14 +56,11 @@ def chain(duration: Duration, count: int) -> Chain:
     shorter = (n * spread - xp.sqrt(n * (1 + spread - n * spread))) / (1 + spread)
     # At a whole shape the chance of the shorter chain is exactly 0, but its slope is not.
     shorter -= xp.where(abs(n * spread - 1) <= _rounding(), _constant(shorter), 0.0)
-    onward, out = [], []
-    for stage in range(1, count + 1):
-        ends = xp.where(stage == n - 1, shorter, 1.0 * (stage >= n))
-        ends = xp.where(n == 1, 1 - 0.5 / spread if stage == 1 else 1.0, ends)
-        rate = xp.where(n == 1, 2.0 if stage == 1 else 1 / spread, n - shorter) / mean
-        onward.append(rate * (1 - ends))
-        out.append(rate * ends)
-    return Chain(onward[:-1], out)
+    stage = np.arange(1, count + 1).reshape(-1, *(1,) * np.ndim(spread))
+    ends = xp.where(stage == n - 1, shorter, 1.0 * (stage >= n))
+    ends = xp.where((n == 1) & (stage == 1), 1 - 0.5 / spread, ends)
+    rate = xp.where(n == 1, xp.where(stage == 1, 2.0, 1 / spread), n - shorter) / mean
+    return Chain(list(rate * (1 - ends))[:-1], list(rate * ends))
 
 
 def unmatched_sd(duration: Duration, count: int) -> tuple[float, float] | None:

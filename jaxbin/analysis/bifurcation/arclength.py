@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxbin.analysis.bifurcation.family import E_FOLDS, Family, Local
+from jaxbin.analysis.bifurcation.stages import Stages
 from jaxbin.closures.space import Variables
 from jaxbin.closures.system import System
 from jaxbin.core.checks import by_precision, float_dtype, numpy_for
@@ -59,6 +60,7 @@ class Position(NamedTuple):
     moved: Array
     finished: Array
     stalled: Array
+    stages: Stages | None
 
 
 def start_branch(family: Family, x: Any, p: Any, dx: Any, dp: Any, step: float = 0.0) -> Position:
@@ -81,6 +83,7 @@ def start_branch(family: Family, x: Any, p: Any, dx: Any, dp: Any, step: float =
         moved=no,  # type: ignore[arg-type]
         finished=no,  # type: ignore[arg-type]
         stalled=no,  # type: ignore[arg-type]
+        stages=family.structure.stages,
     )
 
 
@@ -89,7 +92,7 @@ def _describe(local: Local, x: Variables) -> dict[str, Array]:
     """The fields of a `Position` that follow from its state and its parameter."""
     system = local.system
     pure = jnp.eye(len(system.traits.absorbing))
-    flips = jax.vmap(lambda shares: system.fluxes(system.space.seeded(shares)).sum(-1))(
+    flips = jax.vmap(lambda p: local.untimed(system.fluxes(system.space.seeded(p)).sum(-1)))(
         (pure + pure.mean(0)) / 2
     )
     values = (local.unit(x), system.traits.rate_scale, system.shares(x), system.observe(x)[1])
@@ -127,18 +130,27 @@ def advance(family: Family, position: Position, spectrum: bool) -> tuple[Positio
     return on_host(onward), newton.hessenberg
 
 
-def _filled(system: System, x: Variables) -> Array:
+def _shares(system: System, position: Position, x: Variables) -> Array:
+    """The shares as a step sees them."""
+    shares = system.shares(x)
+    return shares if position.stages is None else position.stages.evened(shares)
+
+
+def _filled(system: System, position: Position, x: Variables) -> Array:
     """The shares, with 1 for the states that stay empty, so that those never count as rare."""
-    empty = system.surface.empty
-    return system.shares(x) if empty is None else jnp.where(empty, 1.0, system.shares(x))
+    empty, shares = system.surface.empty, _shares(system, position, x)
+    return shares if empty is None else jnp.where(empty, 1.0, shares)
 
 
 def _dot(system: System, position: Position, a: Change, b: Change) -> Array:
     """The metric. It counts a rare state in e-folds, so no step takes it through zero."""
-    rare = _filled(system, position.x).argmin()
-    states = jnp.vdot(a[0], b[0]) / jnp.vdot(system.space.totals, system.space.totals)
-    rarity = system.shares(a[0])[rare] * system.shares(b[0])[rare]
-    rarity *= 0.5 + (E_FOLDS * system.shares(position.x)[rare]) ** -2
+    rare = _filled(system, position, position.x).argmin()
+    of_a, of_b, here = (_shares(system, position, x) for x in (a[0], b[0], position.x))
+    if position.stages is None:
+        states = jnp.vdot(a[0], b[0]) / jnp.vdot(system.space.totals, system.space.totals)
+    else:
+        states = jnp.vdot(of_a @ position.stages.members, of_b @ position.stages.members)
+    rarity = of_a[rare] * of_b[rare] * (0.5 + (E_FOLDS * here[rare]) ** -2)
     return states + rarity + (a[1] / position.unit) * (b[1] / position.unit)
 
 
@@ -185,7 +197,7 @@ def _correct(local: Local, position: Position, newton: _Newton, *, spectrum: boo
     dp = jnp.where(newton.at_end | (newton.length == 0), 0.0, -off_plane / along)
     back, slope = system.confined(back), system.confined(slope)
     dx = back + dp * slope
-    change = (system.shares(jnp.abs(dx)) / jnp.abs(_filled(system, position.x))).sum()
+    change = (system.shares(jnp.abs(dx)) / jnp.abs(_filled(system, position, position.x))).sum()
     change += jnp.abs(dp) / (position.unit + 1e-3 * jnp.abs(p))
     converged, hessenberg = change < by_precision(1e-7, 1e-3), newton.hessenberg
     if spectrum:
@@ -218,7 +230,8 @@ def _accept_or_retry(
 ) -> Position:
     """The corrected position; or, if it has left its branch, the old one with a shorter step."""
     dx, dp = _normalised(system, position, (newton.slope, jnp.ones(())))
-    cosine, shares = _dot(system, position, newton.heading, (dx, dp)), _filled(system, newton.x)
+    cosine = _dot(system, position, newton.heading, (dx, dp))
+    shares = _filled(system, position, newton.x)
     dx, dp = jnp.sign(cosine) * dx, jnp.sign(cosine) * dp
     drifted = (newton.x - newton.guess[0], newton.p - newton.guess[1])
     fresh = position.sign == 0
@@ -239,7 +252,8 @@ def _accept_or_retry(
         )
         & (~(turned | crossed) | (newton.length <= position.resolution))
     )
-    sizes, changes = jnp.where(closed.any(1), closed @ shares, jnp.inf), system.shares(dx)
+    sizes = jnp.where(closed.any(1), closed @ shares, jnp.inf)
+    changes = _shares(system, position, dx)
     rarest = closed[sizes.argmin()]
     absorbed = (rarest @ changes < 0) & (sizes.min() < pinned_share())
     faded = (changes[shares.argmin()] < 0) & (shares.min() < by_precision(1e-30, 1e-6))
@@ -261,6 +275,7 @@ def _accept_or_retry(
         moved=moved,
         finished=finished,
         stalled=jnp.array(False),
+        stages=position.stages,
     )
     retry = position._replace(
         step=newton.length / 2, event=jnp.int32(0), moved=moved, finished=stalled, stalled=stalled

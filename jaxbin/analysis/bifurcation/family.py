@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxbin.analysis.bifurcation.parameters import Free, Values, as_free
+from jaxbin.analysis.bifurcation.stages import Stages, through_all_stages
 from jaxbin.analysis.residents import conserving, present_in, totals_of
 from jaxbin.analysis.start import Initial, Origin
 from jaxbin.closures.base import Closure
@@ -61,6 +62,7 @@ class Local(NamedTuple):
     derivatives: tuple[Inputs, Inputs]
     p: Array
     bracket: Float[Array, " 2"]
+    stages: Stages | None = None
 
     @property
     def work(self) -> int:
@@ -84,12 +86,17 @@ class Local(NamedTuple):
         """The derivative of the drift in the parameter."""
         return self._differentiate(System.drift, x)[1]
 
+    def untimed(self, fluxes: Array) -> Array:
+        """Values by move, with 0 for the moves of a duration's stages."""
+        return fluxes if self.stages is None else jnp.where(self.stages.timed, 0.0, fluxes.T).T
+
     def unit(self, x: Variables) -> Array:
         """A large change of the parameter: the bracket, or less if the fluxes change fast.
 
         So a transition is resolved on the scale of its own rates, however wide the bracket is.
         """
         fluxes, slopes = jax.lax.stop_gradient(self._differentiate(type(self.system).fluxes, x))
+        slopes = self.untimed(slopes)
         sensitivity = ratio(jnp.abs(slopes).sum(), jnp.abs(fluxes).sum())
         return 1 / jnp.hypot(1 / jnp.ptp(self.bracket), sensitivity / E_FOLDS)
 
@@ -115,6 +122,7 @@ class Structure(NamedTuple):
     among: States
     closed: Bool[Array | np.ndarray, "sets states"]
     seed: np.int32
+    stages: Stages | None
 
 
 class Family(NamedTuple):
@@ -174,6 +182,8 @@ class Family(NamedTuple):
             np.arange(states) - states * (np.arange(states) == seed)
         )
         near = 0.99 * np.eye(states) + 0.01 / (states - 1) * (1 - np.eye(states))
+        if stages := self.structure.stages:
+            order = order[: stages.members.shape[1]]
         xp = checks.numpy_for(order)
         return xp.vstack([xp.asarray(near)[order], np.full(states, 1 / states)])
 
@@ -185,7 +195,8 @@ class Family(NamedTuple):
             along = self.line.direction @ self.shifts
             totals, slopes, curvatures = _expand_totals(self.middle, self.origin(p), along)
         system = Inputs(rates, totals).into(self.middle, traits)
-        return Local(system, (Inputs(first, slopes), Inputs(second, curvatures)), p, self.bracket)  # type: ignore[arg-type]
+        derivatives = (Inputs(first, slopes), Inputs(second, curvatures))
+        return Local(system, derivatives, p, self.bracket, self.structure.stages)  # type: ignore[arg-type]
 
 
 def _taylor(function: Callable[[Array], PyTree], p: Array) -> tuple[PyTree, PyTree]:
@@ -231,11 +242,11 @@ class Plane(NamedTuple):
         family = Family(self.system, self.rates, line, bracket, free.start, free.shifts, None)  # type: ignore[arg-type]
         p, origin = bracket.mean(), family.origin(bracket.mean())  # type: ignore[union-attr]
         graph = problem.move_graph(free.model_at(problem.model, line.at(p)))
+        graph, seed = through_all_stages(graph, problem.scheme), np.int32(problem.scheme.seed or 1)
         parts = graph.parts(graph.every)
         among = (parts[:, None] == parts) @ present_in(self.system, origin)
-        structure = Structure(
-            graph, parts, among, graph.closed_sets(parts, among), np.int32(problem.scheme.seed or 1)
-        )
+        closed, stages = graph.closed_sets(parts, among), Stages.of(problem.scheme, dtype)
+        structure = Structure(graph, parts, among, closed, seed, stages)
         middle = conserving(self.system, parts, origin)
         middle = middle.without(~among) if len(parts) > 2 else middle
         return family._replace(middle=middle, structure=structure)
