@@ -150,7 +150,8 @@ class CellProblem(Problem):
         if isinstance(self.closure, MeanField):
             arguments = (model, self.scheme, self._degrees, self.sizes, self.padded)
             return mean_field.traced_fluxes(*arguments), traits
-        return as_tables(rates, self._rate_cells.k, getattr(model, "averaged", False)), traits
+        averaged = getattr(model, "averaged", False)
+        return as_tables(rates, self._rate_cells.k, averaged, self.scheme.timed), traits
 
     def move_graph(self, model: Model | None = None) -> MoveGraph:
         k, q, group = self._checked_cells()
@@ -176,7 +177,7 @@ class CellProblem(Problem):
             self.scheme.weights.astype(checks.float_dtype()),
         )
         rates, traits = self.rates(self.model)
-        dynamics = (rates, traits, observed, self.scheme.moves, self.methods)
+        dynamics = (rates, traits, observed, self.scheme.moves, self.scheme.owners, self.methods)
         if self.groups:
             _, links, _, totals = grouped_arrangement(self.groups, self._kinds)
             return Grouped(GroupSpace(totals, layout, links), *dynamics)

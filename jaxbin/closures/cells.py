@@ -1,8 +1,8 @@
 """The cells of a state, as arrays that enter compiled programs."""
 
 import dataclasses
-import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from scipy.special import gammaln
 from jaxbin.closures.packed_layout import Table
 from jaxbin.models._cells import destinations, list_cells
 from jaxbin.numerics.averages import ratio
-from jaxbin.numerics.vectors import move, sum_by
+from jaxbin.numerics.vectors import move, rows_of, sum_by, weighted
 
 STATIC = {"static": True}
 
@@ -34,7 +34,8 @@ class Cells:
     `real`, holds no nodes, has no links, and counts as part of class 0.
 
     States that share a kind are *hidden*. After the table comes a place for each hidden state and
-    class, which holds no nodes but the ends of the links from that class to that state.
+    class, which holds no nodes but the ends of the links from that class to that state. Any number
+    of kinds may be shared.
     """
 
     k: Float[Array, " cells"]
@@ -61,6 +62,11 @@ class Cells:
         return len(self.kinds), len(self.k)
 
     @property
+    def height(self) -> int:
+        """The rows of the table, and of the links."""
+        return len(self.k) // self.width
+
+    @property
     def blocks(self) -> Int[Array, "blocks 1 width"]:
         """The class of each run of `block` cells down a column."""
         return self.group.reshape(-1, self.block, self.width if self.block > 1 else 1)[:, :1]
@@ -70,14 +76,21 @@ class Cells:
         return spread(values, self.blocks, len(self.k))
 
     def sum_by_class(self, x: Float[Array, "*batch cells"]) -> Float[Array, "*batch classes"]:
-        """Sum the last axis over the cells of each class. In blocks, other places must hold 0."""
+        """Sum the last axis over the cells of each class. In blocks, other places must hold 0.
+
+        That axis may end where the table does.
+        """
         if self.block > 1:
             x = (
                 x.reshape(*x.shape[:-1], -1, self.block, self.width)
                 .sum(-2)
                 .reshape(*x.shape[:-1], -1)
             )
-        return sum_by(self.blocks.ravel(), x, self.classes)
+        return sum_by(self.blocks.ravel()[: x.shape[-1]], x, self.classes)
+
+    def ends_by_class(self, x: Float[Array, "rows cells"]) -> Float[Array, "kinds rows classes"]:
+        """How many links the nodes in each row and class have to each kind."""
+        return self.sum_by_class(self.ends[:, None, : self.table_size] * x[:, : self.table_size])
 
     def moved(self, x: Array, old: int, new: int) -> Array:
         """x after one neighbour of every node has changed from the kind `old` to `new`."""
@@ -95,7 +108,7 @@ class Cells:
 
     @property
     def hidden(self) -> np.ndarray:
-        """The states that share a kind."""
+        """The states that share a kind, one kind after another."""
         return hidden_states(self.kinds)
 
     @property
@@ -104,9 +117,15 @@ class Cells:
         return len(self.k) - _link_places(len(self.hidden) * self.classes, self.block, self.width)
 
     @property
-    def hidden_ends(self) -> Float[Array, " cells"]:
-        """How many of a node's neighbours are in any hidden state."""
-        return self.ends[self.kinds[self.hidden[0]]]
+    def _shared(self) -> dict[int, slice]:
+        """Each kind that is shared, and where its states are among the hidden."""
+        kinds = [self.kinds[state] for state in self.hidden]
+        return {g: slice(kinds.index(g), kinds.index(g) + kinds.count(g)) for g in kinds}
+
+    def _kind_by_kind(self, links: HiddenLinks, rule: Callable[[int, Array], Array]) -> HiddenLinks:
+        """A rule, applied to each shared kind and the links to its states."""
+        found = [rule(kind, links[..., states, :]) for kind, states in self._shared.items()]
+        return jnp.concatenate(found, -2)
 
     def nodes(self, x: Array) -> Array:
         """x with zeros in place of its links."""
@@ -122,26 +141,55 @@ class Cells:
         flat = links.reshape(len(links), -1)
         return jnp.pad(flat, [(0, 0), (len(self.k) - flat.shape[1], 0)])
 
+    def within_kinds(self, weights: HiddenLinks) -> HiddenLinks:
+        """Weights of the hidden states, as chances among those of one kind."""
+        return self._kind_by_kind(weights, lambda _, some: as_chances(some, 1))
+
     def chances(self, x: Array) -> HiddenLinks | None:
-        """By a node's state and class, the chance that a hidden neighbour is in each state."""
-        return as_chances(self.links(x), 1) if self.hidden.size else None
+        """By a node's state and class, the chance of a hidden neighbour's state, given its kind."""
+        return self.within_kinds(self.links(x)) if self.hidden.size else None
+
+    def on_states(self, values: HiddenLinks, rest: float) -> Float[Array, "states states classes"]:
+        """Values for the hidden states, with `rest` for each of the others."""
+        places = np.full(len(self.kinds), self.hidden.size)
+        places[self.hidden] = np.arange(self.hidden.size)
+        padded = jnp.pad(values, [(0, 0), (0, 1), (0, 0)], constant_values=rest)
+        return rows_of(padded.swapaxes(0, 1), places).swapaxes(0, 1)
+
+    def deviations(self, values: HiddenLinks, chances: HiddenLinks) -> HiddenLinks:
+        """A value for each hidden neighbour, less its mean among those of the same kind."""
+        terms = chances * values
+        return values - self._kind_by_kind(
+            terms, lambda _, some: jnp.broadcast_to(some.sum(-2, keepdims=True), some.shape)
+        )
+
+    def over_hidden(self, values: HiddenLinks, chances: HiddenLinks) -> Array:
+        """For a node in each cell, the mean sum of these values over its hidden neighbours."""
+        terms = chances * values
+        first, *rest = (
+            self.ends[kind] * self.on_cells(terms[..., states, :].sum(-2))
+            for kind, states in self._shared.items()
+        )
+        return sum(rest, first)
+
+    def over_counted(self, values: Float[Array, "*batch states"]) -> Float[Array, "*batch cells"]:
+        """For a node in each cell, the sum of these values over its other neighbours."""
+        counted = np.setdiff1d(np.arange(len(self.kinds)), self.hidden)
+        if not counted.size:
+            return jnp.zeros((*values.shape[:-1], len(self.k)))
+        weights = rows_of(jnp.moveaxis(values, -1, 0), counted)[..., None]
+        return weighted(weights, rows_of(self.ends, np.array(self.kinds)[counted]))
 
     def completed(self, x: Array, chances: HiddenLinks | None) -> Array:
         """x with the links that its nodes have and its table lacks, shared out by `chances`."""
         if chances is None:
             return x
-        lacking = self.sum_by_class(self.hidden_ends * x) - self.links(x).sum(1)
-        return x + self.from_links(chances * lacking[:, None])
 
-    def neighbours(self, chances: HiddenLinks | None) -> Float[Array, "states states cells"]:
-        """By a node's state and cell, the mean number of its neighbours in each state."""
-        shape = (len(self.kinds), *self.shape)
-        if chances is None:
-            return jnp.broadcast_to(self.ends, shape)
-        rows = [jnp.broadcast_to(self.ends[kind], self.shape) for kind in self.kinds]
-        for place, state in enumerate(self.hidden):
-            rows[state] *= self.on_cells(chances[:, place])
-        return jnp.stack(rows, 1)
+        def lacking(kind: int, links: Array) -> Array:
+            wanted = self.sum_by_class((self.ends[kind] * x)[:, : self.table_size])
+            return jnp.broadcast_to((wanted - links.sum(1))[:, None], links.shape)
+
+        return x + self.from_links(chances * self._kind_by_kind(self.links(x), lacking))
 
     @property
     def link_ends(self) -> Float[Array, "states cells"]:
@@ -152,17 +200,11 @@ class Cells:
         unit: Any = np.eye(len(self.kinds))[:, self.hidden, None].repeat(self.classes, 2)
         return seen * self.ends[np.array(self.kinds)] + self.from_links(unit)
 
-    @property
-    def link_balances(self) -> Float[Array, "pairs states cells"]:
-        """For two states, their links counted from one less those from the other: 0 in sum."""
-        ends, unit = self.link_ends, np.eye(len(self.kinds))[..., None]
-        pairs = itertools.combinations(range(len(self.kinds)), 2)
-        return jnp.stack([unit[a] * ends[b] - unit[b] * ends[a] for a, b in pairs])
-
 
 def hidden_states(kinds: tuple[int, ...]) -> np.ndarray:
-    """The states that share their kind with another."""
-    return np.flatnonzero([kinds.count(kind) > 1 for kind in kinds])
+    """The states that share their kind with another, one kind after another."""
+    order = np.argsort(kinds, kind="stable")
+    return order[np.bincount(kinds)[np.array(kinds)[order]] > 1]
 
 
 def _link_places(links: int, block: int, width: int) -> int:
@@ -191,9 +233,17 @@ def as_chances(weights: Array, axis: int) -> Array:
 
 
 def arrange(
-    degrees: np.ndarray, sampled: np.ndarray, kinds: tuple[int, ...], table: Table, classes: int
+    degrees: np.ndarray,
+    sampled: np.ndarray,
+    kinds: tuple[int, ...],
+    table: Table,
+    classes: int,
+    moving: bool = True,
 ) -> tuple[Cells, Int[np.ndarray, " real"]]:
-    """NumPy cells in a table, and their places in the order that users see. The links are last."""
+    """NumPy cells in a table, and their places in the order that users see. The links are last.
+
+    They have `destinations` only if processes will be `moving` nodes among them.
+    """
     group, counts = list_cells(sampled, max(kinds) + 1)
     k, n = degrees[group].astype(float), sampled[group].astype(float)
     rows = np.arange(len(group)) - np.searchsorted(group, np.arange(len(degrees)))[group]
@@ -217,7 +267,7 @@ def arrange(
         ends=placed(counts * (k / np.maximum(n, 1))),
         log_choose=placed(gammaln(n + 1) - gammaln(counts + 1).sum(0), -np.inf),
         destinations=placed(places[destinations(counts)].astype(np.int32))
-        if len(counts) > 2
+        if len(counts) > 2 and moving
         else None,
         kinds=kinds,
         width=table.width,

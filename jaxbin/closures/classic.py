@@ -64,6 +64,9 @@ class HeterogeneousMeanField(Closure):
 
 def mass_and_probabilities(cells: Cells, x: Array) -> tuple[Array, Array]:
     """By state and degree: the share of nodes, and the chances of a neighbour's state."""
+    if cells.height == len(x) > 2:  # each row of the cells is one neighbour's state
+        sums = (cells.real * x).reshape(len(x), len(x), -1).swapaxes(0, 1)
+        return sums.sum(0), as_chances(sums, 0)
     others = cells.counts[1:] / jnp.maximum(cells.n, 1)
     seen = cells.real * jnp.vstack([1 - others.sum(0), others])
     sums = (seen[:, None] * x).reshape(len(x), len(x), -1, cells.width).sum(2)

@@ -20,7 +20,8 @@ class Layout(NamedTuple):
 
     Processes act on the `compartments`. A closure that samples fewer neighbours has `sampled` cells
     of its own, a column for each class. `chances[j]` is then the chance that a sample falls in
-    row j of those: with two states, that j of the sampled neighbours are in state 1.
+    row j of those: with two states, that j of the sampled neighbours are in state 1. The links to
+    hidden states say that themselves, so one neighbour among such states needs no `chances`.
     """
 
     compartments: Cells
@@ -112,7 +113,7 @@ def _arrangement(
             range(len(kinds)),
         )
         sampled, places = arrange(
-            degrees, np.minimum(degrees, order), tuple(states), table, classes
+            degrees, np.minimum(degrees, order), tuple(states), table, classes, moving=False
         )
         layout = Layout(cells, sampled, _chances(cells, degrees, order))
     with jax.core.eval_context():
@@ -136,6 +137,8 @@ def _chances(cells: Any, degrees: np.ndarray, order: int) -> Any:
     nodes = cells.log_choose > -np.inf
     if order == 0:
         return 1.0 * nodes[None]
+    if cells.hidden.size:
+        return None
     with jax.core.eval_context():
         chances = np.array(cells.link_ends) * cells.real / np.maximum(degrees[cells.group], 1)
     chances[0] += nodes & (cells.k == 0)

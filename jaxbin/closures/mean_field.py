@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from jaxbin.closures import packed_layout
 from jaxbin.closures.base import Closure, Support
+from jaxbin.closures.batches import Moves, batches, by_move
 from jaxbin.closures.layout import Layout
-from jaxbin.closures.processes import Moves, Process
+from jaxbin.closures.processes import Process
 from jaxbin.closures.traits import RateCells, rate_cells
 from jaxbin.core import checks
 from jaxbin.core.support import Feature
@@ -46,7 +47,7 @@ class MeanField(Closure):
         self, moves: Moves, rates: Any, layout: Layout, x: Array, average: Average
     ) -> list[Process]:
         fluxes = rates(x)
-        return [Process(*move, fluxes[index]) for index, move in enumerate(moves)]
+        return [Process(batch, fluxes[batch.moves]) for batch in batches(moves, [0] * len(moves))]
 
     def lift(self, x: Array, layout: Layout, average: Average) -> Array:
         return x
@@ -85,11 +86,11 @@ class _Fluxes(eqx.Module):
         k, (model, weights), scheme = self.k, self.bound, self.scheme
         shares = (np.eye(scheme.kind_count)[1:, scheme.kinds, None] * x).sum(1)
         shares = jnp.where(shares < 0, 0.0, jnp.where(shares > 1, 1.0, shares))
+        own, pairs = evaluate(model, scheme, k, k * shares)
         found = []
-        for (source, target), rate, pair in zip(
-            scheme.moves, *evaluate(model, scheme, k, k * shares), strict=True
-        ):
+        for batch in batches(scheme.moves, [0] * len(own)):
+            rate, pair = own[batch.moves], pairs[batch.first[0]]
             if pair is not None:
-                rate += k * x[target] * (pair * ratio(k * weights, k @ weights)).sum(-1)
-            found.append(x[source] * (weights @ rate))
-        return jnp.stack(found)
+                rate += k * x[batch.targets] * (pair * ratio(k * weights, k @ weights)).sum(-1)
+            found.append((batch, x[batch.sources] * (rate @ weights)[..., None]))
+        return by_move(found)

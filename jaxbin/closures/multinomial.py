@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbin.closures.cells import Cells, as_chances, spread
+from jaxbin.closures.cells import Cells, spread
 
 
 @jax.custom_jvp
@@ -43,9 +43,12 @@ def multinomial(
     by_kind, chances = probabilities, None
     if cells.hidden.size:
         by_kind = jax.ops.segment_sum(probabilities, jnp.array(cells.kinds), len(cells.counts))
-        chances = as_chances(probabilities[cells.hidden], 0).reshape(
-            cells.hidden.size, -1, cells.classes
-        )
-        chances = chances.swapaxes(0, 1)
-    weights = monomials(cells.log_choose, list(cells.counts), cells.blocks, by_kind)
+        of_hidden = probabilities[cells.hidden].reshape(cells.hidden.size, -1, cells.classes)
+        chances = cells.within_kinds(of_hidden.swapaxes(0, 1))
+    if len(cells.counts) > 2 and cells.height <= len(cells.counts) and by_kind.ndim == 2:
+        # No cell counts two neighbours, so each has one factor at most, however many the kinds.
+        factors = cells.counts * cells.on_cells(jnp.where(by_kind < 0, 0.0, by_kind))
+        weights = jnp.exp(cells.log_choose) * (factors.sum(0) + (cells.n == 0))
+    else:
+        weights = monomials(cells.log_choose, list(cells.counts), cells.blocks, by_kind)
     return cells.completed(cells.on_cells(mass) * weights, chances)

@@ -1,5 +1,6 @@
 """Covariances that are never formed: products and samples come from their modes, in O(M)."""
 
+import math
 from collections.abc import Callable, Iterable
 
 import jax
@@ -62,12 +63,12 @@ class Noise:
     @property
     def normal_count(self) -> int:
         """How many independent numbers a sample takes."""
-        tables, real = map(jnp.atleast_2d, self._intensities), self._real
+        tables, real = map(_as_rows, self._intensities), self._real
         return sum(rows.size if real is None else len(rows) * len(real) for rows in tables)
 
     def sample(self, normals: Float[Array, " normal_count"]) -> Float[Array, "states cells"]:
         """A Gaussian draw with covariance G. No intensity may be negative but for rounding."""
-        tables, real = [jnp.atleast_2d(intensity) for intensity in self._intensities], self._real
+        tables, real = [_as_rows(intensity) for intensity in self._intensities], self._real
         weights, used = [], jnp.zeros((), int)
         for intensity, rows in zip(self._intensities, tables, strict=True):
             places, length = (
@@ -83,3 +84,7 @@ class Noise:
             weights.append(root * draws.reshape(intensity.shape))
             used = starts[-1]
         return self._combine(weights)
+
+
+def _as_rows(intensity: Array) -> Array:
+    return intensity.reshape(math.prod(intensity.shape[:-1]), intensity.shape[-1])

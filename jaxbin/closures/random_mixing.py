@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from jaxbin.closures import conservation, processes, surface
 from jaxbin.closures.base import Closure
+from jaxbin.closures.batches import by_move
 from jaxbin.closures.cells import STATIC, Cells
 from jaxbin.closures.multinomial import multinomial
 from jaxbin.closures.noise import Modes, Noise
@@ -94,11 +95,11 @@ class DegreeSpace(CellSpace):
 
     def balancer(self, x: Variables) -> Callable[[Variables], Variables]:
         cells, x = self.cells, jax.lax.stop_gradient(x)
-        tilts, chances = (
-            conservation.tilts(cells, self.pattern, x, self.proportions(x)),
-            cells.chances(x),
-        )
-        return lambda change: conservation.balanced(cells, tilts, cells.completed(change, chances))
+        if self.layout.sampled and cells.height == 1 and len(cells.kinds) > 2:
+            return lambda change: change  # these cells count no links
+        balanced = conservation.balancer(cells, self.pattern, x, self.proportions(x))
+        chances = cells.chances(x)
+        return lambda change: balanced(cells.completed(change, chances))
 
     def completed(self, x: Variables) -> Variables:
         return self.cells.completed(x, self.cells.chances(jax.lax.stop_gradient(x)))
@@ -131,7 +132,7 @@ class RandomMixing(System[DegreeSpace]):
         return self.closure.project(change, layout)
 
     def fluxes(self, x: Variables) -> Array:
-        return jnp.stack([process.flux for process in self._processes(x)])
+        return by_move([(process.batch, process.flux) for process in self._processes(x)])
 
     def noise(self, x: Variables) -> Noise:
         cells = self.space.layout.compartments
@@ -154,7 +155,7 @@ class RandomMixing(System[DegreeSpace]):
         """The table of links is made to match the cells, starting from what is `kept` of it."""
         space, cells = self.space, self.space.cells
         tilts = conservation.tilts(cells, space.pattern, x, space.proportions(x))
-        balances = cells.link_balances
+        balances = conservation.balances(cells)
 
         def field(y: Array, average: Average) -> Array:
             change = self.drift(y) if average is ratio else self.field(y, average)
@@ -174,7 +175,8 @@ class RandomMixing(System[DegreeSpace]):
         return Linearised(field, x, space.pattern, anchor, space.totals, self.work)
 
     def observe(self, x: Variables) -> Array:
-        return jnp.stack([self.density(x), self.closure.active_links(x, self.space.layout)])
+        active = self.closure.active_links(x, self.space.layout, self.owners)
+        return jnp.stack([self.density(x), active])
 
     def by_group(self, x: Variables) -> None:
         return None

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxbin.closures.processes import Moves
+from jaxbin.closures.batches import Moves
 from jaxbin.closures.space import Shares, Space, Variables
 from jaxbin.core.checks import by_precision
 

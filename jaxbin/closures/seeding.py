@@ -16,6 +16,7 @@ from jaxbin.closures.cells import Cells
 from jaxbin.closures.noise import Modes
 from jaxbin.closures.processes import Mode
 from jaxbin.numerics.averages import ratio
+from jaxbin.numerics.vectors import rows_of
 
 
 class Counted(NamedTuple):
@@ -30,35 +31,37 @@ def seeding_modes(
 ) -> Modes:
     """The modes of the seeding with these `shares`, whose mean is x."""
     chances, phi, hidden = cells.chances(x), cells.nodes(x), cells.hidden
-    around, (basis, norms) = cells.neighbours(chances), _contrasts(shares)
+    basis, norms = _contrasts(shares)
     mean_degree = (cells.k * phi).sum()
 
     def by_degree(values: Array) -> Array:
         return cells.on_cells(cells.sum_by_class(values.sum(0)))
 
-    def less_mean(values: Any) -> Array:
-        return values - (chances * values).sum(1, keepdims=True)
-
     def modes(v: Array) -> Iterator[Mode]:
         if chances is not None:
-            links, of_links = cells.links(x), less_mean(cells.links(v))
-            v += cells.hidden_ends * cells.on_cells((chances * cells.links(v)).sum(1))
+            links, of_links = cells.links(x), cells.deviations(cells.links(v), chances)
+            v += cells.over_hidden(cells.links(v), chances)
         v -= ratio(by_degree(phi * v), by_degree(phi))
         # What the nodes in state a add, summed over their links to state b.
-        sums = (around * (phi * v)[:, None]).sum(-1)
-        if chances is not None:
+        if chances is None:
+            sums = (cells.ends * (phi * v)[:, None]).sum(-1)
+        else:
+            by_kind = rows_of(cells.ends_by_class(phi * v), cells.kinds).swapaxes(0, 1)
+            sums = (cells.on_states(chances, 1.0) * by_kind).sum(-1)
             sums = sums.at[:, hidden].add((links * of_links).sum(-1))
         neighbour = ratio(basis @ sums.sum(0), mean_degree * norms) @ basis
         both = ratio(ratio(basis @ sums @ basis.T, mean_degree * norms), norms[:, None])
         moved = neighbour[:, None] - neighbour - basis.T @ (both - both.T) @ basis / 2
-        node = v + (around * moved[..., None]).sum(1)
+        node = v + cells.over_counted(moved)
+        if chances is not None:
+            node += cells.over_hidden(moved[:, hidden, None], chances)
         node -= exact_count * (ratio(basis @ (phi * node).sum(1), norms) @ basis)[:, None]
         yield Mode(phi, node)
         yield Mode(
             mean_degree * jnp.outer(norms, norms).reshape(-1, 1), (both + both.T).reshape(-1, 1) / 2
         )
         if chances is not None:
-            drawn = less_mean(of_links + moved[:, hidden, None])
+            drawn = cells.deviations(of_links + moved[:, hidden, None], chances)
             yield Mode(links.reshape(-1, cells.classes), drawn.reshape(-1, cells.classes))
 
     return modes

@@ -87,7 +87,12 @@ class State(eqx.Module):
             )
             return 1 - links[..., :: states + 1, :].sum((-2, -1)) / links.sum((-2, -1))
         closure, plan = self._form(self._closure, self._scheme)
-        return _active_links(plan.pack(on_host(self.values)), plan.layout, closure=closure)
+        return _active_links(
+            plan.pack(on_host(self.values)),
+            plan.layout,
+            closure=closure,
+            owners=self._scheme.owners,
+        )
 
     def _active_weight(self, links: Links) -> Array:
         (first, second, sizes, _), nodes = pairs_of(links), len(links._labels)
@@ -228,8 +233,8 @@ class State(eqx.Module):
 
 
 @compiled_quickly
-def _active_links(x: Array, layout: Layout, *, closure: Closure) -> Array:
-    return closure.active_links(x, layout)
+def _active_links(x: Array, layout: Layout, *, closure: Closure, owners: tuple[int, ...]) -> Array:
+    return closure.active_links(x, layout, owners)
 
 
 @compiled_quickly

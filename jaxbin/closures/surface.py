@@ -61,8 +61,9 @@ def keys_of_cells(cells: Cells, kinds: tuple[int, ...], parts: np.ndarray) -> Ke
 
     Parts that share a kind of neighbour are counted together.
     """
-    sharing = parts[np.array([kinds.count(kind) > 1 for kind in kinds])]
-    merged = np.where(np.isin(parts, sharing), sharing.min(initial=len(parts)), parts)
+    merged = parts
+    for members in np.equal.outer(np.arange(max(kinds) + 1), kinds):
+        merged = np.where(np.isin(merged, merged[members]), merged[members].min(), merged)
     of_kind = merged[np.unique(kinds, return_index=True)[1]]
     counts = (np.unique(merged)[:, None] == of_kind) @ np.asarray(cells.counts)
     group = np.where(cells.real, cells.group, -1)

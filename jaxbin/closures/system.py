@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxbin.closures.batches import Moves
 from jaxbin.closures.cells import STATIC
 from jaxbin.closures.methods import Methods
 from jaxbin.closures.noise import Noise
-from jaxbin.closures.processes import Moves
 from jaxbin.closures.rarity import ManyStates, Rarity, TwoStates, minority_of
 from jaxbin.closures.seeding import Counted
 from jaxbin.closures.space import Seeds, Shares, Space, Variables
@@ -32,8 +32,9 @@ S = TypeVar("S", bound=Space, covariant=True)
 class System(abc.ABC, Generic[S]):
     """Drift, noise, observables and linear solves.
 
-    `observed` has the weight of each state in the density. Where a numerical method must differ
-    from system to system, `methods` or `rarity` hands it over.
+    `observed` has the weight of each state in the density. The states here may be stages, and
+    `owners` has the user's state of each. Where a numerical method must differ from system to
+    system, `methods` or `rarity` hands it over.
     """
 
     space: S
@@ -41,6 +42,7 @@ class System(abc.ABC, Generic[S]):
     traits: Traits
     observed: Float[Array | np.ndarray, " states"]
     moves: Moves = dataclasses.field(metadata=STATIC)
+    owners: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     methods: Methods = dataclasses.field(metadata=STATIC)
     surface: Surface = dataclasses.field(default=Surface(), kw_only=True)
 

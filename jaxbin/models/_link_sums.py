@@ -43,8 +43,13 @@ class LinkSums(NamedTuple):
         return 1.0 * (np.arange(self.size)[:, None, None] == np.array(self.places))
 
     @property
+    def layers(self) -> Float[np.ndarray, "sums layers"]:
+        """1 for the layers that each sum comes from."""
+        return self.members.max(1)
+
+    @property
     def states(self) -> Int[np.ndarray, " sums"]:
-        """The state that each sum comes from."""
+        """The user's state that each sum comes from, with all its stages."""
         return self.members.any(2).argmax(1)
 
     def rates(self, model: Model, k: Any, sums: Any) -> list[ArrayLike]:
@@ -144,7 +149,7 @@ def mixed_sums(
 ) -> Float[np.ndarray, "sums cells"]:
     """The sums of nodes whose links all have these shares of each kind of neighbour."""
     kinds = np.array(sums.scheme.kinds)[sums.states]
-    return shares[kinds] * (sums.members.sum(1) @ strengths)
+    return shares[kinds] * (sums.layers @ strengths)
 
 
 def bad_rate(

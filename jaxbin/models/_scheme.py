@@ -63,6 +63,12 @@ class Scheme(NamedTuple):
         """The user's names for the states that are True here."""
         return list(dict.fromkeys(self.states[state] for state in np.flatnonzero(chosen)))
 
+    @property
+    def timed(self) -> tuple[int, ...]:
+        """The moves that are steps of a `Duration`, whose rates depend on neither k nor q."""
+        every = _steps(self.staging) if self.staging else ()
+        return tuple(move for move, step in enumerate(every) if step.stage is not None)
+
     def is_counted(self, state: int) -> bool:
         """Whether the rates may read how many neighbours are of this state's kind."""
         return self.plain.kinds.count(self.kinds[state]) == 1 or self.kinds[state] in self.summed

@@ -76,7 +76,7 @@ class Bordered(Pattern):
             ).T
 
         def combined(vectors: Array, z: Border) -> Array:
-            return weighted([inner.spread(row) for row in z], vectors)
+            return weighted(jax.vmap(inner.spread)(z), vectors)
 
         def solver(shift: Array) -> Solver:
             cells = factorise(shift)

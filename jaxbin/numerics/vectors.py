@@ -6,12 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
+
+_MOST_WRITTEN_OUT = 24  # more terms or rows would take longer to compile than they save
 
 
 def weighted(weights: Any, increments: PyTree, origin: PyTree = None) -> PyTree:
-    """origin + Σ weights[i]·increments[i], written out so that it fuses into one loop."""
-    total = jax.tree.map(lambda k: sum(weights[i] * k[i] for i in range(len(k))), increments)
+    """origin + Σ weights[i]·increments[i]. A few are written out, and fuse into one loop."""
+
+    def combined(k: Array) -> Array:
+        if len(k) > _MOST_WRITTEN_OUT:
+            return jnp.einsum("i...,i...->...", jnp.asarray(weights), k)
+        return sum(weights[i] * k[i] for i in range(len(k)))  # type: ignore[return-value]
+
+    total = jax.tree.map(combined, increments)
     return total if origin is None else jax.tree.map(jnp.add, origin, total)
 
 
@@ -39,7 +48,9 @@ def scrambled(shape: tuple[int, ...]) -> Array:
 
 
 def rows_of(x: Array, rows: Any) -> Array:
-    """`x[rows]`, as slices, which fuse with what follows where a gather would not."""
+    """`x[rows]`. A few are slices, which fuse with what follows where a gather would not."""
+    if len(rows) > _MOST_WRITTEN_OUT:
+        return jnp.asarray(x).at[np.asarray(rows)].get(mode="promise_in_bounds")
     return jnp.stack([x[int(row)] for row in rows])
 
 

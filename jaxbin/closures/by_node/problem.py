@@ -183,13 +183,14 @@ class NodeProblem(Problem):
 
     def system(self) -> System:
         observed = self.scheme.weights.astype(checks.float_dtype())
-        shared = (self._space, *self.rates(self.model), observed, self.scheme.moves, self.methods)
+        moves, owners = self.scheme.moves, self.scheme.owners
+        shared = (self._space, *self.rates(self.model), observed, moves, owners, self.methods)
         if self._keeps_pairs:
             return NodePairApproximation(*shared, self.groups is not None)
         sums, arcs, pairs = self._sums, self._links._arcs, pairs_of(self._links)
         weights = [
             np.bincount(pairs.of_arc, arcs.weights * layers[arcs.layers], len(pairs.tails))
-            for layers in sums.members.sum(1)
+            for layers in sums.layers
         ]
         return NodeMeanField(
             *shared,

@@ -100,7 +100,7 @@ def linearised(
 ) -> Linear:
     """The secants of these nodes' rates, from no link in any sum to all that one can have."""
     strengths, count = links._strengths[:, nodes], sums.size
-    steps = sums.members.sum(1) @ strengths
+    steps = sums.layers @ strengths
     steps = np.where(steps == 0, 1.0, steps)
     read = np.hstack([unit[1:, None] * steps for unit in np.eye(count + 1)])
     k, own = (np.tile(each, count + 1) for each in (strengths.sum(0), groups[nodes]))

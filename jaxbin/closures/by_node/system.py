@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbin.closures.batches import Batch, batches, by_move, net_change
 from jaxbin.closures.by_node.space import ByNode, NodeSpace
 from jaxbin.closures.cells import STATIC
 from jaxbin.closures.many_averages import ManyAverages
@@ -34,20 +36,17 @@ class NodeSystem(ManyAverages[NodeSpace]):
             1 + self.space.keeps_pairs
         )
 
-    def _moved(self, rows: Array, amounts: list[Array]) -> Array:
-        """The change of some rows, if these amounts make the moves."""
-        # Row by row: a product with a unit vector would turn into a slow sum in the gradient.
-        change = list(jnp.zeros_like(rows))
-        for (source, target), amount in zip(self.moves, amounts, strict=True):
-            change[source] -= amount
-            change[target] += amount
-        return jnp.stack(change)
+    def _batches(self, reading: Container[int]) -> list[Batch]:
+        """The moves that are not `reading` their neighbours may go together."""
+        sorts = [move if move in reading else None for move in range(len(self.moves))]
+        return batches(self.moves, sorts)
 
     def seeding_noise(self, seeds: Seeds, counted: Counted) -> Noise:
         raise AssertionError("core.support refuses every call that asks for this.")
 
     def observe(self, x: Variables) -> Array:
-        mixed = (self.space.split(x)[1] @ self.space.sizes) * (1 - jnp.eye(len(x)))
+        differ = np.not_equal.outer(self.owners, self.owners)
+        mixed = (self.space.split(x)[1] @ self.space.sizes) * differ
         return jnp.stack([self.density(x), self.space.node_columns * mixed.sum()])
 
     def by_group(self, x: Variables) -> Array | None:
@@ -68,42 +67,45 @@ def _held(average: Average, rate: Array, users: Array) -> Array:
 class NodeMeanField(NodeSystem):
     """The rates are those at the mean sums. Each reads one of the states `read`, with `weights`.
 
-    Only the moves `reading` depend on the sums.
+    That takes in all the state's stages. Only the moves `reading` depend on the sums.
     """
 
     weights: Float[Array, "sums arcs"]
     read: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     reading: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
-    def _fluxes(self, x: ByNode, average: Average) -> list[Array]:
-        links, chances = self.space.links, rows_of(x, self.read) * self.space.node_columns
+    def _fluxes(self, x: ByNode, average: Average) -> list[tuple[Batch, Array]]:
+        sums = [rows_of(x, np.flatnonzero(np.equal(self.owners, s))).sum(0) for s in self.read]
+        links, chances = self.space.links, jnp.stack(sums) * self.space.node_columns
         chances = jnp.where(chances < 0, 0.0, jnp.where(chances > 1, 1.0, chances))
-        rates = self.rates(links.sum_by_tail(self.weights * links.at_heads(chances)))
-        return [
-            x[source] * (_held(average, rate, x[source]) if move in self.reading else rate)
-            for move, ((source, _), rate) in enumerate(zip(self.moves, rates, strict=True))
-        ]
+        rates, found = self.rates(links.sum_by_tail(self.weights * links.at_heads(chances))), []
+        for batch in self._batches(self.reading):
+            rate, nodes = rates[batch.moves], x[batch.sources]
+            is_reading = batch.first[0] in self.reading
+            found.append((batch, nodes * (_held(average, rate, nodes) if is_reading else rate)))
+        return found
 
     def free_field(self, x: Variables, average: Average) -> Variables:
-        return self._moved(x, self._fluxes(x, average))
+        return net_change(x, self._fluxes(x, average))
 
     def fluxes(self, x: Variables) -> Array:
-        return jnp.stack(self._fluxes(x, ratio))
+        return by_move(self._fluxes(x, ratio))
 
     def noise(self, x: Variables) -> Noise:
-        flips = list(zip(self.moves, self.fluxes(x), strict=True))
-        return self._as_noise(lambda v: [Mode(flux, v[new] - v[old]) for (old, new), flux in flips])
+        flips = self._fluxes(x, ratio)
+        return self._as_noise(lambda v: [Mode(w, v[b.targets] - v[b.sources]) for b, w in flips])
 
 
 class _Process(NamedTuple):
-    """A move has this `rate` at each node, and `per_link[b]` where a neighbour is in state b.
+    """Moves have this `rate` at each node, and `per_link[b]` where a neighbour is in state b.
 
     The neighbour along an arc is in each state with these `chances`, and `added` to the rate.
     """
 
-    rate: Float[Array, " nodes"]
-    per_link: Float[Array, "states arcs"]
-    chances: Float[Array, "states arcs"]
+    batch: Batch
+    rate: Float[Array, "*moves nodes"]
+    per_link: Float[Array, "*moves #states arcs"]
+    chances: Float[Array, "*moves states arcs"]
     added: Float[Array, "states arcs"] | float
 
 
@@ -119,43 +121,33 @@ class NodePairApproximation(NodeSystem):
     def _processes(self, x: Variables, average: Average) -> list[_Process]:
         links, (nodes, pairs) = self.space.links, self.space.split(x)
         table, found = size_of(links.on_arcs(pairs)), []
-        for (source, _), own, by_kind in zip(
-            self.moves, self.rates.own, self.rates.pair, strict=True
-        ):
-            margin = sum(table[source, 1:], table[source, 0])
-            chances = ratio(table[source], margin)
-            if by_kind is None:
-                found.append(_Process(own, links.at_tails(own)[None], chances, 0.0))
+        reading = [move for move, pair in enumerate(self.rates.pair) if pair is not None]
+        for batch in self._batches(reading):
+            own, source = self.rates.own[batch.moves], batch.sources
+            margin = batch.each(_over_states)(table[source])
+            chances = ratio(table[source], margin[..., None, :])
+            if (by_kind := self.rates.pair[batch.first[0]]) is None:
+                found.append(_Process(batch, own, links.at_tails(own)[..., None, :], chances, 0.0))
                 continue
             added = links.by_state(by_kind)
-            mean = ratio(sum(added * table[source]), margin)
+            mean = ratio(_over_states(added * table[source]), margin)
             rate = own + links.sum_by_tail(mean)
             # In the equation of a pair, the known state of the neighbour replaces its mean.
             others = _held(average, links.at_tails(rate) - mean, margin)
-            found.append(
-                _Process(_held(average, rate, nodes[source]), others + added, chances, added)
-            )
+            rate = _held(average, rate, nodes[source])
+            found.append(_Process(batch, rate, others + added, chances, added))
         return found
 
     def free_field(self, x: Variables, average: Average) -> Variables:
         links, (nodes, pairs) = self.space.links, self.space.split(x)
-        table, found = (
-            links.on_arcs(pairs),
-            zip(self.moves, self._processes(x, average), strict=True),
-        )
-        fluxes, of_links = zip(
-            *((each.rate * nodes[old], each.per_link * table[old]) for (old, _), each in found),
-            strict=True,
-        )
-        change = links.on_pairs(self._moved(table, list(of_links)))
-        return links.join(self._moved(nodes, list(fluxes)), change)
+        table, found = links.on_arcs(pairs), self._processes(x, average)
+        fluxes = [(batch, rate * nodes[batch.sources]) for batch, rate, *_ in found]
+        carried = [(batch, rate * table[batch.sources]) for batch, _, rate, *_ in found]
+        return links.join(net_change(nodes, fluxes), links.on_pairs(net_change(table, carried)))
 
     def fluxes(self, x: Variables) -> Array:
-        nodes, found = (
-            self.space.split(x)[0],
-            zip(self.moves, self._processes(x, ratio), strict=True),
-        )
-        return jnp.stack([each.rate * nodes[old] for (old, _), each in found])
+        nodes, found = self.space.split(x)[0], self._processes(x, ratio)
+        return by_move([(batch, rate * nodes[batch.sources]) for batch, rate, *_ in found])
 
     def noise(self, x: Variables) -> Noise:
         return self._as_noise(functools.partial(self._modes, x, self._processes(x, ratio)))
@@ -167,10 +159,16 @@ class NodePairApproximation(NodeSystem):
         """
         links, (nodes, pairs), (v, of_pairs) = self.space.links, *map(self.space.split, (x, v))
         table, of_links = links.on_arcs(pairs), links.on_arcs(of_pairs)
-        for (old, new), (rate, per_link, chances, added) in zip(self.moves, found, strict=True):
+        for batch, rate, per_link, chances, added in found:
+            old, new = batch.sources, batch.targets
             drawn = of_links[new] - of_links[old]
-            mean = (chances * drawn).sum(0)
-            bias = ratio(links.sum_by_tail((chances * added * (drawn - mean)).sum(0)), rate)
-            yield Mode(per_link * table[old], drawn - mean)
+            mean = (chances * drawn).sum(-2)
+            drawn -= mean[..., None, :]
+            bias = ratio(links.sum_by_tail((chances * added * drawn).sum(-2)), rate)
+            yield Mode(per_link * table[old], drawn)
             yield Mode(rate * nodes[old], v[new] - v[old] + links.sum_by_tail(mean) + bias)
             yield Mode(-rate * nodes[old], bias)
+
+
+def _over_states(values: Float[Array, "states arcs"]) -> Float[Array, " arcs"]:
+    return weighted(np.ones(len(values), values.dtype), values)

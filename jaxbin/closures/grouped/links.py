@@ -17,6 +17,7 @@ from jaxbin.networks.groups import Groups
 from jaxbin.numerics.vectors import rows_of, sum_by
 
 _BLOCK = 4
+_FEW_STATES = 16
 
 # [a, b, arc] counts the links that leave the arc's tail in state a, and reach its head in state b.
 OnArcs = Float[Array, "states states arcs"]
@@ -86,6 +87,8 @@ class PairTable:
 
     def by_kind(self, by_state: Array) -> Array:
         """The first axis summed over the states of each kind."""
+        if len(self.kinds) > _FEW_STATES:
+            return jnp.tensordot(np.eye(max(self.kinds) + 1)[:, self.kinds], by_state, 1)
         members = [np.flatnonzero(np.equal(self.kinds, g)) for g in range(max(self.kinds) + 1)]
         return jnp.stack([sum(by_state[int(state)] for state in states) for states in members])
 

@@ -11,24 +11,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbin.closures.batches import Batch, Moves, batches, net_change
 from jaxbin.closures.cells import Cells
 from jaxbin.closures.grouped.links import OnArcs, PairTable
-from jaxbin.closures.processes import Mode, Moves, Tables
+from jaxbin.closures.processes import Mode, Tables
 from jaxbin.core.checks import by_precision
 from jaxbin.numerics.averages import Average, ratio
 from jaxbin.numerics.vectors import rows_of, size_of
 
 
 class Process(NamedTuple):
-    """Nodes go from state `source` to `target` with a `flux` from each cell.
+    """Nodes make the moves of a `batch`, with a `flux` from each cell.
 
     `per_link[b]` is the rate at which that changes one of their links to state b, along each arc.
     """
 
-    source: int
-    target: int
-    flux: Float[Array, " cells"]
-    per_link: Float[Array, "states arcs"]
+    batch: Batch
+    flux: Float[Array, "*moves cells"]
+    per_link: Float[Array, "*moves states arcs"]
 
 
 class Processes(NamedTuple):
@@ -70,16 +70,16 @@ def processes(
     flows = jnp.where((flows > 2 * most) | (flows < -1e-3 * most), lone * ends, flows)
     per_link = links.at_tails(average(flows, ends))
     found = [
-        Process(source, target, fluxes[move], links.by_state(per_link[move]))
-        for move, (source, target) in enumerate(moves)
+        Process(batch, fluxes[batch.moves], batch.each(links.by_state)(per_link[batch.moves]))
+        for batch in batches(moves, [(kinds[source], kinds[target]) for source, target in moves])
     ]
 
     least = links.by_state(least.T)
     weights = size_of(table) + jnp.minimum(least, least.T)[..., None] / table.shape[-1]
     changes: dict[tuple[int, int], Array] = {}
-    for source, target, _, rate in found:
-        if (change := (kinds[source], kinds[target]))[0] != change[1]:
-            changes[change] = changes.get(change, 0.0) + rate * weights[source]
+    for batch, _, rate in found:
+        if (change := _kinds_of(batch, links))[0] != change[1]:
+            changes[change] = changes.get(change, 0.0) + batch.total(rate * weights[batch.sources])
     if not changes:
         return Processes(found, {}, phi, table)
     sums = links.sum_by_head(
@@ -96,29 +96,38 @@ def drift(found: Processes, cells: Cells, links: PairTable) -> Array:
     for (old, new), rate in found.seen.items():
         moved = cells.on_cells(rate) * cells.ends[old] * phi
         change += cells.moved(moved, old, new) - moved
-    # Row by row: a product with a unit vector would turn into a slow sum in the gradient.
-    rows, of_links = list(change), list(jnp.zeros_like(table))
-    for source, target, flux, per_link in found.moves:
-        for entries, amount in ((rows, flux), (of_links, per_link * table[source])):
-            entries[source] -= amount
-            entries[target] += amount
-    return links.join(jnp.stack(rows), links.on_pairs(jnp.stack(of_links)))
+    change += net_change(phi, [(batch, flux) for batch, flux, _ in found.moves])
+    carried = [(batch, per_link * table[batch.sources]) for batch, _, per_link in found.moves]
+    return links.join(change, links.on_pairs(net_change(table, carried)))
+
+
+def _kinds_of(batch: Batch, links: PairTable) -> tuple[int, int]:
+    """What its moves turn a neighbour from, and into."""
+    _, source, target = batch.first
+    return links.kinds[source], links.kinds[target]
 
 
 def modes(found: Processes, cells: Cells, links: PairTable, v: Array) -> Iterator[Mode]:
     """The noise as the covector v sees it: of each move, of each link drawn, and of each cell."""
-    (v, of_pairs), kinds = links.split(v), links.kinds
+    v, of_pairs = links.split(v)
     of_links, size, table = links.on_arcs(of_pairs), size_of(found.phi), size_of(found.table)
     means = {}
     for (old, new), rate in found.seen.items():
         weights, gain = cells.ends[old] * size, cells.moved(v, new, old) - v
         means[old, new] = ratio(*cells.sum_by_class(jnp.stack([weights * gain, weights])))
         yield Mode(cells.on_cells(rate) * weights, gain - cells.on_cells(means[old, new]))
-    for source, target, flux, per_link in found.moves:
-        drawn = of_links[target] - of_links[source]
-        if kinds[source] != kinds[target]:
-            drawn += links.at_heads(means[kinds[source], kinds[target]])
-        sums = links.by_kind(jnp.stack([table[source] * drawn, table[source]], 1))
+
+    def of_move(flux: Array, rate: Array, own: Array, jump: Array, drawn: Array) -> list[Mode]:
+        sums = links.by_kind(jnp.stack([own * drawn, own], 1))
         mean = ratio(*links.sum_by_tail(sums).swapaxes(0, 1))
-        yield Mode(per_link * table[source], drawn - links.by_state(links.at_tails(mean)))
-        yield Mode(flux, v[target] - v[source] + (cells.ends * cells.on_cells(mean)).sum(0))
+        return [
+            Mode(rate * own, drawn - links.by_state(links.at_tails(mean))),
+            Mode(flux, jump + (cells.ends * cells.on_cells(mean)).sum(0)),
+        ]
+
+    for batch, flux, per_link in found.moves:
+        old, new = batch.sources, batch.targets
+        drawn = of_links[new] - of_links[old]
+        if (change := _kinds_of(batch, links)) in means:
+            drawn += links.at_heads(means[change])
+        yield from batch.each(of_move)(flux, per_link, table[old], v[new] - v[old], drawn)

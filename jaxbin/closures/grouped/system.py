@@ -126,7 +126,7 @@ class Grouped(ManyAverages[GroupSpace]):
 
     def observe(self, x: Variables) -> Array:
         links = self.space.links
-        mixed = links.split(x)[1].sum(-1) * (1 - jnp.eye(len(x)))
+        mixed = links.split(x)[1].sum(-1) * np.not_equal.outer(self.owners, self.owners)
         return jnp.stack([self.density(x), ratio(mixed.sum(), links.counts.sum())])
 
     def by_group(self, x: Variables) -> Array:
