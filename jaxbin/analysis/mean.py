@@ -131,7 +131,8 @@ class Mean(WithMean):
             x = jax.lax.stop_gradient(y)
             empty = (x == 0) & (system.drift(x) == 0) & (system.shares(jnp.abs(x)) == 0).any()
         accuracy = 1e-3 * jax.lax.stop_gradient(self.tolerance)
-        return system.linearise(y)._replace(accuracy=accuracy, empty=empty)
+        refined = empty is not None
+        return system.linearise(y)._replace(accuracy=accuracy, empty=empty, refined=refined)
 
     def local_solver(self, t: Scalar, y: Variables, h: Scalar) -> Callable[[Array], Array]:
         return local_solver(self.system, y, h).solve

@@ -36,6 +36,7 @@ class Linearised(NamedTuple):
     few_averages: bool = True
     accuracy: Any = 0.0  # of GMRES, where less than rounding will do
     empty: Array | None = None  # entries of x that are 0, and that a step should leave so
+    refined: bool = False  # with `empty`: solve twice, since long steps magnify the rounding
 
     def residual(self, y: Array) -> Array:
         """The anchored field at y."""

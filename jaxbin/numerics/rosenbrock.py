@@ -96,18 +96,22 @@ class Rodas5P(Solver):
     ) -> StepResult:
         start, dt = args.linearise(y0), lengthened(t1 - t0)
         shift = 1 / (_GAMMA * dt)
-        solver = start.factoriser(self.anchored)[0](jax.lax.stop_gradient(shift))
+        solver = rough = start.factoriser(self.anchored)[0](jax.lax.stop_gradient(shift))
         if self.differentiable:
             solver = start.differentiable(solver, shift)
 
         def stage(carry: PyTree, row: PyTree) -> tuple[PyTree, None]:
             (increments, lost), (index, (positions, couplings)) = carry, row
             slope = start.field(weighted(positions, increments, y0), ratio)
-            increment = solver.solve(slope + weighted(couplings / dt, increments))
+            wanted = slope + weighted(couplings / dt, increments)
+            increment = solver.solve(wanted)
             if start.empty is not None:
                 # Pivoting spreads rounding into these entries. What truly enters them is an error.
                 increment -= jax.lax.stop_gradient(jnp.where(start.empty, increment, 0.0))
                 lost += jax.lax.stop_gradient(jnp.where(start.empty, dt * jnp.abs(slope), 0.0))
+            if start.refined:
+                left = jax.lax.stop_gradient(wanted - shift * increment - start.apply(increment))
+                increment += jnp.where(start.empty, 0.0, rough.solve(left))
             return (put(increments, index, increment), lost), None
 
         rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1).astype(float_dtype()))
