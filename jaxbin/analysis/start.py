@@ -77,17 +77,17 @@ def as_origin(initial: Initial, problem: Problem) -> Origin:
     if isinstance(initial, State):
         if initial._is_change or jnp.ndim(initial.values) != 2:
             raise ValueError("initial must be one state: not a path, a batch or a change of state.")
-        theirs, ours = initial._scheme, problem.scheme
+        theirs, ours = initial._scheme.plain, problem.scheme.plain
         if theirs.states != ours.states and (
             theirs.is_named == ours.is_named or len(theirs.states + ours.states) > 4
         ):
             raise ValueError(
                 f"initial has the states {theirs.states}, but the model has {ours.states}."
             )
+        initial = initial._in_stages_of(problem.scheme)
         is_by_node = initial._links or links_of(problem.network)
         if "mf" in (initial._closure.name, problem.closure.name) and not is_by_node:
-            each = list(on_host(initial).shares.values())
-            return Origin(seeds=checks.numpy_for(each).stack(each).clip(0, 1))
+            return Origin(seeds=on_host(initial)._stage_shares.clip(0, 1))
         return Origin(x=problem.variables(initial))
     if hasattr(initial, "state") and isinstance(initial.state, State):
         raise TypeError("initial takes a result's state, not the result: pass result.state.")

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxbin.closures import mean_field, methods
 from jaxbin.closures.base import Closure
 from jaxbin.closures.catalogue import simplest_form
+from jaxbin.closures.cells import hidden_states
 from jaxbin.closures.grouped.links import grouped_arrangement
 from jaxbin.closures.grouped.system import Grouped, GroupSpace
 from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts, variable_count
@@ -51,7 +52,8 @@ class CellProblem(Problem):
         require_device_memory(
             _BYTES_FOR_A_COMPARTMENT * self.compartment_count,
             f"A theory with {self.compartment_count:,} compartments",
-            f"{why_so_many(self.scheme, self.largest_degree)}{fewer}, or simulate.",
+            f"{why_so_many(self.scheme, self.largest_degree)}{self.why_so_many_states}{fewer}, "
+            "or simulate.",
         )
 
     @property
@@ -84,43 +86,52 @@ class CellProblem(Problem):
     @functools.cached_property
     def _arrangement(self) -> Arrangement:
         plain = self._dense or isinstance(self.closure, MeanField)
-        if self.packed and self._block:
+        states = len(self._kinds)
+        if self.packed and self._cell_block:
             require_device_memory(
                 BYTES_FOR_AN_ENTRY
-                * self._block
-                * len(self._kinds)
+                * self._cell_block
+                * states
                 * cell_counts(self._classes, self._kinds).sum(),
-                f"A linear solve with {self._block:,.0f} compartments of one degree",
+                f"A linear solve with {self._cell_block:,.0f} compartments of one degree",
                 f"{why_so_many(self.scheme, self.largest_degree)}Or use closure='pa', or solve "
                 "with solver='explicit'.",
             )
         if self.groups and self.packed:
-            states, pairs = len(self._kinds), len(self.groups._pairs[0])
-            require_device_memory(
-                BYTES_FOR_AN_ENTRY * states**4 * pairs,
-                f"A linear solve with {states} states and {pairs:,} linked pairs of classes",
-                "Use fewer groups, or solve with solver='explicit'.",
-            )
+            pairs = len(self.groups._pairs[0])
+            among = f"{pairs:,} linked pairs of classes"
+            self.require_link_blocks(states**2 * pairs, among, "Use fewer groups")
+        elif self.packed and self._link_block:
+            among = f"{self.compartment_count:,} compartments"
+            self.require_link_blocks(self.compartment_count, among, "Use closure='hmf'")
         if self.groups:
             return grouped_arrangement(self.groups, self._kinds).table
-        choices = (self.padded and not plain, self.packed and not plain)
+        # Padding adds classes, and each has links between every two states.
+        padded = self.padded and states <= methods.FEW_STATES
+        choices = (padded and not plain, self.packed and not plain)
         return arrangement(self._classes, self._closure.sampled, self._kinds, *choices)
 
     @functools.cached_property
-    def _block(self) -> float:
-        """The compartments of one degree, if a linear solve costs the cube of that; or else 0."""
+    def _link_block(self) -> float:
+        """The links of one class, if a linear solve costs the cube of that; or else 0."""
+        has_table = self.groups or self._closure.sampled or hidden_states(self._kinds).size
+        return methods.link_block(len(self._kinds)) * bool(has_table and self._closure.sampled != 0)
+
+    @functools.cached_property
+    def _cell_block(self) -> float:
+        """The same for the compartments of one degree."""
         if self.is_reduced or self.scheme.kind_count == 2:
             return 0
         return len(self._kinds) * cell_counts(self.largest_degree, self._kinds)
 
     @functools.cached_property
     def methods(self) -> methods.Methods:
-        states = len(self._kinds)
+        states, block = len(self._kinds), max(self._cell_block, self._link_block)
         if self.groups:
-            return methods.with_groups(states, self._block, self.compartment_count)
+            return methods.with_groups(states, block, self.compartment_count)
         sparse = not (self.is_reduced or self._dense)
         choices = (sparse, self._closure.signed, isinstance(self.closure, MeanField))
-        return methods.with_random_mixing(states, self._block, *choices)
+        return methods.with_random_mixing(states, block, *choices)
 
     @functools.cached_property
     def compartment_count(self) -> int:

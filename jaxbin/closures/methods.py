@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxbin.numerics.ode import Stepper
 
+FEW_STATES = 10
 _MANY_VARIABLES = 3000  # about here linear solves on `Groups` begin to iterate
 _SMALL_BLOCK = 500
 _STIFF_NODE = 1000
@@ -41,13 +42,19 @@ class Methods(NamedTuple):
     krylov_size: int
 
 
+def link_block(states: int) -> int:
+    """The links between every two states, if so many that a linear solve with them is costly."""
+    return states**2 if states > FEW_STATES else 0
+
+
 def with_random_mixing(
     states: int, block: float, sparse: bool, signed: bool, mean_field: bool
 ) -> Methods:
     """The averages are few, so a linear solve costs a few drifts.
 
-    With more than two kinds of neighbour it inverts a `block` for each class instead. A system is
-    `sparse` if its variables are the compartments, and no pair rate couples them all.
+    With many states, or more than two kinds of neighbour, it inverts a `block` for each class
+    instead. A system is `sparse` if its variables are the compartments, and no pair rate couples
+    them all.
     """
     return Methods(
         stiff=Stepper.ROSENBROCK,
@@ -67,8 +74,9 @@ def with_random_mixing(
 
 def by_node(states: int, variables: int, mean_field: bool) -> Methods:
     """Each node has its own averages, as each class does on `Groups`."""
-    return with_groups(states, 0, variables)._replace(
-        stiff_degree=_STIFF_NODE,
+    block = 0 if mean_field else link_block(states)
+    return with_groups(states, block, variables)._replace(
+        stiff_degree=math.inf if block else _STIFF_NODE,
         fewest_steps=Stepper.EXPLICIT,
         approach=Stepper.EXPLICIT if states > 2 or variables > _MANY_VARIABLES else None,
         mean_field=mean_field,

@@ -166,6 +166,24 @@ class Problem(abc.ABC):
         size = self.variable_count
         require_device_memory(8 * count * size**2, f"{what} of {size:,} variables", instead)
 
+    @property
+    def why_so_many_states(self) -> str:
+        """A sentence on the stages, if there are any."""
+        stages, states = len(self.scheme.states), len(self.scheme.plain.states)
+        return (stages > states) * (
+            f"The durations turn {states} states into {stages} stages, and a lower max_stages= "
+            "makes fewer. "
+        )
+
+    def require_link_blocks(self, entries: int, among: str, instead: str) -> None:
+        """Refuse a linear solve in which `entries` each couple to the links of every two states."""
+        states = len(self.scheme.states)
+        require_device_memory(
+            BYTES_FOR_AN_ENTRY * states**2 * entries,
+            f"A linear solve with {states} states and {among}",
+            f"{self.why_so_many_states}{instead}, or solve with solver='explicit'.",
+        )
+
     def answer(self, result: R, throw: bool) -> R:
         """Hand over a result in JAX's arrays. If the model was at fault, say which rate was."""
         status = result.status  # type: ignore[attr-defined]

@@ -213,9 +213,10 @@ def _bounded(
 
 def drift(found: list[Process], cells: Cells, average: Average) -> Float[Array, "states cells"]:
     """The mean change of the state in unit time: Σ flux·(mean jump)."""
-    change, links, states = jnp.zeros(cells.shape), [], np.arange(len(cells.kinds))
+    table, states = np.s_[..., : cells.table_size], np.arange(len(cells.kinds))
+    change, links = jnp.zeros(cells.shape)[table], []
     for batch, flux, neighbours, cause in found:
-        change += batch.change(flux, states)
+        change += batch.change(flux[table], states)
         if neighbours is None:
             continue
         rate, (_, source, target) = _rate_for_a_link(flux, neighbours, average), batch.first
@@ -225,12 +226,14 @@ def drift(found: list[Process], cells: Cells, average: Average) -> Float[Array, 
             caused = _rate_of_causes(cause, neighbours.totals[target], average)
             moved = (rate[:, None] + (states == target)[:, None] * caused) * neighbours.weights
         if (old := cells.kinds[source]) != (new := cells.kinds[target]):
-            change += cells.moved(moved, old, new) - moved
+            change += (cells.moved(moved, old, new) - moved)[table]
         if (hidden := neighbours.hidden) is not None:
             near = batch.change(_of_hidden(hidden.carried, cells), states)
             far = batch.change(rate[..., None] * hidden.by_class, cells.hidden)
             links.append(near + far.swapaxes(0, 1))
-    return change + cells.from_links(sum(links[1:], links[0])) if links else change
+    if not cells.hidden.size:
+        return change
+    return jnp.hstack([change, cells.from_links(sum(links[1:], links[0]))[:, cells.table_size :]])
 
 
 def _rate_for_a_link(flux: Array, neighbours: Neighbours, average: Average) -> Array:

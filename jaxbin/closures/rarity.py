@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbin.closures.batches import Moves
@@ -94,13 +95,25 @@ class TwoStates(Rarity):
 
 
 class ManyStates(Rarity):
-    """A seed can be tiny though the minority is not."""
+    """A seed can be tiny though the minority is not. Stages count as the state that `owners` says.
+
+    By themselves the late ones would need tiny steps, as they grow by a high power of the time.
+    """
 
     needs_floor = False
+
+    def __init__(self, owners: tuple[int, ...]) -> None:
+        self._members = np.unique(owners)[:, None] == owners
+
+    def _by_state(self, values: Shares) -> Float[Array, "states stages"]:
+        return jnp.where(self._members, values, 0.0)
 
     def error_by_state(
         self, errors: Shares, before: Shares, after: Shares, start: Shares, tolerance: ArrayLike
     ) -> ArrayLike:
+        if len(self._members) < len(start):
+            errors, before, after = (self._by_state(x).sum(1) for x in (errors, before, after))
+            start = self._by_state(start).max(1)
         # No state counts as rarer than the rarest at the start. But one that dwindles may return,
         # and so keeps a few digits.
         allowed = tolerance * jnp.maximum(after, jnp.maximum(start, _rarest(start)))
@@ -117,11 +130,13 @@ class ManyStates(Rarity):
         # A tiny share in a state that nothing leads to could start an epidemic.
         targets = jnp.array([target for _, target in moves])
 
-        def grow(_: Array, present: Present) -> Present:
+        def grow(sets: tuple[Present, Present]) -> tuple[Present, Present]:
+            present = sets[1]
             flowing = jax.lax.stop_gradient(fluxes(present / present.sum())).sum(1) > 0
-            return present.at[targets].max(flowing)
+            return present, present.at[targets].max(flowing)
 
-        return jax.lax.fori_loop(1, len(present), grow, present)
+        none = jnp.zeros_like(present)
+        return jax.lax.while_loop(lambda sets: (sets[0] != sets[1]).any(), grow, (none, present))[1]
 
     def asymmetry(self, space: Space, x: Variables) -> ArrayLike:
         return 0.0

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbin.closures import restaging
 from jaxbin.closures.base import Closure, Support
 from jaxbin.closures.by_node.pairs import pairs_of
 from jaxbin.closures.catalogue import NAMED, simplest_form
 from jaxbin.closures.cells import hidden_states
 from jaxbin.closures.layout import Arrangement, Layout, arrangement, cell_counts
 from jaxbin.closures.mean_field import MeanField
+from jaxbin.closures.rarity import smallest_seed
 from jaxbin.core import checks
-from jaxbin.core.compilation import compiled_quickly, on_host
+from jaxbin.core.compilation import compiled_quickly, on_host, without_derivatives
 from jaxbin.core.result import ADDED, NO_GROUPS, summarise
+from jaxbin.core.support import MOMENTS
 from jaxbin.models._scheme import Scheme
 from jaxbin.networks.groups import Groups
 from jaxbin.networks.links import Links
@@ -34,6 +39,8 @@ class State(eqx.Module):
             Under the AME with two states, the cells run through q = 0..k for each degree in turn.
             On `Groups` the degrees of each group come in turn, and the table of links follows all
             the cells. On `Links` the first columns are the nodes, each with its chances over N.
+            A state with a `Duration` has a row for each stage: its first in the state's own place,
+            and the others after all the states. Nothing else here shows stages.
 
     Example:
         >>> import jaxbin as jb
@@ -66,18 +73,21 @@ class State(eqx.Module):
     @property
     def shares(self) -> dict[int | str, Float[Array, "*batch"]]:
         """The share of nodes in each state."""
-        return {state: self._share(index) for index, state in enumerate(self._scheme.states)}
+        states = self._scheme.plain.states
+        return {state: self._share(index) for index, state in enumerate(states)}
 
     @property
     def density(self) -> Float[Array, "*batch"]:
         """The share of state 1; or, if the model names its states, of what it observes."""
-        return self._scheme.density(self._share)
+        return self._scheme.plain.density(self._share)
 
     @property
     def active_links(self) -> Float[Array, "*batch"]:
         """The share of links whose ends differ."""
         if self._is_change:
             raise ValueError("A change of state has no share of active links; read its values.")
+        if len(self._scheme.states) > len(self._scheme.plain.states):
+            return self._in_stages_of(self._scheme.plain).active_links
         if self._links:
             return self._active_weight(self._links)
         if self._groups:
@@ -110,7 +120,8 @@ class State(eqx.Module):
             raise AttributeError(NO_GROUPS)
         sizes = self._groups.sizes
         of_class = self._groups._of_node if self._links else self._groups._classes.groups
-        return self._scheme.density(lambda s: self._sum_by(of_class, s)) * (sizes.sum() / sizes)
+        sums = self._scheme.plain.density(lambda state: self._sum_by(of_class, state))
+        return sums * (sizes.sum() / sizes)
 
     def by_degree(self, state: int | str | None = None) -> Float[Array, "*batch classes"]:
         """Split the nodes in one state by their degree.
@@ -130,14 +141,14 @@ class State(eqx.Module):
         """
         self._require_degrees()
         if state is None:
-            return self._scheme.density(self._by_degree)
+            return self._scheme.plain.density(self._by_degree)
         return self._by_degree(self._scheme.position(state))
 
     def _by_degree(self, index: int) -> Array:
         if self._groups:
             return self._sum_by(np.searchsorted(self._degrees, self._class_degrees), index)
         plan = self._form(self._closure, self._scheme)[1]
-        cells, row = plan.layout.variables, plan.pack(on_host(self.values[..., index, :]))
+        cells, row = plan.layout.variables, plan.pack(on_host(self._row(self.values, index)))
         return cells.sum_by_class(cells.nodes(row))[..., : len(self._degrees)]
 
     def compartments(self, state: int | str, k: int) -> Float[Array, "*batch cells"]:
@@ -170,7 +181,7 @@ class State(eqx.Module):
             )
         edges, chosen = self._edges(), np.flatnonzero(self._class_degrees == k)
         cells = edges[chosen, None] + np.arange(np.diff(edges)[chosen[0]])
-        return self._under(NAMED["ame"], self._scheme)[..., index, cells].sum(-2)
+        return self._row(self._under(NAMED["ame"], self._scheme), index)[..., cells].sum(-2)
 
     @property
     def _class_degrees(self) -> np.ndarray:
@@ -184,15 +195,63 @@ class State(eqx.Module):
         """On `Groups`, the nodes in a state, summed over the classes that have the same number."""
         index = of_class if self._links else np.repeat(of_class, np.diff(self._edges()))
         sums = jnp.zeros((*self.values.shape[:-2], index.max() + 1))
-        return sums.at[..., index].add(self.values[..., state, : len(index)])
+        return sums.at[..., index].add(self._row(self.values, state)[..., : len(index)])
+
+    def _row(self, values: Array, state: int) -> Array:
+        """The variables of one of the user's states, summed over its stages."""
+        if not self._scheme.staging:
+            return values[..., state, :]
+        return values[..., np.flatnonzero(np.equal(self._scheme.owners, state)), :].sum(-2)
 
     def _share(self, state: int) -> Array:
+        return self._row(self.values, state)[..., : self._node_columns].sum(-1)
+
+    @property
+    def _stage_shares(self) -> Float[Array, "*batch stages"]:
+        return self.values[..., : self._node_columns].sum(-1)
+
+    @property
+    def _node_columns(self) -> int:
+        """How many columns of the values count nodes. Those that follow count links."""
         if self._links:
-            return self.values[..., state, : len(self._links._labels)].sum(-1)
+            return len(self._links._labels)
+        if self._groups:
+            return int(self._edges()[-1])
         hidden = len(hidden_states(self._scheme.kinds)) if self._closure.sampled is None else 0
-        links = hidden * len(self._degrees)
-        end = self._edges()[-1] if self._groups else self.values.shape[-1] - links
-        return self.values[..., state, :end].sum(-1)
+        return self.values.shape[-1] - hidden * len(self._degrees)
+
+    def _in_stages_of(self, other: Scheme) -> State:
+        """The same state, with the stages that another scheme gives the same states."""
+        old, values = self._scheme, on_host(self.values)
+        new = old.plain
+        if other.staging:
+            new = new._replace(moves=other.plain.moves).in_stages(dict(other.staging.counts))
+        if old.progress == new.progress:
+            return self
+        if self._closure.feature in MOMENTS:  # which know two states only
+            whole = self._under(NAMED["ame"], old)
+            return dataclasses.replace(self, values=whole, _closure=NAMED["ame"])._in_stages_of(
+                other
+            )
+        matrix = restaging.transfer(old, new)
+        lost = np.flatnonzero(~matrix.any(0))
+        known = without_derivatives(values)
+        if lost.size and (checks.is_traced(known) or _holds_nodes(known[..., lost, :])):
+            name = old.states[lost[0]]
+            raise ValueError(
+                f"initial has {old.states.count(name)} stages of the state {name!r}, and this "
+                f"model's Duration only {new.states.count(name)}, so nodes in the later ones have "
+                "no place. Keep the sd and max_stages=, or start anew from initial=state.shares."
+            )
+        if self._groups or self._links:
+            values = restaging.by_pair(values, self._node_columns, matrix)
+        elif self._closure.sampled is None:
+            values = restaging.by_compartment(values, self.degrees, old, new, matrix)
+        elif self._closure.sampled:
+            values = restaging.by_neighbour(values, self.degrees, matrix)
+        else:
+            values = matrix.astype(values.dtype) @ values
+        return dataclasses.replace(self, values=values, _scheme=new)
 
     def _form(self, closure: Closure, scheme: Scheme) -> tuple[Closure, Arrangement]:
         closure, kinds = simplest_form(closure, scheme, self._degrees), closure.kinds(scheme)
@@ -230,6 +289,11 @@ class State(eqx.Module):
         size = " × ".join(map(str, [*batch, states * cells]))
         what = "change in density" if self._is_change else "density"
         return f"State({self._closure.name}, {size} variables, {what} {summarise(self.density)})"
+
+
+def _holds_nodes(values: np.ndarray) -> bool:
+    """Whether there is more than the tiny share that a start gives an empty state."""
+    return bool(np.abs(values).sum() > 1e3 * smallest_seed())
 
 
 @compiled_quickly

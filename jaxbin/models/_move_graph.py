@@ -9,6 +9,7 @@ Sets of states are boolean arrays, whose last axis follows the states. They may 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -45,25 +46,35 @@ class MoveGraph(NamedTuple):
     def possible(self, present: States) -> Bool[Array, "*batch moves"]:
         """The moves that can happen while all nodes are in these states."""
         occurring = ~(~(present @ self.kinds) @ self.needs.T)
-        return (occurring @ self.enabled) & (present @ self.sources.T)
+        return _product(occurring, self.enabled) & _product(present, self.sources.T)
 
     def entered(self, present: States) -> States:
         """The states that those moves lead to."""
-        return self.possible(present) @ self.targets
+        return _product(self.possible(present), self.targets)
 
     def reach(self, present: States) -> States:
         """These states, and all that they can lead to. The rest are closed out."""
-        for _ in range(len(self.kinds) - 1):
-            before, present = present, present | self.entered(present)
-            if not is_traced(present) and (present == before).all():
-                break
-        return present
+        # Moves that need no neighbour are all followed at once, however long their chain is.
+        unaided = self._paths(self.enabled.all(0)) | self.each
+
+        def grow(sets: tuple[States, States]) -> tuple[States, States]:
+            return sets[1], _product(sets[1] | self.entered(sets[1]), unaided)
+
+        sets = grow((present, present))
+        if is_traced(sets):
+            return jax.lax.while_loop(lambda sets: (sets[0] != sets[1]).any(), grow, sets)[1]
+        while (sets[0] != sets[1]).any():
+            sets = grow(sets)
+        return sets[1]
 
     def later(self, present: States) -> Bool[Array, "states states"]:
         """Whether one node can get from a state to another, by one possible move or more."""
-        leads = (self.sources.T & self.possible(present)) @ self.targets
+        return self._paths(self.possible(present))
+
+    def _paths(self, used: Bool[Array, " moves"]) -> Bool[Array, "states states"]:
+        leads = _product(self.sources.T & used, self.targets)
         for _ in range(len(leads).bit_length()):
-            leads = leads | (leads @ leads)
+            leads = leads | _product(leads, leads)
         return leads
 
     def returns(self, states: States, present: States) -> tuple[Array, Array]:
@@ -105,6 +116,11 @@ class MoveGraph(NamedTuple):
         leads = (self.sources.T & used) @ self.targets
         together = np.linalg.matrix_power(leads | leads.T | self.each, len(leads))
         return np.unique(together.argmax(1), return_inverse=True)[1]
+
+
+def _product(first: Array, second: Array) -> Array:
+    """A product of boolean matrices. That of numbers is many times as fast."""
+    return first.astype(np.float32) @ second.astype(np.float32) > 0
 
 
 def move_graph(

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from jaxbin.core import checks
 from jaxbin.models._duration import Duration
-from jaxbin.models._stages import Move, Step, chain, stage_owners, steps
+from jaxbin.models._stages import Move, Step, chain, stage_owners, stage_progress, steps
 
 T = TypeVar("T")
 
@@ -62,6 +62,12 @@ class Scheme(NamedTuple):
     def names_of(self, chosen: ArrayLike) -> list[Any]:
         """The user's names for the states that are True here."""
         return list(dict.fromkeys(self.states[state] for state in np.flatnonzero(chosen)))
+
+    @property
+    def progress(self) -> list[tuple[int, tuple[tuple[Move, int], ...]]]:
+        """Each stage's state, and how far each duration has come that is past its first stage."""
+        counts = dict(self.staging.counts) if self.staging else {}
+        return stage_progress(len(self.plain.states), counts)
 
     @property
     def timed(self) -> tuple[int, ...]:

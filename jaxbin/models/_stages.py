@@ -91,6 +91,17 @@ def stage_owners(states: int, counts: Mapping[Move, int]) -> tuple[int, ...]:
     return tuple(state for state, _ in _numbered(states, counts))
 
 
+def stage_progress(
+    states: int, counts: Mapping[Move, int]
+) -> list[tuple[int, tuple[tuple[Move, int], ...]]]:
+    """The state of each stage, and the stage of each of its moves that is not at the first."""
+    return [
+        (state, tuple((m, n) for m, n in zip(timed, progress, strict=True) if n))
+        for state, progress in _numbered(states, counts)
+        for timed in [[move for move in counts if move[0] == state]]
+    ]
+
+
 def steps(states: int, moves: tuple[Move, ...], counts: Mapping[Move, int]) -> Iterator[Step]:
     """All moves between stages. Durations that compete in one state advance side by side."""
     numbers = {place: number for number, place in enumerate(_numbered(states, counts))}

@@ -12,6 +12,8 @@ from jaxtyping import Array
 from jaxbin.numerics.patterns import Anchor, Pattern, Solver
 from jaxbin.numerics.vectors import weighted
 
+_MOST_WRITTEN_OUT = 16  # states, whose every two add to the time that compiling takes
+
 
 class BlockTridiagonal(Pattern):
     """Entry (s, i) couples to the rest of its row and to (s, i ± 1); −A generates a Markov chain.
@@ -23,7 +25,7 @@ class BlockTridiagonal(Pattern):
         """They differ among the entries that one entry couples to."""
         rows = jnp.arange(len(self.group)) // self.width
         colours = (rows + 2 * jnp.arange(self.states)[:, None]) % (2 * self.states)
-        return jnp.where(self.real, colours, -1).astype(jnp.int8)
+        return jnp.where(self.real, colours, -1).astype(np.min_scalar_type(-4 * self.states))
 
     def probes(self) -> Array:
         return (jnp.arange(2 * self.states)[:, None, None] == self._colours()).astype(float)
@@ -39,15 +41,20 @@ class BlockTridiagonal(Pattern):
     ) -> Callable[[Array], Solver]:
         packed, colour = jax.vmap(self._rows)(products), self._rows(self._colours())
         # The entry of the state j places on, in the same row, has a colour 2j further.
-        below, above, diagonal, *across = (
-            jax.lax.select_n((colour + step) % len(packed), *packed)
-            for step in (-1, 1, *range(0, len(packed), 2))
-        )
+        steps, blocks = (-1, 1, *range(0, len(packed), 2)), _inversion(self.states)
+        if blocks is _ManyStates:
+            colours = (colour + np.reshape(steps, (-1, 1, 1, 1))) % len(packed)
+            bands = jnp.take_along_axis(packed, colours, 0, mode="promise_in_bounds")
+            (below, above, diagonal), across = bands[:3], bands[3:]
+        else:
+            below, above, diagonal, *across = (
+                jax.lax.select_n((colour + step) % len(packed), *packed) for step in steps
+            )
         # A rounding error's worth of decay keeps the last pivot of each chain off zero. What it
         # amplifies lies along the chain's stationary state, which the anchor then replaces.
         decay = 64 * jnp.finfo(products.dtype).eps * (jnp.abs(diagonal) + anchor.rate / 64)
         diagonal += jnp.where(colour < 0, 1.0, decay)
-        source, blocks = anchor.direction, _TwoStates if self.states == 2 else _AnyStates
+        source = anchor.direction
         if anchored and self.states > 2:
             # Larger blocks cannot be inverted so carefully. A leak from the fullest entry of each
             # group makes them regular, and the anchor replaces the response to that entry instead.
@@ -175,6 +182,26 @@ class _AnyStates:
     @staticmethod
     def inverse_transposed(t: Array, pivot: Array) -> Array:
         return weighted(t, pivot)
+
+
+class _ManyStates(_AnyStates):
+    """The same by LAPACK. The bands `across` are one array."""
+
+    @staticmethod
+    def pivots(diagonal: Array, across: Any, below: Array, above: Array) -> Any:
+        rows = np.arange(diagonal.shape[1])[:, None]
+        bands = jnp.concatenate([diagonal[None], across]).swapaxes(0, 1)
+        blocks = bands[:, (rows.T - rows) % len(rows), rows]
+
+        def eliminate(previous: Array, block: Array, below: Array, above: Array) -> Array:
+            block -= below[:, None] * previous * above
+            return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(block, -1, 0)), 0, -1)
+
+        return (_sweep(eliminate, jnp.zeros_like(blocks[0]), (blocks, below, above)),)
+
+
+def _inversion(states: int) -> Any:
+    return _TwoStates if states == 2 else _AnyStates if states <= _MOST_WRITTEN_OUT else _ManyStates
 
 
 def _sweep(rule: Callable, edge: Any, tables: tuple[Array, ...], reverse: bool = False) -> Any:

@@ -70,7 +70,8 @@ class NodeProblem(Problem):
         require_device_memory(
             3 * BYTES_FOR_AN_ENTRY * self.compartment_count,
             f"A theory with {self.compartment_count:,} variables and links",
-            "Use closure='mf', or simulate." if self._keeps_pairs else "Use simulate.",
+            self.why_so_many_states
+            + ("Use closure='mf', or simulate." if self._keeps_pairs else "Use simulate."),
         )
         self._sums  # noqa: B018 - it refuses an unknown layer
         if self._keeps_pairs:
@@ -182,6 +183,9 @@ class NodeProblem(Problem):
             return jax.device_put(space)
 
     def system(self) -> System:
+        if self.packed and self._keeps_pairs and methods.link_block(len(self.scheme.states)):
+            among = f"{len(pairs_of(self._links).first):,} linked pairs of nodes"
+            self.require_link_blocks(self.variable_count, among, "Use closure='mf'")
         observed = self.scheme.weights.astype(checks.float_dtype())
         moves, owners = self.scheme.moves, self.scheme.owners
         shared = (self._space, *self.rates(self.model), observed, moves, owners, self.methods)
