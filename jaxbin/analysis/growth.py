@@ -172,8 +172,8 @@ def seed_among(system: System, graph: MoveGraph, residents: Residents, invading:
     """
     system, (x, absent, _) = system.on(Surface()), residents
     reached = graph.reach(~absent | invading)
-    trace, uncounted = reached & absent & ~invading, graph.kinds @ (graph.kinds.sum(0) > 1)
-    spent = trace & ~(graph.returns(invading, reached)[0] | (trace & ~uncounted).any())
+    trace = reached & absent & ~invading
+    spent = trace & ~(graph.returns(invading, reached)[0] | (trace & ~graph.uncounted).any())
     if is_traced(spent) or spent.any():
         x = _with_some(system, x, spent, absent & ~spent)
     return Seed(system, x, absent & ~spent, invading, reached)

@@ -24,7 +24,8 @@ States = Bool[Array, "*batch states"]
 class MoveGraph(NamedTuple):
     """A move is `enabled` in a neighbourhood if a node there can make it.
 
-    A neighbourhood `needs` some kinds of neighbour, and has none of the others.
+    A neighbourhood `needs` some kinds of neighbour, and has none of the others. No rate reads how
+    many neighbours are in a state that is `uncounted`.
     """
 
     sources: Bool[Array, "moves states"]
@@ -32,6 +33,7 @@ class MoveGraph(NamedTuple):
     kinds: Bool[Array, "states kinds"]
     needs: Bool[Array, "neighbourhoods kinds"]
     enabled: Bool[Array, "neighbourhoods moves"]
+    uncounted: Bool[Array | np.ndarray, " states"]
 
     @property
     def each(self) -> Bool[Array, "states states"]:
@@ -140,6 +142,7 @@ def move_graph(
         kinds=np.eye(len(counts), dtype=bool)[np.array(kinds)],
         needs=(codes[:, None] & bits) > 0,
         enabled=numpy_for(rows).stack(rows),
+        uncounted=np.bincount(kinds)[np.array(kinds)] > 1,
     )
 
 
@@ -151,4 +154,6 @@ def graph_of_rates(rates: Rates, scheme: Scheme, k: np.ndarray, q: np.ndarray) -
         own[move] > 0 if pair is None else (own[move] > 0) | (pair > 0).any(1) & (counts[new] > 0)
         for move, ((_, new), pair) in enumerate(zip(scheme.moves, pairs, strict=True))
     ]
-    return move_graph(scheme.moves, scheme.kinds, counts, numpy_for(happens).stack(happens))
+    graph = move_graph(scheme.moves, scheme.kinds, counts, numpy_for(happens).stack(happens))
+    counted = np.array([scheme.is_counted(state) for state in range(len(scheme.states))])
+    return graph._replace(uncounted=~counted)
