@@ -1,6 +1,7 @@
 """The simulator on `Links`, beside a peer and beside the simulator on a bare graph."""
 
 import functools
+import random
 
 import networkx as nx
 import numpy as np
@@ -57,6 +58,29 @@ def weighted_sir() -> list[Row]:
     ]
 
 
+def weighted_sir_with_gamma_period() -> Row:
+    """The peer's delays come from the standard library, which is the fastest for single draws."""
+    eon, graph, rng = import_peer("EoN"), weighted_random_graph(), random.Random(0)
+    model, links = jb.models.SIR(0.6, jb.Duration.gamma(mean=1, sd=0.5)), jb.Links(graph)
+
+    def delays(node: int, susceptible: list[int]) -> tuple[dict[int, float], float]:
+        period, links = rng.gammavariate(4, 0.25), graph.adj[node]
+        waits = {other: rng.expovariate(0.6 * links[other]["weight"]) for other in susceptible}
+        return {other: wait for other, wait in waits.items() if wait < period}, period
+
+    (ours, result), (theirs, found) = best_times(
+        lambda: jb.simulate(model, links, [*TS, np.inf], initial=0.01, runs=20, **ON_ONE_THREAD),
+        lambda: eon.fast_nonMarkov_SIR(
+            graph, trans_and_rec_time_fxn=delays, rho=0.01, rng=np.random.default_rng(0)
+        ),
+        repeats=1,
+        rounds=2,
+    )
+    require_agreement(result.shares["R"][:, -1], [found[3][-1] / len(graph)])
+    case = "`simulate`, SIR with those weights and a gamma period, to the end, each of 20 runs"
+    return Row(case, "EoN `fast_nonMarkov_SIR`", ours / 20, theirs, 35)
+
+
 def weighted_glauber() -> Row:
     """With unit weights the two must agree."""
     model, graph = jb.models.Glauber(5.0), regular_graph()
@@ -70,4 +94,4 @@ def weighted_glauber() -> Row:
     return Row(case, "the same without weights", ours, theirs, 1 / 4)
 
 
-CASES = [weighted_sir, weighted_glauber]
+CASES = [weighted_sir, weighted_sir_with_gamma_period, weighted_glauber]

@@ -219,15 +219,19 @@ def one_number(name: str, value: Any) -> Any:
     return value
 
 
-def times(ts: Any) -> Float[Array, " times"]:
-    """The output times: finite, not negative and in order. Repeats are allowed."""
+def times(ts: Any, *, to_the_end: bool = False) -> Float[Array, " times"]:
+    """The output times: not negative, in order, and finite unless `to_the_end`. They may repeat."""
     ts = floats("ts", ts)
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(
             f"ts must be a non-empty list of times, such as [10.0] or np.linspace(0, 10, 51), "
             f"not an array of shape {ts.shape}."
         )
-    ts = require(
-        ts, in_range(ts, 0, math.inf), "ts must be finite and not negative: time starts at 0."
-    )
+    if to_the_end:
+        ts = require(ts, ts >= 0, "ts must be finite and not negative, but the last may be inf.")
+    else:
+        is_endless = not is_traced(ts) and np.isposinf(ts).any()
+        hint = " Only jaxbin.simulate takes a last time of inf." * bool(is_endless)
+        message = f"ts must be finite and not negative: time starts at 0.{hint}"
+        ts = require(ts, in_range(ts, 0, math.inf), message)
     return require(ts, ts[1:] >= ts[:-1], "ts must be sorted from early to late; use np.sort(ts).")

@@ -13,6 +13,8 @@ from jaxbin.core.status import Status
 
 # For a field that a released class has gained. At its default, saved sweeps do not notice it.
 ADDED = {"added": True}
+# For one that they never notice, since it only says more about the same computation.
+DERIVED = {"derived": True}
 NO_GROUPS = "by_group needs a network with groups: pass jaxbin.Groups(graph, by=...)."
 
 
@@ -125,7 +127,9 @@ def summarise(value: Any, digits: int = 6) -> str:
     if array.ndim == 1:
         return f"{array.size} values, {summarise(array[0])} … {summarise(array[-1])}"
     shape = " × ".join(map(str, array.shape))
-    return f"{shape} values, between {summarise(array.min())} and {summarise(array.max())}"
+    low, high = (summarise(extreme.reduce(array, None)) for extreme in (np.fmin, np.fmax))
+    gaps = ", or nan" * bool(low != "nan" and np.isnan(array).any())
+    return f"{shape} values, between {low} and {high}{gaps}"
 
 
 def _failures(status: Any) -> dict[str, str]:

@@ -13,6 +13,7 @@ from jaxbin.simulation.record import Log, Record
 from jaxbin.simulation.runs import share_runs
 from jaxbin.simulation.simulator import Simulator, run_events
 from jaxbin.simulation.states import draw_states, pack, random_start, unpack
+from jaxbin.simulation.timers import new_timers
 
 LONGEST = 1e300
 # After this many doublings, a stretch lies well within the first quarter of the run.
@@ -157,16 +158,17 @@ class Chains:
         self.restarts[:] = 0
         groups, rules = self.process.groups, self.process.simulator.rules(self.process.active)
         censuses = [new_census(groups, self.process.weights) for _ in self._rngs]
+        no_timers = new_timers(self.process.simulator.laws, 0)
 
         def work(first: int, last: int, signal: np.ndarray) -> None:
             for run in range(first, last):
                 shares = np.empty((count, self.shares.shape[2]))
-                past, log = self._past[run], Log(np.zeros(1, np.int64))
+                past, log = self._past[run], Log(np.zeros(1, np.int64), np.zeros(2))
                 record = Record(ts, shares, np.empty(count), past, censuses[run], log)
                 graph, rng = self._graphs[run], self._rngs[run].copy()
                 for kept in np.arange(sample, sample + count).reshape(pieces, -1):
-                    spent, restarts, self.frozen[run] = run_events(
-                        rules, graph, self.words[run], record, rng, signal
+                    spent, restarts, self.frozen[run], _ = run_events(
+                        rules, graph, self.words[run], no_timers, record, rng, signal
                     )
                     self.shares[run, kept] = record.shares[pieces - 1 :: pieces]
                     self.active_links[run, kept] = record.active_links[pieces - 1 :: pieces]

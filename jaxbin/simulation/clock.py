@@ -31,6 +31,12 @@ def until(clock: Clock, time: float) -> float:
 
 
 @inlined
+def is_past(clock: Clock, time: float) -> bool:
+    """Whether the clock is later than `time`. One that has run to infinity is past every time."""
+    return not until(clock, time) >= 0
+
+
+@inlined
 def timestamp(clock: Clock, stop: float) -> float:
     """One float for the time of a move, in a period that ends at `stop`.
 

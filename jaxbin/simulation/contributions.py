@@ -17,10 +17,11 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
-from jaxbin.models._base import Model, call_rates
+from jaxbin.models._base import Model
 from jaxbin.models._cells import list_cells
 from jaxbin.models._multistate import MultiStateModel, rates_at
 from jaxbin.models._per_group import in_group
+from jaxbin.models._rates import two_moves
 from jaxbin.models._scheme import Scheme
 from jaxbin.models._timetable import Timetable
 
@@ -102,9 +103,16 @@ def contributions(
 def _rates_at_counts(
     model: Model, scheme: Scheme, k: np.ndarray, counts: ByKind
 ) -> Mapping[tuple[int, int], ArrayLike]:
+    def count(state: int) -> np.ndarray:
+        # The rates read only the sum over a kind, so its first state stands for all.
+        kind = scheme.kinds[state]
+        return counts[kind] if scheme.kinds.index(kind) == state else np.zeros(k.shape)
+
     if isinstance(model, MultiStateModel):
-        return rates_at(model, k, lambda state: counts[scheme.kinds[state]])
-    return dict(zip(scheme.moves, call_rates(model, "rates", k, counts[1]), strict=True))
+        rates = scheme.in_order(rates_at(model, k, count))
+    else:
+        rates = two_moves(model, scheme, k, counts[1])
+    return dict(zip(scheme.moves, rates, strict=True))
 
 
 def divide(probe: Probe) -> Float[np.ndarray, "kinds+1 moves cells"]:

@@ -37,14 +37,18 @@ class Counts(NamedTuple):
 
 
 def exact_counts(
-    scheme: Scheme, initial: Seeding, shares: np.ndarray, size: int, groups: Groups | None
+    scheme: Scheme, initial: Seeding, shares: np.ndarray, nodes: np.ndarray, groups: Groups | None
 ) -> Counts:
-    """The counts for a user's `initial`, which has these `shares`. It warns of any that is 0."""
+    """The counts for a user's `initial`, which has these `shares`. It warns of any that is 0.
+
+    `nodes` has the number of nodes to seed in each group, or in all.
+    """
+    size = int(nodes.sum())
     given, per_group = np.zeros((2, len(scheme.states)), bool)
     named = initial if isinstance(initial, Mapping) else {scheme.states[scheme.seed]: initial}
     for name, share in named.items():
         given[scheme.position(name)], per_group[scheme.position(name)] = True, is_per_group(share)
-    sizes = groups.sizes if groups and shares.ndim > 1 else np.array([size])
+    sizes = nodes if shares.ndim > 1 else np.array([size])
     wanted = _wanted(shares, sizes)
     # The first state cannot be fixed in each group if others are to fall where they will.
     if per_group[0] and wanted[:, ~per_group].any():

@@ -38,6 +38,7 @@ class Logs(NamedTuple):
     times: np.ndarray
     nodes: np.ndarray
     new: np.ndarray
+    by_timer: np.ndarray
 
 
 class Causes(NamedTuple):
@@ -80,7 +81,7 @@ def with_room(counted: Logs, words: int) -> Logs:
 
 def _logs(counts: np.ndarray, words: int) -> Logs:
     starts, initial = np.append(0, counts.cumsum()), np.empty((len(counts), words), np.int64)
-    columns = (np.empty(starts[-1], dtype) for dtype in (np.float64, np.uint32, np.int8))
+    columns = (np.empty(starts[-1], dtype) for dtype in (np.float64, np.uint32, np.int8, bool))
     return Logs(counts.copy(), starts, initial, *columns)
 
 
@@ -95,11 +96,12 @@ def require_room(logs: Logs) -> None:
 
 
 @kernel
-def log_of(logs: Logs, run: int) -> Log:
+def log_of(logs: Logs, run: int, latest: np.ndarray) -> Log:
     """The part of the logs that belongs to one run."""
-    first, last = logs.starts[run], logs.starts[run + 1]
-    count = logs.counts[run : run + 1]
-    return Log(count, logs.times[first:last], logs.nodes[first:last], logs.new[first:last])
+    rows, count = slice(logs.starts[run], logs.starts[run + 1]), logs.counts[run : run + 1]
+    return Log(
+        count, latest, logs.times[rows], logs.nodes[rows], logs.new[rows], logs.by_timer[rows]
+    )
 
 
 def event_table(
@@ -172,7 +174,9 @@ def _replay(
                 node, new = np.uint32(logs.nodes[row]), np.int64(logs.new[row])
                 old[row] = nodes.codes[node] & ((1 << table.bits) - 1)
                 move = causes.moves[old[row], new]
-                neighbours[row] = _draw(table, graph, nodes, node, parts, move, rng)
+                neighbours[row] = (
+                    -1 if logs.by_timer[row] else _draw(table, graph, nodes, node, parts, move, rng)
+                )
                 flip(table, graph, nodes, node, new, False)
                 row += 1
             period += 1

@@ -74,7 +74,31 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     return numba.void(array, numba.int64), generate
 
 
+@intrinsic
+def _borrowed(typing_context: Any, whole: Any) -> Any:
+    """Arrays, or tuples of them, whose references are not counted. Their owner must outlive them.
+
+    Counting those of all the arrays that a run is handed would take as long as a small outbreak.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        def without_owner(kind: numba.types.Type, value: ir.Value) -> ir.Value:
+            if isinstance(kind, numba.types.Array):
+                array = context.make_array(kind)(context, builder, value)
+                array.meminfo = array.meminfo.type(None)
+                return array._getvalue()
+            for place, member in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
+                part = without_owner(member, builder.extract_value(value, place))
+                value = builder.insert_value(value, part, place)
+            return value
+
+        return without_owner(whole, arguments[0])
+
+    return whole(whole), generate
+
+
 prefetch: Any = _prefetch
+borrowed: Any = _borrowed
 
 
 def require_concrete(*arguments: Any) -> None:

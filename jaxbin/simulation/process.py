@@ -10,6 +10,9 @@ exact, so the choice changes the speed only.
 Waiting times have no memory. So where a schedule switches, the attempt that was due after that time
 is dropped, and the loop goes on from the switch with the next table of rates.
 
+Moves with a duration have the rate 0 in the table. Their timers compete with the next attempt, and
+if one runs out first, that attempt is dropped too. Only composition–rejection looks at the timers.
+
 An epoch counts the time since it began, so the choice of the next way needs no difference of times.
 """
 
@@ -17,7 +20,7 @@ import math
 
 import numpy as np
 
-from jaxbin.simulation.clock import Clock, later, timestamp, until
+from jaxbin.simulation.clock import Clock, is_past, later, timestamp, until
 from jaxbin.simulation.configuration import (
     ACTIVE,
     FLIPS,
@@ -31,11 +34,21 @@ from jaxbin.simulation.configuration import (
     state_of,
 )
 from jaxbin.simulation.graphs import Graph, class_of
-from jaxbin.simulation.jit import inlined, kernel, prefetch
-from jaxbin.simulation.record import Record, end_of_epoch, log_move, may_be_over, take_sample
+from jaxbin.simulation.jit import called, inlined, kernel, prefetch
+from jaxbin.simulation.record import (
+    Outcome,
+    Record,
+    end_of_epoch,
+    log_move,
+    may_be_over,
+    outcome_of,
+    share_of_run,
+    take_sample,
+)
 from jaxbin.simulation.rng import below, exponential, uniform
 from jaxbin.simulation.runs import interrupted, report
 from jaxbin.simulation.table import RateTable, RateTables, during, pair_rate
+from jaxbin.simulation.timers import Timers, has_timers, is_due, next_due, next_move, set_timer
 
 # Work is counted in attempts of thinning and visits to neighbours, which cost about the same.
 _GROUPED_ATTEMPT = 8
@@ -46,27 +59,29 @@ def run_on_tables(
     tables: RateTables,
     graph: Graph,
     words: np.ndarray,
+    timers: Timers,
     record: Record,
     rng: np.ndarray,
     signal: np.ndarray,
-) -> tuple[int, int, bool]:
-    """Advance the states in `words` from time 0 to the last of the record.
+) -> Outcome:
+    """Advance the states in `words`, and their `timers`, from time 0 to the last of the record.
 
-    Returns the work, the restarts, and whether the run froze. No decision depends on `record.ts`.
+    No move depends on `record.ts`. A sample sees the moves at its own time.
     """
     period, table = 0, during(tables, 0)
     nodes = configure(table, graph, words, tables.group_counts.max())
     size, tally = nodes.codes.size, nodes.tally
     bound = _largest_rate(table, graph)
     clock, sample, done = Clock(0.0, 0.0), 0, 0.0
-    grouped, listed = bound == 0 or may_be_over(nodes.tally), False
+    most_work, gave_up = record.patience, False
+    grouped, listed = bound == 0 or may_be_over(nodes.tally) or has_timers(timers), False
     while sample < record.ts.size and not interrupted(signal):
         flips, stop = tally[FLIPS], tables.ends[period]
         if grouped:
             if not listed:
                 regroup(table, nodes)
             clock, elapsed, sample = _grouped_epoch(
-                table, graph, nodes, record, rng, clock, stop, sample
+                table, graph, nodes, timers, record, rng, clock, stop, sample
             )
         else:
             clock, elapsed, sample = _thinned_epoch(
@@ -76,13 +91,24 @@ def run_on_tables(
         if clock.rounded == math.inf:
             break
         if sample < record.ts.size:
-            report(signal, elapsed / record.ts[-1])
-            done = clock.rounded / record.ts[-1]
+            report(signal, share_of_run(record, elapsed))
+            done = share_of_run(record, clock.rounded)
+            if record.ts[sample] < math.inf:
+                most_work = tally[WORK] + record.patience
+            elif tally[WORK] > most_work:
+                gave_up = True
+                break
+            # The bound on pair rates may stay above 0 when every one of them is 0.
+            is_idle = tally[FLIPS] == flips and stop == record.ts[-1] == math.inf
+            if is_idle and _is_at_rest(table, graph, nodes, timers):
+                break
         attempts_per_flip = elapsed * size * bound / max(tally[FLIPS] - flips, 1)
         # Thinning cannot tell that nothing can happen, but the groups by rate can. So use them
         # where the run may be over.
         grouped, listed = (
-            attempts_per_flip > _break_even(graph) or may_be_over(nodes.tally),
+            attempts_per_flip > _break_even(graph)
+            or may_be_over(nodes.tally)
+            or has_timers(timers),
             grouped,
         )
         if until(clock, stop) <= 0:
@@ -92,7 +118,8 @@ def run_on_tables(
             grouped, listed = grouped or bound == 0, False
     _write(table, graph, nodes, record, sample, Clock(math.inf, 0.0))
     report(signal, 1 - done)
-    return tally[WORK], tally[RESTARTS], clock.rounded == math.inf
+    at_rest = clock.rounded == math.inf or _is_at_rest(table, graph, nodes, timers)
+    return outcome_of(record.log, tally, clock, at_rest, gave_up)
 
 
 @inlined
@@ -120,12 +147,13 @@ def _thinned_epoch(
     wait, due = 1 / (size * bound), min(until(clock, record.ts[sample]), left)
     # Nodes are drawn two attempts ahead, so that their links are in the cache when they are due.
     second, third = np.uint32(below(rng, size)), np.uint32(below(rng, size))
+    moved = -1.0
     while nodes.tally[WORK] < end:
         nodes.tally[WORK] += 1
         elapsed += wait * exponential(rng)
         if elapsed >= due:
             if elapsed >= left:
-                return Clock(stop, 0.0), left, sample
+                break
             sample = _write(table, graph, nodes, record, sample, later(clock, elapsed))
             if sample == record.ts.size:
                 break
@@ -137,11 +165,17 @@ def _thinned_epoch(
         level = bound * uniform(rng)
         if _succeeds(table, graph, nodes, node, level, rng):
             new = _target(table, nodes, node, level)
+            moved = elapsed
             if nodes.tally[FLIPS] < record.log.times.size:
-                log_move(record.log, nodes.tally, node, new, timestamp(later(clock, elapsed), stop))
+                time = timestamp(later(clock, elapsed), stop)
+                log_move(record.log, nodes.tally, node, new, time, False)
             flip(table, graph, nodes, node, new, False)
             if len(record.past) and may_be_over(nodes.tally):
                 break
+    if moved >= 0:
+        record.log.latest[0], record.log.latest[1] = later(clock, moved)
+    if elapsed >= left:
+        return Clock(stop, 0.0), left, sample
     return later(clock, elapsed), elapsed, sample
 
 
@@ -150,6 +184,7 @@ def _grouped_epoch(
     table: RateTable,
     graph: Graph,
     nodes: Configuration,
+    timers: Timers,
     record: Record,
     rng: np.ndarray,
     clock: Clock,
@@ -165,25 +200,51 @@ def _grouped_epoch(
             _restore(table, graph, nodes, record.past[below(rng, len(record.past))])
             total = _total_rate(table, nodes)
         wait, left = exponential(rng) / total if total else math.inf, until(clock, stop)
-        if wait >= left:
+        by_timer = is_due(timers, clock, wait, stop)
+        if by_timer:
+            clock, elapsed = next_due(timers), elapsed + until(clock, next_due(timers).rounded)
+        elif wait >= left:
             return Clock(stop, 0.0), elapsed + left, sample
-        clock, elapsed = later(clock, wait), elapsed + wait
-        if until(clock, record.ts[sample]) <= 0:
+        else:
+            clock, elapsed = later(clock, wait), elapsed + wait
+        if is_past(clock, record.ts[sample]):
             sample = _write(table, graph, nodes, record, sample, clock)
             if sample == record.ts.size:
                 break
-        group = _group_at(table, nodes, total * uniform(rng))
-        node = nodes.members[group, below(rng, nodes.sizes[group])]
-        prefetch(nodes.codes, node)
-        prefetch(nodes.places, node)
-        prefetch(graph.indices, graph.indptr[node])
-        level = table.bounds[group] * uniform(rng)
-        if _succeeds(table, graph, nodes, node, level, rng):
-            new = _target(table, nodes, node, level)
-            if nodes.tally[FLIPS] < record.log.times.size:
-                log_move(record.log, nodes.tally, node, new, timestamp(clock, stop))
-            flip(table, graph, nodes, node, new, True)
+        if by_timer:
+            node, new = next_move(timers)
+        else:
+            group = _group_at(table, nodes, total * uniform(rng))
+            node = nodes.members[group, below(rng, nodes.sizes[group])]
+            prefetch(nodes.codes, node)
+            prefetch(nodes.places, node)
+            prefetch(graph.indices, graph.indptr[node])
+            level = table.bounds[group] * uniform(rng)
+            if not _succeeds(table, graph, nodes, node, level, rng):
+                continue
+            new = np.int64(_target(table, nodes, node, level))
+        record.log.latest[0], record.log.latest[1] = clock
+        if nodes.tally[FLIPS] < record.log.times.size:
+            log_move(record.log, nodes.tally, node, new, timestamp(clock, stop), by_timer)
+        if has_timers(timers):
+            set_timer(timers, np.int64(node), new, clock, rng, False)
+        flip(table, graph, nodes, node, new, True)
     return clock, elapsed, sample
+
+
+@called
+def _is_at_rest(table: RateTable, graph: Graph, nodes: Configuration, timers: Timers) -> bool:
+    """Whether no timer is set, and no node has a rate."""
+    for node in range(nodes.codes.size):
+        code = np.int64(nodes.codes[node])
+        if timers.length[0] or table.own[code] > 0:
+            return False
+        if table.rate[code] > 0:
+            for slot in range(graph.indptr[node], graph.indptr[node + 1]):
+                other = np.int64(nodes.codes[graph.indices[slot]])
+                if (code ^ other) & 1 and pair_rate(table, code, other) > 0:
+                    return False
+    return True
 
 
 @inlined
@@ -241,8 +302,8 @@ def _group_at(table: RateTable, nodes: Configuration, level: float) -> int:
 def _write(
     table: RateTable, graph: Graph, nodes: Configuration, record: Record, sample: int, now: Clock
 ) -> int:
-    """Record the present for all samples up to `now`. Returns the next sample."""
-    while sample < record.ts.size and until(now, record.ts[sample]) <= 0:
+    """Record the present for all samples before `now`. Returns the next sample."""
+    while sample < record.ts.size and is_past(now, record.ts[sample]):
         active = 2 * nodes.tally[LINKS] / max(graph.indices.size, 1)
         take_sample(record, sample, nodes.words, table.bits, nodes.tally, nodes.codes.size, active)
         sample += 1

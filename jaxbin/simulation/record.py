@@ -1,11 +1,13 @@
 """What both event loops write down, and how they divide a run into epochs."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxbin.simulation.census import Census, count
-from jaxbin.simulation.configuration import ACTIVE, FLIPS, LINKS, STATES, WORK
+from jaxbin.simulation.clock import Clock, timestamp
+from jaxbin.simulation.configuration import ACTIVE, FLIPS, LINKS, RESTARTS, STATES, WORK
 from jaxbin.simulation.jit import inlined
 
 _SHORTEST_EPOCH = 2048
@@ -15,12 +17,17 @@ _TURNOVERS = 2
 
 
 class Log(NamedTuple):
-    """The time, node and new state of each move, if there is room. `moves[0]` counts them."""
+    """The time, node and new state of each move, and whether a timer made it, if there is room.
+
+    `moves[0]` counts them either way, and `latest` has the clock of the last.
+    """
 
     moves: np.ndarray
+    latest: np.ndarray
     times: np.ndarray = np.empty(0)
     nodes: np.ndarray = np.empty(0, np.uint32)
     new: np.ndarray = np.empty(0, np.int8)
+    by_timer: np.ndarray = np.empty(0, bool)
 
 
 class Record(NamedTuple):
@@ -28,6 +35,8 @@ class Record(NamedTuple):
 
     If `past` has rows, they are refreshed in turn with the current states, twice in the course of
     `ts`, and a run that dies out goes on from one of them.
+
+    The last time may be inf. A run gives up on it once it has spent the work `patience` there.
     """
 
     ts: np.ndarray
@@ -36,6 +45,19 @@ class Record(NamedTuple):
     past: np.ndarray
     census: Census
     log: Log
+    patience: int = 0
+
+
+class Outcome(NamedTuple):
+    """A run is `frozen` if its clock ran to infinity, since no node had a rate.
+
+    `end_time` is that of its last move if it is at rest, and otherwise inf; or NaN if it gave up.
+    """
+
+    work: int
+    restarts: int
+    frozen: bool
+    end_time: float
 
 
 @inlined
@@ -61,10 +83,24 @@ def take_sample(
 
 
 @inlined
-def log_move(log: Log, tally: np.ndarray, node: int, new: int, time: float) -> None:
+def log_move(log: Log, tally: np.ndarray, node: int, new: int, time: float, by_timer: bool) -> None:
     """Write down the move that is about to be made."""
     row = tally[FLIPS]
-    log.times[row], log.nodes[row], log.new[row] = time, node, new
+    log.times[row], log.nodes[row], log.new[row], log.by_timer[row] = time, node, new, by_timer
+
+
+@inlined
+def outcome_of(log: Log, tally: np.ndarray, clock: Clock, at_rest: bool, gave_up: bool) -> Outcome:
+    """How a run has ended."""
+    last = timestamp(Clock(log.latest[0], log.latest[1]), math.inf) if tally[FLIPS] else 0.0
+    end_time = math.nan if gave_up else last if at_rest else math.inf
+    return Outcome(tally[WORK], tally[RESTARTS], clock.rounded == math.inf, end_time)
+
+
+@inlined
+def share_of_run(record: Record, time: float) -> float:
+    """How much of the run so much time is, for the progress bar."""
+    return time / record.ts[-1] if time else 0.0
 
 
 @inlined

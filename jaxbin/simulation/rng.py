@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from jaxbin.core.seeds import Seed, seed_sequence
-from jaxbin.simulation.jit import inlined
+from jaxbin.simulation.jit import called, inlined
 
 _LAYERS = 256
 _TAIL = 7.69711747013104972  # where the ziggurat's lowest layer ends, for 256 layers of equal area
@@ -69,6 +69,34 @@ def exponential(rng: np.ndarray) -> float:
         low, high = _HEIGHTS[layer], _HEIGHTS[layer + 1]
         if low + uniform(rng) * (high - low) < math.exp(-x):
             return x
+
+
+@called
+def normal(rng: np.ndarray) -> float:
+    """Standard normal, by rejection from an exponential."""
+    while True:
+        x = exponential(rng)
+        if 2 * exponential(rng) > (x - 1) ** 2:
+            return math.copysign(x, uniform(rng) - 0.5)
+
+
+@called
+def gamma(rng: np.ndarray, shape: float) -> float:
+    """Gamma with scale 1, by Marsaglia and Tsang's method. A shape below 1 is raised by 1 first."""
+    factor = math.exp(-exponential(rng) / shape) if shape < 1 else 1.0
+    centre = shape + (shape < 1) - 1 / 3
+    while True:
+        x = normal(rng)
+        step = x / math.sqrt(9 * centre)
+        if step <= -1:
+            continue
+        level = uniform(rng)
+        if level >= 1 - 0.0331 * x**4:  # below this bound, every draw is accepted
+            # 1 − v + log v, for v = (1 + step)³, in a form that keeps its digits at large shapes.
+            excess = 3 * (math.log1p(step) - step) - step * step * (3 + step)
+            if level >= math.exp(x * x / 2 + centre * excess):
+                continue
+        return factor * centre * (1 + step) ** 3
 
 
 @inlined

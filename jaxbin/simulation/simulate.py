@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import Float
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
-from jaxbin.core.result import ADDED, ResultByState
+from jaxbin.core.result import ADDED, DERIVED, ResultByState
 from jaxbin.core.seeds import Seed
 from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
@@ -22,19 +23,20 @@ from jaxbin.models._rates import as_model
 from jaxbin.models._scheme import Scheme
 from jaxbin.models._seeding import Seeding
 from jaxbin.networks.degrees import Network
-from jaxbin.networks.groups import Groups, groups_of
+from jaxbin.networks.groups import Groups
+from jaxbin.networks.links import links_of
 from jaxbin.networks.types import Node
-from jaxbin.simulation import states
+from jaxbin.simulation import endings, states
 from jaxbin.simulation.census import Batches, Census, batch_count
-from jaxbin.simulation.counts import exact_counts
 from jaxbin.simulation.events import Logs, empty_logs, event_table, log_of, require_room, with_room
 from jaxbin.simulation.graphs import Graphs, draw_graph
-from jaxbin.simulation.jit import kernel, require_concrete
+from jaxbin.simulation.jit import borrowed, kernel, require_concrete
 from jaxbin.simulation.record import Record
 from jaxbin.simulation.rng import generators
 from jaxbin.simulation.runs import interrupted, share_runs
 from jaxbin.simulation.simulator import Rules, as_simulator, run_events
 from jaxbin.simulation.states import InitialStates, NodeStates, draw_states
+from jaxbin.simulation.timers import Timers, has_timers, new_timers, start_timers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,17 +59,29 @@ class Simulation(ResultByState):
     active_links: Float[np.ndarray, "runs times"]
     size: int
     state: NodeStates | None = None
+    _end_time: np.ndarray | None = eqx.field(default=None, kw_only=True, metadata=DERIVED)
     _by_batch: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
     _events: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
     _initial_state: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
+
+    @property
+    def end_time(self) -> Float[np.ndarray, " runs"]:
+        """When each run came to rest for good: the time of its last move, or 0 if it made none.
+
+        That is the time of extinction or of consensus. It is inf for a run that may go on after the
+        last time: it has a rate or a duration left, or a later contact or switch could wake it.
+        """
+        if self._end_time is None:
+            raise AttributeError("This result was made by a version of jaxbin without end_time.")
+        return self._end_time
 
     @property
     def events(self) -> "pd.DataFrame":
         """A row for each move, with its `run`, `time`, `node`, `old`, `new` and `neighbour`.
 
         `neighbour` is drawn in proportion to what each neighbour adds to the rate of the move, and
-        is empty for the part of the rate that is spontaneous. For a linear rate, and for pair
-        rates, that is exactly the law of the cause.
+        is empty for the part of the rate that is spontaneous, and where a `Duration` ran out. For a
+        linear rate, and for pair rates, that is exactly the law of the cause.
 
         Otherwise neighbours act together, and the one that is named stands for them. They share
         what the rate would lose if the counts that can raise it were 0. A rate that rises with
@@ -110,16 +124,18 @@ def simulate(
     It runs on the CPU and outside JAX, so `jit`, `vmap` and `grad` do not apply.
 
     Args:
-        model: A model from `jaxbin.models`, or your own. Any parameter may be a `Schedule`.
+        model: A model from `jaxbin.models`, or your own. Any parameter may be a `Schedule`. A move
+            with a `Duration` follows that law exactly.
         network: A graph, `Links` or `Groups` to run on. With a `Degrees`, each run draws its own
             random simple graph.
         ts: The times at which to report, in increasing order. The dynamics always start at time 0.
+            A last time of `inf` follows each run until it comes to rest.
         initial: The probability that a node starts in state 1, or in the seed state. With named
             states it may be a dict of shares, and on `Groups` any share may be a `PerGroup`. On a
             graph it may also be the `state` of an earlier simulation, or a dict from each node to
             its state.
-        initial_nodes: In place of `initial`, the nodes that start in state 1, or in the seed state.
-            With named states it may be a dict from states to such lists.
+        initial_nodes: The nodes that start in state 1, or in the seed state. With named states it
+            may be a dict from states to such lists. `initial` then applies to the other nodes.
         size: The number of nodes, if `network` is a `Degrees`.
         runs: The number of independent runs.
         seed: An int or a JAX key. It fixes each run, whatever `ts`, `threads` and `runs` are.
@@ -133,7 +149,8 @@ def simulate(
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
     Returns:
-        A `Simulation`, whose `density` and `active_links` are shaped (runs, times).
+        A `Simulation`, whose `density` and `active_links` are shaped (runs, times), and which
+        has the `end_time` of each run.
 
     Example:
         >>> import jaxbin as jb
@@ -145,32 +162,48 @@ def simulate(
         0.59
     """
     require_concrete(model, network, ts, initial)
-    model, ts = as_model(model, network), np.array(checks.times(ts))
+    model, ts = as_model(model, network), np.array(checks.times(ts, to_the_end=True))
     require_support(Call.SIMULATE, model, network)
-    runs, simulator = checks.integer("runs", runs, 1), as_simulator(model, network, size, ts[-1])
+    runs, simulator = checks.integer("runs", runs, 1), as_simulator(model, network, size, ts)
     scheme, graphs, labels = simulator.scheme, simulator.graphs, simulator.labels
-    size, groups, switches = graphs.ensemble.size, groups_of(network), simulator.periods.switches
+    size, groups, switches = graphs.ensemble.size, simulator.groups, simulator.periods.switches
     for name, wanted in (("final_states", final_states), ("events", events)):
         if checks.flag(name, wanted) and labels is None:
             raise ValueError(_needs_graph(name))
+    timed_moves = list(simulator.durations)
     require_memory(
         runs
-        * (8 * (len(scheme.states) + 2) * ts.size + 40 + 3 * size * (final_states + 1 * events))
+        * (8 * (len(scheme.states) + 2) * ts.size + 56 + 3 * size * (final_states + 1 * events))
+        + 24 * runs * size * len(timed_moves) * final_states
         + (16 + 16 * int(np.count_nonzero(scheme.weights)))
         * (batch_count(runs, ts.size, groups) * ts.size * len(groups._labels if groups else ())),
         f"The result of {runs:,} runs",
         "Ask for fewer runs or times.",
     )
     start = _start(scheme, initial, initial_nodes, exact_count, labels, groups, size, runs)
-    generation, rules = states.earlier_simulations(initial), simulator.rules()
+    waits = states.waits_left(initial, labels, timed_moves)
+    generation, rules, laws = states.earlier_simulations(initial), simulator.rules(), simulator.laws
+    if ts[-1] == np.inf:
+        endings.require_an_end(simulator)
     bits, rngs = simulator.bits, generators(seed, runs, generation)
-    shares, active_links = np.empty((runs, ts.size, len(scheme.states))), np.empty((runs, ts.size))
-    final = np.empty((runs, states.word_count(size, bits) * final_states), np.int64)
+    plan = _Plan(bits, graphs, start, waits, rngs, ts, endings.patience(simulator))
+    found = _Found(
+        shares=np.empty((runs, ts.size, len(scheme.states))),
+        active_links=np.empty((runs, ts.size)),
+        end_times=np.zeros(runs),
+        words=np.empty((runs, states.word_count(size, bits) * final_states), np.int64),
+        dues=np.empty((runs, size * bool(final_states and timed_moves), len(timed_moves))),
+    )
 
     def run_all(logs: Logs, description: str) -> Batches:
-        arguments = (rules, bits, graphs, start, rngs, ts, shares, active_links, final, logs)
+        def run_some(census: Census, first: int, last: int, signal: np.ndarray) -> None:
+            timers = new_timers(laws, size, keeps_draws=bool(final_states or len(waits)))
+            _run(rules, plan, timers, found, logs, census, first, last, signal)
+            for run in first + np.flatnonzero(np.isnan(found.end_times[first:last])):
+                raise endings.not_ended(model, int(run), logs.counts[run])
+
         batches = Batches(groups, scheme.weights, runs, ts.size)
-        work = functools.partial(batches.record, functools.partial(_run, *arguments))
+        work = functools.partial(batches.record, run_some)
         watch = functools.partial(require_room, logs) if events else lambda: None
         with simulator.explaining():
             share_runs(
@@ -178,21 +211,27 @@ def simulate(
             )
         return batches
 
+    def node_states(words: np.ndarray, legs: int, left: np.ndarray) -> NodeStates:
+        by_move = {move: left[..., place] for place, move in enumerate(timed_moves) if left.size}
+        array = states.unpack(words, size, bits)
+        return NodeStates(labels or (), array, legs, scheme.states, by_move)
+
     logs = empty_logs(runs)
-    fields = run_all(logs, "simulate").result_fields() | scheme.result_fields(shares)
-    if labels is not None and events:
+    fields = run_all(logs, "simulate").result_fields() | scheme.result_fields(found.shares)
+    if events:
         # The same runs again, now that it is known that their events fit, and where each begins.
         run_all(logs := with_room(logs, states.word_count(size, bits)), "simulate: events")
-        first = states.unpack(logs.initial, size, bits)
-        fields["_initial_state"] = NodeStates(labels, first, generation, scheme.states)
+        fields["_initial_state"] = node_states(logs.initial, generation, waits)
         causes = simulator.causes(logs, generators(seed, runs, generation, 1), threads)
         fields["_events"] = event_table(logs, fields["_initial_state"], causes, simulator.layers)
-    state = None
-    if labels is not None and final_states:
-        state = NodeStates(labels, states.unpack(final, size, bits), generation + 1, scheme.states)
+    state = node_states(found.words, generation + 1, found.dues - ts[-1]) if final_states else None
     fields["_switches"] = switches if len(switches) else None
-    density = np.array(scheme.density(lambda index: shares[..., index]))
-    return Simulation(ts, density, active_links, size, state, **fields)
+    present = found.shares[:, -1] > 0
+    fields["_end_time"] = endings.before_later_switches(simulator, ts[-1], found.end_times, present)
+    if (links := links_of(network)) and links._period:
+        found.active_links[:, ts == np.inf] = np.nan  # contacts that repeat have no limit
+    density = np.array(scheme.density(lambda index: found.shares[..., index]))
+    return Simulation(ts, density, found.active_links, size, state, **fields)
 
 
 def _start(
@@ -205,22 +244,23 @@ def _start(
     size: int,
     runs: int,
 ) -> InitialStates:
-    checks.flag("exact_count", exact_count)
-    if (initial is None) == (initial_nodes is None):
-        raise TypeError("simulate takes exactly one of initial= and initial_nodes=.")
-    if initial is not None and not states.is_by_node(scheme, initial):
-        shares = states.seeded_shares(scheme, initial, groups)
-        of_node = groups._of_node if groups else None
-        if exact_count:
-            return states.exact_start(exact_counts(scheme, initial, shares, size, groups), of_node)
-        return states.random_start(shares, of_node)
-    if exact_count:
+    if initial is None and initial_nodes is None:
+        raise TypeError("simulate needs initial= or initial_nodes=, or both.")
+    by_shares = initial is not None and not states.is_by_node(scheme, initial)
+    if checks.flag("exact_count", exact_count) and not by_shares:
         raise ValueError("exact_count applies only where initial is a probability.")
+    if by_shares and initial_nodes is None:
+        return states.start_from_shares(scheme, initial, exact_count, groups, size, None)
     if labels is None:
-        raise ValueError(_needs_graph("initial_nodes" if initial is None else "initial by label"))
-    if initial is None:
-        return states.start_from_nodes(scheme, initial_nodes, labels)
-    return states.start_from_states(scheme, initial, labels, runs)
+        argument = "initial by label" if initial_nodes is None else "initial_nodes"
+        raise ValueError(_needs_graph(argument))
+    named = np.full(size, -1)
+    if initial_nodes is not None:
+        named = states.named_states(scheme, initial_nodes, labels)
+    if by_shares:
+        return states.start_from_shares(scheme, initial, exact_count, groups, size, named)
+    rest = [[0]] if initial is None else states.states_by_node(scheme, initial, labels, runs)
+    return states.start_from_array(scheme, np.where(named < 0, rest, named.astype(np.int8)))
 
 
 def _needs_graph(argument: str) -> str:
@@ -230,24 +270,45 @@ def _needs_graph(argument: str) -> str:
     )
 
 
+class _Plan(NamedTuple):
+    """What the runs start from, and how long they last. `waits` are those of `waits_left`."""
+
+    bits: int
+    graphs: Graphs
+    start: InitialStates
+    waits: np.ndarray
+    rngs: np.ndarray
+    ts: np.ndarray
+    patience: int
+
+
+class _Found(NamedTuple):
+    """A row for each run. If there is room, `words` has its last states, and `dues` its timers."""
+
+    shares: np.ndarray
+    active_links: np.ndarray
+    end_times: np.ndarray
+    words: np.ndarray
+    dues: np.ndarray
+
+
 @kernel
 def _run(
     rules: Rules,
-    bits: int,
-    graphs: Graphs,
-    start: InitialStates,
-    rngs: np.ndarray,
-    ts: np.ndarray,
-    shares: np.ndarray,
-    active_links: np.ndarray,
-    final: np.ndarray,
+    plan: _Plan,
+    timers: Timers,
+    found: _Found,
     logs: Logs,
     census: Census,
     first: int,
     last: int,
     signal: np.ndarray,
 ) -> None:
-    no_past = np.empty((0, 0), np.int64)
+    """It stops at a run that gives up."""
+    bits, graphs, start, waits, rngs, ts, patience = borrowed(plan)
+    shares, active_links, end_times, final, dues = borrowed(found)
+    rules, timers, logs, census = borrowed((rules, timers, logs, census))
+    no_past, latest = np.empty((0, 0), np.int64), np.zeros(2)
     for run in range(first, last):
         if interrupted(signal):
             return
@@ -256,7 +317,15 @@ def _run(
         words = draw_states(start, run, graphs.ensemble.size, bits, rng)
         for word in range(logs.initial.shape[1]):
             logs.initial[run, word] = words[word]
-        record = Record(ts, shares[run], active_links[run], no_past, census, log_of(logs, run))
-        run_events(rules, graph, words, record, rng, signal)
+        if has_timers(timers):
+            start_timers(timers, words, bits, waits, run, rng)
+        log = log_of(logs, run, latest)
+        record = Record(ts, shares[run], active_links[run], no_past, census, log, patience)
+        end_times[run] = run_events(rules, graph, words, timers, record, rng, signal).end_time
+        if math.isnan(end_times[run]):
+            return
         for word in range(final.shape[1]):
             final[run, word] = words[word]
+        for node in range(dues.shape[1]):
+            for move in range(dues.shape[2]):
+                dues[run, node, move] = timers.drawn[node, move]

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbin.models._scheme import Scheme
-from jaxbin.models._seeding import initial_shares, seed_state
+from jaxbin.models._seeding import Seeding, initial_shares, seed_state
+from jaxbin.models._stages import Move
 from jaxbin.networks.groups import Groups
-from jaxbin.simulation.configuration import toggle
-from jaxbin.simulation.counts import Counts
+from jaxbin.simulation.configuration import state_of, toggle
+from jaxbin.simulation.counts import Counts, exact_counts
 from jaxbin.simulation.jit import kernel
 from jaxbin.simulation.rng import uniform
 from jaxbin.simulation.scatter import Scatter, place, scatter_of
@@ -20,7 +21,8 @@ from jaxbin.simulation.table import bits_for
 class NodeStates(Mapping[Hashable, np.ndarray]):
     """The state of every node in every run of `simulate`. It reads like a dict by node.
 
-    `state[label]` has that node's state in each run: 0 or 1, or the state's name.
+    `state[label]` has that node's state in each run: 0 or 1, or the state's name. It also keeps
+    what is left of each node's durations, for a run that is continued from it.
 
     Attributes:
         labels: The nodes.
@@ -30,6 +32,8 @@ class NodeStates(Mapping[Hashable, np.ndarray]):
     """
 
     states: tuple[Any, ...] = (0, 1)
+    # For each move with a duration, the time that each node still waits for it, or NaN.
+    _waits: Mapping[Move, np.ndarray] | None = None
 
     def __init__(
         self,
@@ -37,11 +41,14 @@ class NodeStates(Mapping[Hashable, np.ndarray]):
         array: np.ndarray,
         generation: int,
         states: tuple[Any, ...],
+        waits: Mapping[Move, np.ndarray] | None = None,
     ) -> None:
         self.labels, self.array = labels, array
         # Stored only if the states have names, so that older sweep files keep their digests.
         if states != self.states:
             self.states = states
+        if waits:
+            self._waits = {m: np.where(array == m[0], left, np.nan) for m, left in waits.items()}
         # Counts the simulations that led here. Each continuation takes new random numbers, even if
         # the user passes the same seed.
         self._legs = generation
@@ -75,6 +82,9 @@ class InitialStates(NamedTuple):
     Without rows, nodes are drawn. `weights` has the chance of each state or, if they are `exact`,
     its number of nodes: in one row for all nodes, or in one for each of their `groups`. The counts
     of `scatter` are then placed among the nodes that are left in the first state.
+
+    If some nodes are `free`, only they are drawn, and `groups` are theirs. The one row of `words`
+    has the others.
     """
 
     words: np.ndarray
@@ -82,6 +92,7 @@ class InitialStates(NamedTuple):
     exact: bool = False
     groups: np.ndarray = np.empty(0, np.int64)
     scatter: Scatter = Scatter()
+    free: np.ndarray = np.empty(0, np.int64)
 
 
 def seeded_shares(scheme: Scheme, initial: Any, groups: Groups | None) -> np.ndarray:
@@ -108,13 +119,41 @@ def exact_start(counts: Counts, of_node: np.ndarray | None = None) -> InitialSta
     return random_start(counts.in_groups.T, of_node)._replace(exact=True, scatter=scatter)
 
 
-def start_from_nodes(scheme: Scheme, nodes: Any, labels: Sequence[Hashable]) -> InitialStates:
-    """The listed nodes in the seed state, or each list in its own, and all others in the first."""
+def start_from_shares(
+    scheme: Scheme,
+    initial: Seeding,
+    exact: bool,
+    groups: Groups | None,
+    size: int,
+    named: np.ndarray | None,
+) -> InitialStates:
+    """Nodes that are drawn by a user's shares, apart from those with a state in `named`."""
+    shares, of_node = seeded_shares(scheme, initial, groups), groups._of_node if groups else None
+    if named is not None:
+        free, fixed = np.flatnonzero(named < 0), start_from_array(scheme, named[None].clip(0))
+        size, of_node = free.size, None if of_node is None else of_node[free]
+        if not size:
+            return fixed
+    if exact:
+        sizes = np.bincount(of_node, minlength=len(groups._labels)) if groups else np.array([size])  # type: ignore[arg-type]
+        start = exact_start(exact_counts(scheme, initial, shares, sizes, groups), of_node)
+    else:
+        start = random_start(shares, of_node)
+    return start if named is None else start._replace(words=fixed.words, free=free)
+
+
+def start_from_array(scheme: Scheme, states: np.ndarray) -> InitialStates:
+    """These states, shaped (runs, nodes)."""
+    return InitialStates(pack(states, bits_for(len(scheme.states))))
+
+
+def named_states(scheme: Scheme, nodes: Any, labels: Sequence[Hashable]) -> np.ndarray:
+    """The listed nodes in the seed state, or each list in its own. All others have −1."""
     if scheme.is_named and isinstance(nodes, Mapping):
         lists = {scheme.position(s, "state in initial_nodes"): them for s, them in nodes.items()}
     else:
         lists = {seed_state(scheme, "initial_nodes", "[label, ...]"): nodes}
-    positions, states = _positions(labels), np.full((1, len(labels)), -1)
+    positions, states = _positions(labels), np.full(len(labels), -1)
     for state, listed in lists.items():
         if isinstance(listed, str | bytes | Mapping) or not isinstance(listed, Iterable):
             raise TypeError(f"initial_nodes must be a list of node labels, not {listed!r:.80}.")
@@ -124,13 +163,13 @@ def start_from_nodes(scheme: Scheme, nodes: Any, labels: Sequence[Hashable]) -> 
                     f"initial_nodes has {node!r}, which is not a node of the graph. Its labels "
                     f"look like {labels[0]!r}."
                 )
-            if (before := states[0, positions[node]]) >= 0:
+            if (before := states[positions[node]]) >= 0:
                 both = f", in {scheme.states[before]!r} and in {scheme.states[state]!r}"
                 raise ValueError(
                     f"initial_nodes lists {node!r} more than once{both * bool(before != state)}."
                 )
-            states[0, positions[node]] = state
-    return InitialStates(pack(states.clip(0), bits_for(len(scheme.states))))
+            states[positions[node]] = state
+    return states
 
 
 def is_by_node(scheme: Scheme, initial: Any) -> bool:
@@ -140,10 +179,10 @@ def is_by_node(scheme: Scheme, initial: Any) -> bool:
     return not scheme.is_named or any(isinstance(value, str) for value in initial.values())
 
 
-def start_from_states(
+def states_by_node(
     scheme: Scheme, states: Mapping, labels: Sequence[Hashable], runs: int
-) -> InitialStates:
-    """The `state` of an earlier simulation, or any mapping from each label to a state."""
+) -> np.ndarray:
+    """The `state` of an earlier simulation, or any mapping from each label to a state, as rows."""
     if len(states) != len(labels) or not all(label in states for label in labels):
         raise ValueError(
             f"initial must give a state to each of the graph's {len(labels):,} nodes, and to no "
@@ -166,7 +205,24 @@ def start_from_states(
             f"initial holds the states of {len(array):,} runs, but runs is {runs:,}. "
             f"Pass runs={len(array)} to continue them all."
         )
-    return InitialStates(pack(array, bits_for(len(scheme.states))))
+    return array
+
+
+def waits_left(
+    initial: object, labels: Sequence[Hashable] | None, moves: Sequence[Move]
+) -> np.ndarray:
+    """What is left of the times that an earlier simulation drew, shaped (runs, nodes, moves).
+
+    It is NaN where there is none, and has no rows if there is none at all.
+    """
+    if not (isinstance(initial, NodeStates) and initial._waits and labels is not None and moves):
+        return np.empty((0, 0, 0))
+    columns = [initial._columns[label] for label in labels]
+    left = np.full((*initial.array.shape, len(moves)), np.nan)
+    for number, move in enumerate(moves):
+        if move in initial._waits:
+            left[..., number] = initial._waits[move][:, columns]
+    return left
 
 
 def earlier_simulations(initial: Any) -> int:
@@ -201,8 +257,9 @@ def draw_states(
     start: InitialStates, run: int, size: int, bits: int, rng: np.ndarray
 ) -> np.ndarray:
     """The packed states at the start of a run."""
-    if len(start.words):
+    if len(start.words) and not start.free.size:
         return start.words[run % len(start.words)].copy()
+    size = start.free.size if start.free.size else size
     words, weights = np.zeros((size + 63) // 64 * bits, np.int64), start.weights.copy()
     left = weights.sum(1)
     for node in range(size):
@@ -216,7 +273,12 @@ def draw_states(
         left[row] -= 1
     if start.scatter.counts.size:
         place(start.scatter, start.groups, words, bits, rng)
-    return words
+    if not start.free.size:
+        return words
+    whole = start.words[0].copy()
+    for node in range(size):
+        toggle(whole, start.free[node], bits, state_of(words, node, bits))
+    return whole
 
 
 def _positions(labels: Sequence[Hashable]) -> dict[Hashable, int]:

@@ -39,7 +39,7 @@ def active_states(graph: MoveGraph, scheme: Scheme, present: States) -> States:
     end in it as among voters, every state is active, and a run is over when all nodes are alike.
     """
     among = graph.reach(present)
-    counted = among & np.array([scheme.kinds.count(kind) == 1 for kind in scheme.kinds])
+    counted = among & np.array(list(map(scheme.is_counted, range(len(among)))))
     seed = scheme.seed if among[scheme.seed] else counted.argmax()
     if len(among) == 2 or not among[seed] or absorbing_states(graph)[seed]:
         return graph.every

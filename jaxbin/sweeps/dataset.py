@@ -156,6 +156,8 @@ def _group_labels(job: Job) -> set[tuple[Any, ...]]:
 
 def _dimensions(name: str, shape: tuple[int, ...], ts: np.ndarray | None) -> list[str]:
     """As in a `Result`, the last axis is time and the one before it counts runs."""
+    if name == "end_time" and ts is not None and len(shape) == 1:
+        return ["run"]
     dimensions = [f"{name}_axis_{i}" for i in range(len(shape))]
     if ts is not None and shape[-1:] == ts.shape:
         dimensions[-1] = "ts"

@@ -237,9 +237,9 @@ def closure_of(function: types.FunctionType) -> dict[str, Any]:
 
 
 def _is_unused(field: dataclasses.Field, owner: Any) -> bool:
-    """Whether a field that was added after a release holds its default."""
+    """Whether a field that was added after a release holds its default, or never counts."""
     value = getattr(owner, field.name, None)
-    return (
+    return "derived" in field.metadata or (
         "added" in field.metadata and type(value) is type(field.default) and value == field.default
     )
 

@@ -29,6 +29,7 @@ class Calendar(NamedTuple):
     begins at `octaves[i]`, and none of its contacts outlasts `longest[i]`.
 
     A link counts towards the active links with its weight times `scale`, as a whole number.
+    Beyond the time `horizon`, the changes are too many to number.
     """
 
     changes: np.ndarray
@@ -39,6 +40,7 @@ class Calendar(NamedTuple):
     longest: np.ndarray
     directed: bool
     scale: float
+    horizon: float
 
 
 @inlined

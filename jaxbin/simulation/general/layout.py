@@ -10,6 +10,7 @@ fixed point in a float's digits: every sum and difference of a node's weights is
 
 import dataclasses
 import math
+import sys
 import weakref
 from typing import NamedTuple
 
@@ -33,9 +34,9 @@ class Layout(NamedTuple):
     extent: tuple[float, float]
     has_links: np.ndarray
 
-    def require_contacts_by(self, end: float) -> None:
-        """Refuse a last time that no contact precedes, or that too many do."""
-        calendar = self.calendar
+    def require_contacts_by(self, ts: np.ndarray) -> None:
+        """Refuse a last time that no contact precedes, or a finite one that too many do."""
+        calendar, end, finite = self.calendar, ts[-1], ts[ts < math.inf].max(initial=0)
         if not calendar.openings.size:
             return
         first = calendar.openings["time"][calendar.octaves[:-1]].min()
@@ -45,9 +46,9 @@ class Layout(NamedTuple):
                 f"{first:g}. The dynamics start at time 0, so pass origin='first' to Links, and "
                 "unit= if the data count in another unit than the model."
             )
-        if end / calendar.period * calendar.changes.size > 2**50:
+        if finite > calendar.horizon:
             raise ValueError(
-                f"The last time, {end:g}, is too many periods of {calendar.period:g} away."
+                f"The last time, {finite:g}, is too many periods of {calendar.period:g} away."
             )
 
 
@@ -110,6 +111,7 @@ def _laid_out(links: Links) -> Layout:
         longest=np.array([math.inf if kind > 1022 else 2.0 ** int(kind) for kind in kinds]),
         directed=directed,
         scale=scale,
+        horizon=min(2**50 / max(changes.size, 1) * period, sys.float_info.max),
     )
     graph = Graph(
         indptr, slots["other"].copy(), slots=slots, strengths=by_node(lasting, lasting.weights)

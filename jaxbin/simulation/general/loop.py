@@ -1,11 +1,12 @@
 """The general event loop, for rates that no table of whole counts can hold.
 
-Changes of contacts and switches of a schedule are *dated*. Between them nothing has memory, so one
-clock serves: a unit exponential is spent at the total rate, whatever that is at the time.
+Changes of contacts, switches of a schedule and the moves of timers are *dated*. Between them
+nothing has memory, so one clock serves: a unit exponential is spent at the total rate, whatever
+that is at the time.
 
 As in the loop on tables, there are two ways to choose the node, and each epoch takes the one that
 was faster in the last. *By the tree*, every rate is kept up to date. *Thinning* evaluates only the
-node that it tries, but needs a bound on the rates, and links that never change.
+node that it tries, but needs a bound on the rates, links that never change, and no timers.
 
 While no contact could change any rate, the run is *calm*. It then skips the contacts, and catches
 up only where it has to know them.
@@ -16,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbin.simulation.clock import Clock, later, timestamp, until
+from jaxbin.simulation.clock import Clock, is_past, later, timestamp, until
 from jaxbin.simulation.configuration import (
     ACTIVE,
     FLIPS,
@@ -31,6 +32,7 @@ from jaxbin.simulation.general.calendar import date_of
 from jaxbin.simulation.general.nodes import (
     CHANGES,
     FAULT,
+    IDLE,
     PERIOD,
     PRESENT,
     STALE,
@@ -45,9 +47,27 @@ from jaxbin.simulation.general.nodes import (
 from jaxbin.simulation.general.operations import interpret
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel, prefetch
-from jaxbin.simulation.record import Record, end_of_epoch, log_move, may_be_over, take_sample
+from jaxbin.simulation.record import (
+    Outcome,
+    Record,
+    end_of_epoch,
+    log_move,
+    may_be_over,
+    outcome_of,
+    share_of_run,
+    take_sample,
+)
 from jaxbin.simulation.rng import below, exponential, uniform
 from jaxbin.simulation.runs import interrupted, report
+from jaxbin.simulation.timers import (
+    Timers,
+    has_timers,
+    is_due,
+    next_due,
+    next_move,
+    set_timer,
+    upcoming_nodes,
+)
 
 # In the units of the loop on tables, so that `measure` has one budget.
 _THINNED_ATTEMPT, _DRAW, _EVALUATION = 2, 8, 3
@@ -65,6 +85,7 @@ class _Run(NamedTuple):
     nodes: Nodes
     draws: lottery.Lottery
     registers: np.ndarray
+    timers: Timers
     record: Record
     rng: np.ndarray
 
@@ -74,12 +95,15 @@ def run_on_links(
     rules: LinkRules,
     graph: Graph,
     words: np.ndarray,
+    timers: Timers,
     record: Record,
     rng: np.ndarray,
     signal: np.ndarray,
-) -> tuple[int, int, bool]:
+) -> Outcome:
     """As `run_on_tables`."""
-    outcome, node, state, time, sums, rates = _attempt(rules, graph, words, record, rng, signal)
+    outcome, node, state, time, sums, rates = _attempt(
+        rules, graph, words, timers, record, rng, signal
+    )
     if node >= 0:  # raised out here, since numba would not free the arrays of the run
         raise BadRateError(node, state, time, sums, rates)
     return outcome
@@ -90,17 +114,19 @@ def _attempt(
     rules: LinkRules,
     graph: Graph,
     words: np.ndarray,
+    timers: Timers,
     record: Record,
     rng: np.ndarray,
     signal: np.ndarray,
-) -> tuple[tuple[int, int, bool], int, int, float, np.ndarray, np.ndarray]:
+) -> tuple[Outcome, int, int, float, np.ndarray, np.ndarray]:
     program, size = rules.program, graph.indptr.size - 1
     nodes = place_nodes(rules, graph, words, program.reads_k)
-    run = _Run(
-        rules, graph, nodes, lottery.empty_lottery(size), program.registers.copy(), record, rng
-    )
-    tally, counters, can_thin = nodes.tally, nodes.counters, 0 < program.bound < math.inf
+    draws, registers = lottery.empty_lottery(size), program.registers.copy()
+    run = _Run(rules, graph, nodes, draws, registers, timers, record, rng)
+    tally, counters = nodes.tally, nodes.counters
+    can_thin = 0 < program.bound < math.inf and not has_timers(timers)
     clock, sample, done = Clock(0.0, 0.0), 0, 0.0
+    most_work, gave_up = record.patience, False
     by_tree, in_tree = not can_thin or may_be_over(tally), False
     while sample < record.ts.size and not interrupted(signal):
         flips, stop = tally[FLIPS], rules.ends[counters[PERIOD]]
@@ -112,13 +138,18 @@ def _attempt(
         if counters[FAULT] or clock.rounded == math.inf:
             break
         if sample < record.ts.size:
-            report(signal, elapsed / record.ts[-1])
-            done = clock.rounded / record.ts[-1]
+            report(signal, share_of_run(record, elapsed))
+            done = share_of_run(record, clock.rounded)
+            if record.ts[sample] < math.inf:
+                most_work = tally[WORK] + record.patience
+            gave_up = tally[WORK] > most_work or clock.rounded > rules.calendar.horizon
+            if gave_up:
+                break
         attempts_per_flip = elapsed * size * program.bound / max(tally[FLIPS] - flips, 1)
         is_wasteful = attempts_per_flip > 3 * (2 + graph.indices.size / size)
         by_tree, in_tree = not can_thin or is_wasteful or may_be_over(tally), by_tree
         if until(clock, stop) <= 0:
-            counters[PERIOD] += 1
+            counters[PERIOD], counters[IDLE] = counters[PERIOD] + 1, 0
             nodes.is_stale[:], in_tree = True, False
     node = counters[FAULT] - 1
     state = int(nodes.states[node])
@@ -126,7 +157,8 @@ def _attempt(
         _write(run, sample, Clock(math.inf, 0.0))
         report(signal, 1 - done)
     rates = run.registers[program.rates[state, : program.move_counts[state]]]
-    outcome = (tally[WORK], tally[RESTARTS], clock.rounded == math.inf)
+    at_rest = node < 0 and _is_at_rest(run, clock.rounded == math.inf)
+    outcome = outcome_of(record.log, tally, clock, at_rest, gave_up)
     return outcome, node, state, clock.rounded, nodes.sums[node].copy(), rates
 
 
@@ -135,13 +167,15 @@ def _tree_epoch(
     run: _Run, clock: Clock, stop: float, sample: int, in_tree: bool
 ) -> tuple[Clock, float, int]:
     """Returns the clock, the time that has passed, and the next sample."""
-    rules, graph, nodes, draws, _, record, rng = run
+    rules, graph, nodes, draws, _, timers, record, rng = run
     calendar, tally, counters = rules.calendar, nodes.tally, nodes.counters
     end, began, unspent = end_of_epoch(tally, nodes.states.size), clock, exponential(rng)
     is_timed = calendar.changes.size > 0
     calm, woken = not is_timed or is_calm(rules.program, nodes), is_timed
     while True:
         if woken:
+            if clock.rounded > calendar.horizon:
+                break
             catch_up(rules, nodes, clock.rounded)
         _refresh(run, in_tree)
         # A batch would make a run depend on the samples for which it caught up, or restart late.
@@ -154,8 +188,10 @@ def _tree_epoch(
             _restore(run, record.past[below(rng, len(record.past))])
             continue
         wait = unspent / total if total else math.inf
-        is_late = wait >= until(clock, stop)
-        due, date = Clock(stop, 0.0) if is_late else later(clock, wait), math.inf
+        by_timer = is_due(timers, clock, wait, stop)
+        is_late = not by_timer and wait >= until(clock, stop)
+        due = next_due(timers) if by_timer else Clock(stop, 0.0) if is_late else later(clock, wait)
+        date, changes = math.inf, counters[CHANGES]
         while sample < record.ts.size:
             # A sample sees the contacts that start at its own time.
             is_sampled = until(due, record.ts[sample]) < 0
@@ -168,24 +204,64 @@ def _tree_epoch(
         if date < math.inf:
             unspent = max(unspent - total * until(clock, date), 0.0)
             clock = Clock(date, 0.0)
+            is_idle = total == 0 and timers.length[0] == 0
+            counters[IDLE] = (counters[IDLE] + counters[CHANGES] - changes) * is_idle
+            calm = stop == math.inf and _has_idled_for_a_period(run)
             continue
         clock = due
         if is_late or sample == record.ts.size:
             break
-        node, level = lottery.propose(draws, graph, rng)
-        unspent = exponential(rng)
-        if level >= draws.rates.sums[node]:
-            continue
-        old, new = nodes.states[node], _target(run, node, level)
+        if by_timer:
+            node, new = next_move(timers)
+            unspent = exponential(rng)
+        else:
+            node, level = lottery.propose(draws, graph, rng)
+            unspent = exponential(rng)
+            if level >= draws.rates.sums[node]:
+                continue
+            new = np.int64(_target(run, node, level))
+        old, counters[IDLE] = nodes.states[node], 0
+        record.log.latest[0], record.log.latest[1] = clock
         if tally[FLIPS] < record.log.times.size:
-            date = stop if calm else min(date_of(calendar, counters[CHANGES]), stop)
-            log_move(record.log, tally, node, new, timestamp(clock, date))
-        _fetch_neighbours(run, lottery.upcoming(draws))
+            date = stop if calm or by_timer else min(date_of(calendar, counters[CHANGES]), stop)
+            log_move(record.log, tally, node, new, timestamp(clock, date), by_timer)
+        if has_timers(timers):
+            set_timer(timers, np.int64(node), new, clock, rng, False)
+        _fetch_neighbours(run, _upcoming(run, by_timer))
         move(rules, graph, nodes, node, new, True)
         tally[WORK] += _DRAW + _EVALUATION * counters[STALE] * (not is_timed)
         if is_timed and (tally[STATES + old] == 0 or tally[STATES + new] == 1):
             calm, woken = is_calm(rules.program, nodes), calm
     return clock, -until(clock, began.rounded) - began.remainder, sample
+
+
+@inlined
+def _has_idled_for_a_period(run: _Run) -> bool:
+    """Whether all the contacts have passed, and none has given a node a rate."""
+    return run.nodes.counters[IDLE] > run.rules.calendar.changes.size
+
+
+@inlined
+def _is_at_rest(run: _Run, frozen: bool) -> bool:
+    """Whether no timer is set, no node has a rate, and no contact to come could give it one."""
+    rules, nodes = run.rules, run.nodes
+    are_more = date_of(rules.calendar, nodes.counters[CHANGES]) < math.inf
+    if are_more and not (is_calm(rules.program, nodes) or _has_idled_for_a_period(run)):
+        return False
+    for node in range(0 if frozen else nodes.states.size):
+        if run.timers.length[0] or _evaluate(run, np.uint32(node)) != 0:
+            return False
+    return True
+
+
+@inlined
+def _upcoming(run: _Run, by_timer: bool) -> int:
+    """The node that is likely to move next in the same way, or −1. It looks further ahead too."""
+    if not (by_timer and run.timers.length[0]):
+        return lottery.upcoming(run.draws)
+    first, second = upcoming_nodes(run.timers)
+    lottery.fetch_links(run.graph, np.uint64(second))
+    return first
 
 
 @inlined
@@ -204,7 +280,7 @@ def _fetch_neighbours(run: _Run, node: int) -> None:
 @inlined
 def _thinned_epoch(run: _Run, clock: Clock, stop: float, sample: int) -> tuple[Clock, float, int]:
     """As `_tree_epoch`. The leaves of the tree keep the rates of the nodes that are not stale."""
-    rules, graph, nodes, draws, _, record, rng = run
+    rules, graph, nodes, draws, _, _, record, rng = run
     rates = draws.rates
     size, tally, bound = nodes.states.size, nodes.tally, rules.program.bound
     end, elapsed, left = end_of_epoch(tally, size), 0.0, until(clock, stop)
@@ -231,8 +307,10 @@ def _thinned_epoch(run: _Run, clock: Clock, stop: float, sample: int) -> tuple[C
         level = bound * uniform(rng)
         if level < rates.sums[node]:
             new = _target(run, node, level)
+            now = later(clock, elapsed)
+            record.log.latest[0], record.log.latest[1] = now
             if tally[FLIPS] < record.log.times.size:
-                log_move(record.log, tally, node, new, timestamp(later(clock, elapsed), stop))
+                log_move(record.log, tally, node, new, timestamp(now, stop), False)
             move(rules, graph, nodes, node, new, False)
             if len(record.past) and may_be_over(tally):
                 break
@@ -294,7 +372,7 @@ def _target(run: _Run, node: int, level: float) -> int:
 @inlined
 def _write(run: _Run, sample: int, now: Clock) -> int:
     """Record the present for all samples before `now`. Returns the next sample."""
-    while sample < run.record.ts.size and until(now, run.record.ts[sample]) < 0:
+    while sample < run.record.ts.size and is_past(now, run.record.ts[sample]):
         sample = _take_sample(run, sample)
     return sample
 
@@ -302,9 +380,9 @@ def _write(run: _Run, sample: int, now: Clock) -> int:
 @inlined
 def _take_sample(run: _Run, sample: int) -> int:
     """Returns the next sample."""
-    rules, _, nodes, _, _, record, _ = run
+    rules, nodes, record = run.rules, run.nodes, run.record
     if rules.calendar.changes.size:
-        catch_up(rules, nodes, record.ts[sample])
+        catch_up(rules, nodes, min(record.ts[sample], rules.calendar.horizon))
     active = nodes.tally[LINKS] / max(nodes.counters[PRESENT], 1)
     take_sample(record, sample, nodes.words, rules.bits, nodes.tally, nodes.states.size, active)
     return sample + 1

@@ -114,6 +114,15 @@ def upcoming(lottery: Lottery) -> int:
 
 
 @inlined
+def fetch_links(graph: Graph, node: np.uint64) -> None:
+    """Start to load the links of a node."""
+    first, last = graph.indptr[node], graph.indptr[node + np.uint64(1)]
+    prefetch(graph.slots, first)
+    prefetch(graph.slots, (first + last) >> 1)
+    prefetch(graph.slots, last - 1)
+
+
+@inlined
 def _draw_batch(lottery: Lottery, graph: Graph, rng: np.ndarray) -> None:
     counts, total = lottery.counts, lottery.totals[_AT_DRAW]
     size = counts[_NEXT_BATCH]
@@ -121,9 +130,5 @@ def _draw_batch(lottery: Lottery, graph: Graph, rng: np.ndarray) -> None:
         lottery.levels[entry] = total * uniform(rng)
     tree.find(lottery.rates, lottery.levels, lottery.drawn, size)
     for entry in range(size):
-        first = graph.indptr[lottery.drawn[entry]]
-        last = graph.indptr[lottery.drawn[entry] + np.uint64(1)]
-        prefetch(graph.slots, first)
-        prefetch(graph.slots, (first + last) >> 1)
-        prefetch(graph.slots, last - 1)
+        fetch_links(graph, lottery.drawn[entry])
     counts[_LEFT], counts[_NEXT_BATCH] = size, min(size + 1, lottery.drawn.size)

@@ -17,7 +17,7 @@ from jaxbin.simulation.general.program import Program
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel
 
-CHANGES, PRESENT, STALE, PERIOD, FAULT = range(5)
+CHANGES, PRESENT, STALE, PERIOD, FAULT, IDLE = range(6)
 
 
 class LinkRules(NamedTuple):
@@ -35,8 +35,8 @@ class Nodes(NamedTuple):
 
     A row of `sums` has what the program reads of a node. When that changes the node `is_stale`, and
     may be listed among the `stale`. `counters` has the changes of contacts that have been made, the
-    size of all links that are present, the length of that list, the period of the schedule, and one
-    more than a node whose rate is not valid.
+    size of all links that are present, the length of that list, the period of the schedule, one
+    more than a node whose rate is not valid, and the changes made since any node could move.
     """
 
     words: np.ndarray
@@ -61,7 +61,7 @@ def place_nodes(rules: LinkRules, graph: Graph, words: np.ndarray, reads_k: bool
         np.ones(size, np.bool_),
         np.empty(size + 1, np.uint32),
         np.zeros(STATES + len(program.places), np.int64),
-        np.zeros(5, np.int64),
+        np.zeros(6, np.int64),
     )
     for node in range(size):
         state = state_of(words, node, rules.bits)
