@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbin.closures.batches import Moves
@@ -95,25 +94,16 @@ class TwoStates(Rarity):
 
 
 class ManyStates(Rarity):
-    """A seed can be tiny though the minority is not. Stages count as the state that `owners` says.
+    """A seed can be tiny though the minority is not.
 
-    By themselves the late ones would need tiny steps, as they grow by a high power of the time.
+    Each stage keeps its own digits too. If one were noise, the Jacobian would jump with its sign.
     """
 
     needs_floor = False
 
-    def __init__(self, owners: tuple[int, ...]) -> None:
-        self._members = np.unique(owners)[:, None] == owners
-
-    def _by_state(self, values: Shares) -> Float[Array, "states stages"]:
-        return jnp.where(self._members, values, 0.0)
-
     def error_by_state(
         self, errors: Shares, before: Shares, after: Shares, start: Shares, tolerance: ArrayLike
     ) -> ArrayLike:
-        if len(self._members) < len(start):
-            errors, before, after = (self._by_state(x).sum(1) for x in (errors, before, after))
-            start = self._by_state(start).max(1)
         # No state counts as rarer than the rarest at the start. But one that dwindles may return,
         # and so keeps a few digits.
         allowed = tolerance * jnp.maximum(after, jnp.maximum(start, _rarest(start)))

@@ -66,7 +66,7 @@ class System(abc.ABC, Generic[S]):
     @property
     def rarity(self) -> Rarity:
         """How its rare states keep their digits."""
-        return TwoStates() if len(self.traits.absorbing) == 2 else ManyStates(self.owners)
+        return TwoStates() if len(self.traits.absorbing) == 2 else ManyStates()
 
     @property
     @abc.abstractmethod
