@@ -157,7 +157,7 @@ def fluctuations(
         problem.require_matrices(matrices, "A dense covariance in time", _WITHOUT_MATRIX)
     else:
         switches = len(problem.timetable.switches) if problem.timetable else 0
-        steps = stored_steps(limits.max_steps, switches)
+        steps = stored_steps(limits.max_steps, switches, len(problem.scheme.states))
         floats = 20 * size * steps + 50 * len(ts) * compartments
         require_device_memory(
             8 * floats, "Following the variances", "Use fewer times or smaller degrees."

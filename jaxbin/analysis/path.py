@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxbin.analysis.driver import Driver, Period
 from jaxbin.analysis.mean import Mean
+from jaxbin.closures.methods import FEW_STATES
 from jaxbin.closures.space import Variables
 from jaxbin.core.compilation import compiled_quickly, on_host
 from jaxbin.core.status import Status
@@ -45,9 +46,12 @@ class Path(eqx.Module):
         return step.evaluate(jnp.where(jnp.abs(share) < 2, share, 0.0))
 
 
-def stored_steps(max_steps: ArrayLike, switches: int) -> int:
-    """How many steps of the mean path there is room for. Few sizes occur, to share programs."""
-    steps = max(800, int(max_steps) // 250)  # type: ignore[arg-type]
+def stored_steps(max_steps: ArrayLike, switches: int, states: int) -> int:
+    """How many steps of the mean path there is room for. Few sizes occur, to share programs.
+
+    A long chain of states has fast rates, and its last ones start by a high power of the time.
+    """
+    steps = max(800, int(max_steps) // 250) * (1 + (states - 1) // FEW_STATES)  # type: ignore[arg-type]
     return steps + (512 << (_STEPS_FOR_A_SWITCH * switches // 512).bit_length() if switches else 0)
 
 

@@ -103,7 +103,8 @@ def _by_adjoint(
 ) -> tuple[Array, Expansion, Array]:
     system, derivatives = route.course.system, route.derivatives
     mean = Mean(system, route.start, limits.tolerance, route.course.stepper, derivatives.wanted)
-    most = stored_steps(limits.max_steps, len(route.periods.ends) - 1 if route.periods else 0)
+    switches = len(route.periods.ends) - 1 if route.periods else 0
+    most = stored_steps(limits.max_steps, switches, len(system.owners))
     path, periods, status = mean_path(mean, times.ts[-1], route.periods, most, derivatives)
     variances, between, status = adjoint.variances(
         system,
