@@ -84,7 +84,13 @@ def model_class(name: str) -> type:
 
 
 def value_of(text: str) -> Any:
-    """A number, a list, true or false, LOW:HIGH:COUNT, a moment closure, or else text."""
+    """A number, a list, true or false, LOW:HIGH:COUNT, a moment closure, a duration, or text."""
+    if duration := re.fullmatch(r"(gamma|lognormal|weibull|fixed)((?::[-+.\deE]+)+)", text):
+        law, numbers = duration[1], duration[2].split(":")[1:]
+        form = "fixed:TIME" if law == "fixed" else f"{law}:MEAN:SD"
+        if len(numbers) != form.count(":"):
+            raise ValueError(f"That duration is written {form}, not {text!r}.")
+        return getattr(jb.Duration, law)(*map(float, numbers))
     if moments := re.fullmatch(r"moments:(\d+)(?::(\w+))?", text):
         return jb.Moments(int(moments[1]), moments[2] or "central")
     if span := re.fullmatch(r"([-+.\deE]+):([-+.\deE]+):(\d+)", text):

@@ -35,6 +35,10 @@ SERIES = jb.Observations([0.5, 1.5, 2], [0.36, 0.45, 0.48], error=0.05)
 LEVELS = xr.Dataset({"density": ("recovery", [0.6, 0.5])}, {"recovery": [1.0, 1.2]})
 BRACKET = {"parameter": "infection", "bracket": (0.1, 3)}
 BOX = {"infection": (0.1, 3), "recovery": (0.9, 1.1)}
+WITH_DURATIONS = {
+    Call.PHASE_DIAGRAM: {"brackets": {"infection": (0.1, 3), "recovery.mean": (0.9, 1.1)}},
+    Call.STATIONARY_FIT: {"data": LEVELS.rename(recovery="recovery.sd")},
+}
 
 
 def drift(model, network, closure="ame"):
@@ -47,7 +51,7 @@ def drift(model, network, closure="ame"):
 
 
 def with_start(analysis, quantity="density", **options):
-    return lambda **given: getattr(analysis(initial=0.3, **given, **options), quantity)
+    return lambda **given: getattr(analysis(initial=0.3, **options | given), quantity)
 
 
 CALLS = {
@@ -62,7 +66,9 @@ CALLS = {
     Call.INVASION: lambda **given: jb.invasion(**given).growth_rate,
     Call.CRITICAL_POINT: lambda **given: jb.critical_point(**given, **BRACKET).value,
     Call.CONTINUATION: lambda **given: jb.continuation(**given, **BRACKET).critical_points[0].value,
-    Call.PHASE_DIAGRAM: lambda **given: jb.phase_diagram(**given, brackets=BOX).lines[0].density,
+    Call.PHASE_DIAGRAM: lambda brackets=BOX, **given: (
+        jb.phase_diagram(**given, brackets=brackets).lines[0].density
+    ),
     Call.EQUATIONS: drift,
     Call.FIT_IN_TIME: with_start(jb.fit, "prediction", data=SERIES, free="infection"),
     Call.STATIONARY_FIT: with_start(jb.fit, "prediction", data=LEVELS, free="infection"),
@@ -77,13 +83,16 @@ def model_for(call, used):
     def rate(value):
         return jb.Schedule([1], [value, 1.2 * value]) if Feature.SCHEDULE in used else value
 
+    recovery = jb.Duration.gamma(1, 0.75) if Feature.DURATIONS in used else 1.0
     if Feature.MANY_STATES in used:
-        return SIR(rate(1.5), waning=1)
-    if call is Call.REPLICATOR:
+        return SIR(rate(1.5), recovery, waning=1)
+    if call is Call.REPLICATOR and Feature.DURATIONS not in used:
         return Game([[1, 0], [2, 0]], rate(0.1))
     if Feature.PAIR_RATES in used:
-        return ContactProcess(rate(2.8))
-    return Threshold(count=rate(2)) if call is Call.CASCADE else SIS(rate(0.7))
+        return ContactProcess(rate(2.8), recovery)
+    if call is Call.CASCADE and Feature.DURATIONS not in used:
+        return Threshold(count=rate(2))
+    return SIS(rate(0.7), recovery)
 
 
 def request(call, used):
@@ -94,7 +103,8 @@ def request(call, used):
         network = jb.Links(nx.to_pandas_edgelist(GRAPH).assign(t=range(60)), start="t", duration=9)
     network = jb.Groups(network, by="degree") if Feature.GROUPS in used else network
     closure = {"closure": CLOSURE_OF[used & CLOSURES]} if used & CLOSURES else {}
-    return CALLS[call](model=model_for(call, used), network=network, **closure)
+    timed = WITH_DURATIONS.get(call, {}) if Feature.DURATIONS in used else {}
+    return CALLS[call](model=model_for(call, used), network=network, **closure, **timed)
 
 
 def cells(size, refused):
