@@ -16,7 +16,13 @@ from jaxbin.closures.space import Variables
 from jaxbin.closures.system import System
 from jaxbin.core import threads
 from jaxbin.core.checks import by_precision, is_traced, numpy_for
-from jaxbin.core.compilation import compiled, compiled_quickly, on_host, without_derivatives
+from jaxbin.core.compilation import (
+    ALL_STEPS,
+    compiled,
+    compiled_quickly,
+    on_host,
+    without_derivatives,
+)
 from jaxbin.core.status import Status, failure, first_failure
 from jaxbin.numerics.derivatives import Derivatives, Mode, derivatives_of
 from jaxbin.numerics.integration import Run, integrate
@@ -117,7 +123,9 @@ def _attempt(
     settling = Settling(system, start, careful)
     run, needed = _first_run(settling), xp.logical_or(path_matters, methods.always_approaches)
     if methods.approach and (is_traced(needed) or needed):
-        steps = xp.where(careful, max_steps, min(max_steps, _LOOSE_APPROACH)).astype(np.int32)
+        most = min(methods.approach_factor * int(max_steps), int(ALL_STEPS))
+        loose = min(most, methods.approach_factor * _LOOSE_APPROACH)
+        steps = xp.where(careful, most, loose).astype(np.int32)
         approach = Approach.of(settling, methods.approach)
         driver = Driver("steady state", system.work, steps, Derivatives())
         near = driver.advance(_first_approach(approach, needed), approach, None)

@@ -20,6 +20,7 @@ class Methods(NamedTuple):
         takes_long_steps: Whether fully implicit steps are affordable, if nothing else will do.
         approach: Cheap steps towards a steady state, where fully implicit ones cost far more.
         always_approaches: Whether to take them even if the path does not matter.
+        approach_factor: How many times the usual number of them to allow.
         variances_by_adjoint: Whether stationary variances need no dense matrix.
         corrections_by_adjoint: The same for the 1/N corrections, whose Hessians then have low rank.
         signed: Whether a state may have negative entries by more than an error.
@@ -34,6 +35,7 @@ class Methods(NamedTuple):
     takes_long_steps: bool
     approach: Stepper | None
     always_approaches: bool
+    approach_factor: int
     variances_by_adjoint: bool
     corrections_by_adjoint: bool
     signed: bool
@@ -45,6 +47,11 @@ class Methods(NamedTuple):
 def link_block(states: int) -> int:
     """The links between every two states, if so many that a linear solve with them is costly."""
     return states**2 if states > FEW_STATES else 0
+
+
+def _approach_factor(states: int, block: float) -> int:
+    """A long chain of states takes many steps, and one implicit step costs thousands of others."""
+    return states if block and link_block(states) else 1
 
 
 def with_random_mixing(
@@ -62,7 +69,8 @@ def with_random_mixing(
         fewest_steps=Stepper.EXPLICIT if block else Stepper.ROSENBROCK,
         takes_long_steps=block <= _SMALL_BLOCK,
         approach=Stepper.EXPLICIT if states > 2 else None,
-        always_approaches=False,
+        always_approaches=_approach_factor(states, block) > 1,
+        approach_factor=_approach_factor(states, block),
         variances_by_adjoint=sparse,
         corrections_by_adjoint=sparse,
         signed=signed,
@@ -93,6 +101,7 @@ def with_groups(states: int, block: float, variables: int) -> Methods:
         takes_long_steps=block <= _SMALL_BLOCK,
         approach=cheap if states > 2 or variables > _MANY_VARIABLES else None,
         always_approaches=True,
+        approach_factor=_approach_factor(states, block),
         variances_by_adjoint=True,
         corrections_by_adjoint=False,
         signed=False,
