@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -98,7 +99,8 @@ def warn_of_unmatched(models: Iterable[Model]) -> None:
 def _has_none(model: Model) -> bool:
     """Whether it is plain without a call of the rates that there are no durations."""
     holds_one = any(map(is_duration, jax.tree.leaves(model, is_leaf=is_duration)))
-    return not holds_one and is_built_in(model)
+    # A function that a built-in model holds makes none, and may know only the network's degrees.
+    return not holds_one and is_built_in(eqx.filter(model, callable, inverse=True))
 
 
 def _durations(model: Model, one: np.ndarray) -> dict[Move, Duration]:
