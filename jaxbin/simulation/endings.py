@@ -12,11 +12,6 @@ from jaxbin.simulation.simulator import Simulator
 # In the units of the loops' work: some seconds on a small network.
 _LEAST_PATIENCE, _PATIENCE_PER_LINK = 2**31, 2**10
 
-_INSTEAD = (
-    "Give a finite last time. There is no limit on the work then, and end_time still has the "
-    "runs that come to rest by it."
-)
-
 
 def require_an_end(simulator: Simulator) -> None:
     """Refuse a last time of inf if, after the last switch, no state lets a node rest."""
@@ -44,7 +39,9 @@ def not_ended(model: Model, run: int, moves: int) -> SolverError:
     """The error for a run that has outlasted the `patience`."""
     return SolverError(
         f"The last time is inf, but run {run} of {type(model).__name__} had not come to rest after "
-        f"{moves:,} moves, and was stopped. It may never end, as in an endemic state. {_INSTEAD}",
+        f"{moves:,} moves, and was stopped. It may never end, as in an endemic state. Give a "
+        "finite last time: there is no limit on the work then, and end_time still has the runs "
+        "that come to rest by it.",
         Status.MAX_STEPS,
     )
 

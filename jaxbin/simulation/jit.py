@@ -87,7 +87,7 @@ def _borrowed(typing_context: Any, whole: Any) -> Any:
                 array = context.make_array(kind)(context, builder, value)
                 array.meminfo = array.meminfo.type(None)
                 return array._getvalue()
-            for place, member in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
+            for place, member in enumerate(getattr(kind, "types", ())):
                 part = without_owner(member, builder.extract_value(value, place))
                 value = builder.insert_value(value, part, place)
             return value

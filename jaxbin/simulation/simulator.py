@@ -20,7 +20,7 @@ from jaxbin.models._multistate import scheme_of
 from jaxbin.models._parameters import check_domains, in_domains
 from jaxbin.models._per_group import varies_by_group
 from jaxbin.models._rates import evaluate
-from jaxbin.models._timed_moves import durations_of
+from jaxbin.models._timed_moves import durations_of, has_durations
 from jaxbin.models._timetable import Timetable, timetable
 from jaxbin.networks.degrees import Network
 from jaxbin.networks.groups import groups_of
@@ -76,7 +76,7 @@ class Simulator(abc.ABC):
     def __init__(self, periods: Timetable, network: Network) -> None:
         self.periods, self.scheme = periods, scheme_of(periods.first())
         self.bits, self.groups = bits_for(len(self.scheme.states)), groups_of(network)
-        self.durations = durations_of(periods.model)
+        self.durations = durations_of(periods.model) if has_durations(periods.model) else {}
 
     @functools.cached_property
     def laws(self) -> Laws:

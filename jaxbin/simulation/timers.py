@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxbin.simulation.clock import Clock, later, until
 from jaxbin.simulation.configuration import state_of
-from jaxbin.simulation.jit import called, inlined
+from jaxbin.simulation.graphs import Graph
+from jaxbin.simulation.jit import called, inlined, prefetch
 from jaxbin.simulation.laws import Laws, draw
 from jaxbin.simulation.rng import uniform
 
@@ -26,7 +27,7 @@ _NEGLIGIBLE = 1e-12
 
 
 class Timers(NamedTuple):
-    """Place p < `length[0]` of the heap has the timer of `nodes[p]`, due at the clock `dues[p]`.
+    """Place p < `length[0]` of the heap has the timer of `nodes[p]`, whose clock is at `dues[2p:]`.
 
     Node i has the place `places[i]`, if any, and will go to the state `targets[i]`. If `drawn` has
     rows, `drawn[i, m]` is when the last time that node i drew for move m of the `laws` runs out.
@@ -47,11 +48,11 @@ def new_timers(laws: Laws, size: int, keeps_draws: bool = False) -> Timers:
     return Timers(
         laws=laws,
         length=np.zeros(1, np.int64),
-        dues=np.empty((room, 2)),
+        dues=np.empty(2 * room),
         nodes=np.empty(room, np.uint32),
         places=np.empty(room, np.uint32),
         targets=np.empty(room, np.uint8),
-        drawn=np.empty((room * keeps_draws, laws.targets.size)),
+        drawn=np.zeros((room * keeps_draws, laws.targets.size)),
     )
 
 
@@ -96,9 +97,13 @@ def next_move(timers: Timers) -> tuple[np.uint32, np.int64]:
 
 
 @inlined
-def upcoming_nodes(timers: Timers) -> tuple[int, int]:
-    """The nodes of the first two timers, if there are any."""
-    return np.int64(timers.nodes[0]), np.int64(timers.nodes[_earliest_child(timers, 0)])  # type: ignore[return-value]
+def look_ahead(timers: Timers, graph: Graph) -> np.uint64:
+    """The node of the second timer, if any is set. It starts to find the links of later ones."""
+    second = _earliest_child(timers, 0)
+    for child in range(1, _CHILDREN + 1):
+        place = min(_CHILDREN * second + child, timers.length[0] - 1)
+        prefetch(graph.indptr, timers.nodes[place])
+    return np.uint64(timers.nodes[second])
 
 
 @inlined
@@ -132,7 +137,7 @@ def set_timer(
         timers.length[0] = last = timers.length[0] - 1
         if place == last:
             return
-        node, due = np.int64(timers.nodes[last]), _due_at(timers, last)
+        node, due = int(timers.nodes[last]), _due_at(timers, last)
     _sift(timers, place, node, due)
 
 
@@ -142,6 +147,9 @@ def _sift(timers: Timers, place: int, node: int, due: Clock) -> None:
     while place > 0 and _precedes(due, _due_at(timers, (place - 1) // _CHILDREN)):
         place = _fill_from(timers, place, (place - 1) // _CHILDREN)
     while _CHILDREN * place + 1 < timers.length[0]:
+        grandchild = _CHILDREN * (_CHILDREN * place + 1) + 1
+        for child in range(_CHILDREN):
+            prefetch(timers.dues, 2 * (grandchild + _CHILDREN * child + 1))
         earliest = _earliest_child(timers, place)
         if not _precedes(_due_at(timers, earliest), due):
             break
@@ -151,16 +159,17 @@ def _sift(timers: Timers, place: int, node: int, due: Clock) -> None:
 
 @inlined
 def _earliest_child(timers: Timers, place: int) -> int:
-    """By a knockout among the four, which has no branch to mispredict. The last may stand twice."""
+    """Among the four, of which the last may stand for missing ones.
+
+    All pairs are compared, so that no comparison waits for another, and none is a branch.
+    """
     first, last = _CHILDREN * place + 1, timers.length[0] - 1
-    left = _earlier_place(timers, min(first, last), min(first + 1, last))
-    right = _earlier_place(timers, min(first + 2, last), min(first + 3, last))
-    return _earlier_place(timers, left, right)
-
-
-@inlined
-def _earlier_place(timers: Timers, one: int, other: int) -> int:
-    return one + ((other - one) & -int(_precedes(_due_at(timers, other), _due_at(timers, one))))
+    a, b = _due_at(timers, min(first, last)), _due_at(timers, min(first + 1, last))
+    c, d = _due_at(timers, min(first + 2, last)), _due_at(timers, min(first + 3, last))
+    is_b = _precedes(b, a) & ~_precedes(c, b) & ~_precedes(d, b)
+    is_c = _precedes(c, a) & _precedes(c, b) & ~_precedes(d, c)
+    is_d = _precedes(d, a) & _precedes(d, b) & _precedes(d, c)
+    return min(first + is_b + 2 * is_c + 3 * is_d, last)
 
 
 @inlined
@@ -172,16 +181,15 @@ def _fill_from(timers: Timers, free: int, place: int) -> int:
 
 @inlined
 def _put(timers: Timers, place: int, node: int, due: Clock) -> None:
-    at = np.uint64(place)
-    timers.dues[at, 0], timers.dues[at, 1] = due
-    timers.nodes[at], timers.places[np.uint64(node)] = node, place
+    timers.dues[np.uint64(2 * place)], timers.dues[np.uint64(2 * place + 1)] = due
+    timers.nodes[np.uint64(place)], timers.places[np.uint64(node)] = node, place
 
 
 @inlined
 def _due_at(timers: Timers, place: int) -> Clock:
-    return Clock(timers.dues[np.uint64(place), 0], timers.dues[np.uint64(place), 1])
+    return Clock(timers.dues[np.uint64(2 * place)], timers.dues[np.uint64(2 * place + 1)])
 
 
 @inlined
-def _precedes(one: Clock, other: Clock) -> bool:
-    return (one.rounded - other.rounded) + (one.remainder - other.remainder) < 0
+def _precedes(one: Clock, other: Clock) -> np.bool_:
+    return np.less(one.rounded - other.rounded, other.remainder - one.remainder)

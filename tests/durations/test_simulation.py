@@ -214,6 +214,22 @@ def test_a_gamma_of_shape_one_is_the_plain_rate(model, kind):
         assert_share(state[node], chances @ (np.arange(64) >> (5 - node) & 1))
 
 
+@pytest.mark.parametrize("period", [None, 3])
+def test_it_is_also_the_plain_rate_where_timers_wake_a_run_that_skips_contacts(period):
+    table = nx.to_pandas_edgelist(GRAPH).assign(start=lambda t: t.index % 4 / 2)
+    links = jb.Links(table, start="start", duration=1.25, period=period)
+    options = {"initial_nodes": {"E": [0]}, "runs": 20_000, "seed": 0}
+    plain, timed = (
+        jb.simulate(model, links, [1, 4, np.inf], **options)
+        for model in (
+            SEIR(3.0, 2.0, 1.0),
+            SEIR(3.0, Duration.gamma(0.5, 0.5), Duration.gamma(1, 1)),
+        )
+    )
+    assert stats.ttest_ind(plain.shares["R"], timed.shares["R"]).pvalue.min() > LEAST_P
+    assert stats.ks_2samp(plain.end_time, timed.end_time).pvalue > LEAST_P
+
+
 def test_a_timer_has_no_cause_where_a_pair_rate_makes_the_same_move():
     class Healed(jb.PairModel):
         def rates(self, k, q):
@@ -225,6 +241,14 @@ def test_a_timer_has_no_cause_where_a_pair_rate_makes_the_same_move():
     events = history(Healed(), RING, initial=0.5).events
     assert (events.neighbour.isna() == (events.time == 1)).all()
     assert 0.2 < events.neighbour.isna().mean() < 0.8
+
+
+def test_other_runs_of_a_batch_leave_no_timers_behind():
+    options = {"initial": 0.3, "runs": 200, "seed": 0, "final_states": True}
+    one, two = (jb.simulate(SIS(1.0, GAMMA), GRAPH, [1], threads=n, **options) for n in (1, 7))
+    np.testing.assert_array_equal(one.density, two.density)
+    later = [history(SIS(0.0, GAMMA), GRAPH, runs=200, initial=r.state).events for r in (one, two)]
+    pd.testing.assert_frame_equal(*later)
 
 
 def test_rates_in_numpy_may_have_a_duration():

@@ -1,6 +1,7 @@
 """Runs to the end, and the time at which each comes to rest."""
 
 import _thread
+import dataclasses
 import threading
 
 import matplotlib.pyplot as plt
@@ -13,6 +14,7 @@ from scipy import stats
 import jaxbin as jb
 from jaxbin.models import SI, SIR, SIS, Glauber, NoisyVoter, Voter
 from jaxbin.simulation import endings
+from jaxbin.sweeps.fingerprint import Digester
 from tests.simulation.master import GRAPH, master_equation
 
 END = [np.inf]
@@ -92,9 +94,12 @@ def test_a_run_that_a_switch_wakes_has_not_ended(kind):
 def test_a_run_waits_for_contacts_that_can_wake_it():
     rows = [(0, 1, 5, 6), (1, 2, 2, 3), (3, 4, 7, 8)]
     once, again = run(SI(50.0), contacts(rows)), run(SI(50.0), contacts(rows, period=10))
-    assert (once.end_time // 1 == 5).all() and (once.density == 0.4).all()
-    assert (again.end_time // 1 == 12).all() and (again.density == 0.6).all()
-    assert (once.active_links == 0).all() and np.isnan(again.active_links).all()
+    assert (once.end_time // 1 == 5).all()
+    assert (once.density == 0.4).all()
+    assert (again.end_time // 1 == 12).all()
+    assert (again.density == 0.6).all()
+    assert (once.active_links == 0).all()
+    assert np.isnan(again.active_links).all()
     for last, known in ((4, np.inf), (11, np.inf), (40, again.end_time)):
         found = run(SI(50.0), contacts(rows, period=10), [last]).end_time
         np.testing.assert_array_equal(found, known)
@@ -171,7 +176,7 @@ def test_ctrl_c_stops_a_run_to_the_end(kind):
 
 
 def test_only_simulate_takes_inf():
-    with pytest.raises(ValueError, match="Only jaxbin.simulate"):
+    with pytest.raises(ValueError, match=r"Only jaxbin\.simulate"):
         jb.solve(SIR(1.0), GRAPH, [1, np.inf], initial=0.1)
     for ts in ([np.inf, 1], [-np.inf, 1], [1, np.nan]):
         with pytest.raises(ValueError, match="ts must be"):
@@ -181,7 +186,8 @@ def test_only_simulate_takes_inf():
 def test_runs_to_the_end_print_and_plot():
     groups = jb.Groups(flickering(GRAPH), "node")
     runs = run(SIR(jb.Schedule([1], [1.0, 2.0])), groups, [0, 2, np.inf])
-    assert "end_time" in repr(runs) and "between nan" not in repr(runs)
+    assert "end_time" in repr(runs)
+    assert "between nan" not in repr(runs)
     for draw in (jb.plot.series, jb.plot.paths, jb.plot.shares, jb.plot.groups):
         ax = draw(runs)
         ax.figure.canvas.draw()
@@ -198,3 +204,11 @@ def test_a_sweep_stores_the_end_time_of_each_run(tmp_path):
         assert data.end_time.to_numpy().tolist() == [[2, 2], [3, 3]]
         assert (data.shares_R.sel(ts=np.inf) == 1 / 6).all()
         assert len(data.to_dataframe()) == 8
+
+
+def test_end_times_leave_the_identity_of_a_saved_sweep_as_it_was():
+    runs = run(SIR(1.0), GRAPH, [1])
+    without = dataclasses.replace(runs, _end_time=None)
+    other = dataclasses.replace(runs, size=7)
+    digests = [Digester([]).digest(result) for result in (runs, without, other)]
+    assert digests[0] == digests[1] != digests[2]

@@ -22,7 +22,8 @@ def start(network, model=None, **options):
 @pytest.mark.parametrize("network", [GRAPH, jb.Links(GRAPH), HALVES])
 def test_one_random_other_node_is_infected(network):
     states = start(network, initial=1 / len(OTHERS), exact_count=True)
-    assert (states[:, VACCINATED] == "R").all() and (states[:, OTHERS] != "R").all()
+    assert (states[:, VACCINATED] == "R").all()
+    assert (states[:, OTHERS] != "R").all()
     assert ((states == "I").sum(1) == 1).all()
     assert stats.chisquare((states[:, OTHERS] == "I").sum(0)).pvalue > 1e-4
 
@@ -46,7 +47,8 @@ def test_exact_counts_by_group_are_shares_of_the_other_nodes(named, low):
 
 def test_a_list_of_nodes_adds_to_the_seeds():
     states = start(GRAPH, SIS(1.0), initial=0.5, initial_nodes=VACCINATED, exact_count=True)
-    assert states[:, VACCINATED].all() and (states.sum(1) == 85).all()
+    assert states[:, VACCINATED].all()
+    assert (states.sum(1) == 85).all()
     assert start(GRAPH, SIS(1.0), initial=0.0, initial_nodes=GRAPH, exact_count=True).all()
 
 

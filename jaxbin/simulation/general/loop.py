@@ -63,10 +63,10 @@ from jaxbin.simulation.timers import (
     Timers,
     has_timers,
     is_due,
+    look_ahead,
     next_due,
     next_move,
     set_timer,
-    upcoming_nodes,
 )
 
 # In the units of the loop on tables, so that `measure` has one budget.
@@ -259,9 +259,8 @@ def _upcoming(run: _Run, by_timer: bool) -> int:
     """The node that is likely to move next in the same way, or −1. It looks further ahead too."""
     if not (by_timer and run.timers.length[0]):
         return lottery.upcoming(run.draws)
-    first, second = upcoming_nodes(run.timers)
-    lottery.fetch_links(run.graph, np.uint64(second))
-    return first
+    lottery.fetch_links(run.graph, look_ahead(run.timers, run.graph))
+    return np.int64(next_move(run.timers)[0])  # type: ignore[return-value]
 
 
 @inlined
