@@ -1,5 +1,7 @@
 """Models with more than two states, beside their peers."""
 
+import functools
+import itertools
 from collections.abc import Mapping
 
 import jax
@@ -107,4 +109,28 @@ def seir_with_hubs() -> list[Figure]:
     ]
 
 
-CASES = [sir_simulation, three_opinions, sir_theory, seir_with_hubs]
+def chain(count: int) -> jb.MultiStateModel:
+    """An infection that passes through all other states, and is caught from the last."""
+    names = tuple(map(str, range(count)))
+
+    class Chain(jb.MultiStateModel):
+        states = names
+
+        def rates(self, k: jax.Array, q: Mapping[str, jax.Array]) -> dict:
+            onward = dict.fromkeys(itertools.pairwise(names[1:]), count / 2)
+            return {("0", "1"): 2.0 * q[names[-1]], (names[-1], "0"): 1.0, **onward}
+
+    return Chain()
+
+
+def many_states() -> list[Figure]:
+    """The longer chain has 16 times the variables, and 4 times the rates."""
+    calls = (
+        functools.partial(jb.solve, chain(count), jb.Degrees.regular(4), [1, 3], initial=0.2)
+        for count in (8, 32)
+    )
+    (few, _), (many, _) = best_times(*calls, repeats=2, rounds=4)
+    return [Figure("warm `solve` of a chain of 32 states over that of 8", many / few, "×", 30)]
+
+
+CASES = [sir_simulation, three_opinions, sir_theory, seir_with_hubs, many_states]

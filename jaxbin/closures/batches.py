@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,18 @@ T = TypeVar("T")
 _FEW_MOVES = 8  # up to here each is faster by itself, since its loops fuse with the others'
 
 
+class Move(NamedTuple):
+    """A move, and its `place` in the list of all."""
+
+    place: int
+    source: int
+    target: int
+
+
 class Batch(abc.ABC):
     """Some moves of one sort. If there are several, their arrays have an axis for them in front.
 
-    `moves` are their places in the list of all moves, and `first` is (source, target) of the first.
+    `moves` are their places in the list of all moves.
     """
 
     moves: int | Int[np.ndarray, " moves"]
@@ -27,10 +35,10 @@ class Batch(abc.ABC):
     targets: int | Int[np.ndarray, " moves"]
 
     @property
-    def first(self) -> tuple[int, int, int]:
-        """The place, the source and the target of one move, which shows the sort of all."""
+    def first(self) -> Move:
+        """One move, which shows the sort of all."""
         move, source, target = (np.ravel(x)[0] for x in (self.moves, self.sources, self.targets))
-        return int(move), int(source), int(target)
+        return Move(int(move), int(source), int(target))
 
     @abc.abstractmethod
     def total(self, values: Float[Array, "*moves rest"]) -> Array:

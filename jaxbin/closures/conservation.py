@@ -19,7 +19,7 @@ _AT_ONCE = 32  # pairs, whose arrays are each as large as a state
 
 def balances(cells: Cells) -> ByPair:
     """For two states, their links counted from one less those from the other: 0 in sum."""
-    ends, unit = cells.link_ends, np.eye(len(cells.kinds))[..., None]
+    ends, unit = cells.link_ends, jnp.eye(len(cells.kinds))[..., None]
     first, second = np.triu_indices(len(unit), 1)
     if len(first) == 1:
         return (unit[0] * ends[1] - unit[1] * ends[0])[None]

@@ -89,7 +89,7 @@ class _Fluxes(eqx.Module):
         own, pairs = evaluate(model, scheme, k, k * shares)
         found = []
         for batch in batches(scheme.moves, [0] * len(own)):
-            rate, pair = own[batch.moves], pairs[batch.first[0]]
+            rate, pair = own[batch.moves], pairs[batch.first.place]
             if pair is not None:
                 rate += k * x[batch.targets] * (pair * ratio(k * weights, k @ weights)).sum(-1)
             found.append((batch, x[batch.sources] * (rate @ weights)[..., None]))

@@ -170,7 +170,7 @@ def _neighbours(
         if len(phi) > 2:
             links = jnp.stack([view.totals for view in views], 1)
             views = [view._replace(own_ends=own) for view, own in zip(views, links, strict=True)]
-        return [views[batch.first[1]] for batch in every]
+        return [views[batch.first.source] for batch in every]
     # Stack the rows and sum once: the loop over the cells is what takes the time.
     rows = jnp.concatenate([phi, rates.own * rows_of(phi, [source for source, _ in moves])])
     ends = rows_of(cells.ends_by_class(rows), cells.kinds).swapaxes(0, 1)
@@ -178,7 +178,7 @@ def _neighbours(
     links, flows = chances * ends[: len(phi)], ends[len(phi) :]
     totals, found = links.sum(-1), []
     for batch in every:
-        sources, kind = batch.sources, cells.kinds[batch.first[1]]
+        sources, kind = batch.sources, cells.kinds[batch.first.source]
         hidden = Hidden(
             chances=chances[sources],
             carried=chances[sources] * flows[batch.moves],

@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -52,7 +53,7 @@ def by_compartment(
     counted = np.setdiff1d(np.arange(len(old.kinds)), hidden)
     ends = cells[..., None, :] * counts[np.array(old.kinds)[counted]].astype(values.dtype)
     if checks.is_traced(values):
-        ends = sum_by(classes, ends, len(degrees))
+        ends = sum_by(jnp.asarray(classes), ends, len(degrees))
     else:
         ends = np.add.reduceat(ends, np.searchsorted(classes, np.arange(len(degrees))), -1)
     links = xp.concatenate([links, ends], -2)
@@ -64,7 +65,7 @@ def by_compartment(
 def by_neighbour(values: Values, degrees: np.ndarray, matrix: Transfer) -> Values:
     """The variables of "pa" on `Degrees`: for each degree, a column for each neighbour's state."""
     alone, matrix = int(degrees[0] == 0), matrix.astype(values.dtype)
-    rows = matrix @ values
+    rows: Values = matrix @ values
     shape = (*rows.shape[:-1], len(degrees) - alone, matrix.shape[1])
     linked = rows[..., alone:].reshape(shape) @ matrix.T
     parts = [rows[..., :alone], linked.reshape(*shape[:-2], shape[-2] * len(matrix))]

@@ -291,7 +291,7 @@ class State(eqx.Module):
         return f"State({self._closure.name}, {size} variables, {what} {summarise(self.density)})"
 
 
-def _holds_nodes(values: np.ndarray) -> bool:
+def _holds_nodes(values: Array) -> bool:
     """Whether there is more than the tiny share that a start gives an empty state."""
     return bool(np.abs(values).sum() > 1e3 * smallest_seed())
 

@@ -42,6 +42,7 @@ class BlockTridiagonal(Pattern):
         packed, colour = jax.vmap(self._rows)(products), self._rows(self._colours())
         # The entry of the state j places on, in the same row, has a colour 2j further.
         steps, blocks = (-1, 1, *range(0, len(packed), 2)), _inversion(self.states)
+        across: Array | list[Array]
         if blocks is _ManyStates:
             colours = (colour + np.reshape(steps, (-1, 1, 1, 1))) % len(packed)
             bands = jnp.take_along_axis(packed, colours, 0, mode="promise_in_bounds")

@@ -354,7 +354,7 @@ def test_a_state_carries_over_to_more_stages_and_to_none(network, closure):
 
 def test_nodes_in_stages_that_a_model_lacks_are_refused():
     shorter, state = SIR(1.0, gamma(1.0, 2.0)), jb.solve(FOUR, NET, [1.0], initial=0.1).state
-    with pytest.raises(ValueError, match="4 stages of the state 'I'.*only 2"):
+    with pytest.raises(ValueError, match=r"4 stages of the state 'I'.*only 2"):
         jb.solve(shorter, NET, TS, initial=state)
     unspent = jb.solve(FOUR, NET, [0.0], initial=0.1).state
     ours, theirs = (jb.solve(shorter, NET, TS, initial=start) for start in (unspent, 0.1))

@@ -81,7 +81,7 @@ class NodeMeanField(NodeSystem):
         rates, found = self.rates(links.sum_by_tail(self.weights * links.at_heads(chances))), []
         for batch in self._batches(self.reading):
             rate, nodes = rates[batch.moves], x[batch.sources]
-            is_reading = batch.first[0] in self.reading
+            is_reading = batch.first.place in self.reading
             found.append((batch, nodes * (_held(average, rate, nodes) if is_reading else rate)))
         return found
 
@@ -126,7 +126,7 @@ class NodePairApproximation(NodeSystem):
             own, source = self.rates.own[batch.moves], batch.sources
             margin = batch.each(_over_states)(table[source])
             chances = ratio(table[source], margin[..., None, :])
-            if (by_kind := self.rates.pair[batch.first[0]]) is None:
+            if (by_kind := self.rates.pair[batch.first.place]) is None:
                 found.append(_Process(batch, own, links.at_tails(own)[..., None, :], chances, 0.0))
                 continue
             added = links.by_state(by_kind)

@@ -126,8 +126,8 @@ def modes(found: Processes, cells: Cells, links: PairTable, v: Array) -> Iterato
         ]
 
     for batch, flux, per_link in found.moves:
-        old, new = batch.sources, batch.targets
-        drawn = of_links[new] - of_links[old]
+        sources, targets = batch.sources, batch.targets
+        jump, drawn = v[targets] - v[sources], of_links[targets] - of_links[sources]
         if (change := _kinds_of(batch, links)) in means:
             drawn += links.at_heads(means[change])
-        yield from batch.each(of_move)(flux, per_link, table[old], v[new] - v[old], drawn)
+        yield from batch.each(of_move)(flux, per_link, table[sources], jump, drawn)
