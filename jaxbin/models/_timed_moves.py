@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
-import equinox as eqx
 import jax
 import numpy as np
 
