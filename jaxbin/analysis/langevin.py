@@ -193,7 +193,9 @@ def _speeds(system: System, start: Start) -> Float[Array, " 3"]:
         jnp.vstack([pure.mean(0), 0.9 * pure + 0.1 * pure.mean(0)])
     )
     radii = jax.vmap(lambda x: spectral_radius(system, x))(jnp.vstack([start.x[None], probes]))
-    return jnp.stack([system.traits.rate_scale, radii[0], radii.max()])
+    # Where nothing can move, the scale of the rates is a stand-in that has no unit.
+    moves = (system.fluxes(probes[0]) != 0).any()
+    return moves * jnp.stack([system.traits.rate_scale, radii[0], radii.max()])
 
 
 def _over_periods(
@@ -238,6 +240,7 @@ def _start(
         (flips, at_start, anywhere), start, waiting = _over_periods(
             system, periods, start, times.ts[-1]
         )
+    flips, anywhere = jnp.where(flips > 0, jnp.stack([flips, anywhere]), 1.0)
     dt = jnp.where(dt > 0, dt, jnp.minimum(_FLIPS_IN_A_STEP / flips, 1 / anywhere))
     status = first_failure(
         start.status,

@@ -115,6 +115,16 @@ def test_theory_and_sample_paths_agree_with_the_exact_process():
         assert np.abs(error).max() < 4 * np.sqrt(2 / runs)
 
 
+@pytest.mark.parametrize("dt", [None, 0.02])
+def test_langevin_takes_no_unit_of_time_from_a_period_without_moves(dt):
+    def density(unit):
+        stopping = jb.Schedule([0.5 * unit], [1 / unit, 0])
+        options = {"initial": 0.2, "size": 1e4, "seed": 0, "dt": dt and dt * unit}
+        return jb.langevin(SIS(stopping, stopping), CUBIC, [unit], **options).density
+
+    assert_allclose(density(4096), density(1), 1e-9)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("closure", ["ame", "mf"])
 def test_langevin_feels_a_pulse_that_is_shorter_than_its_step(closure):
