@@ -109,9 +109,10 @@ class Rodas5P(Solver):
                 # Pivoting spreads rounding into these entries. What truly enters them is an error.
                 increment -= jax.lax.stop_gradient(jnp.where(start.empty, increment, 0.0))
                 lost += jax.lax.stop_gradient(jnp.where(start.empty, dt * jnp.abs(slope), 0.0))
-            if start.refined:
-                left = jax.lax.stop_gradient(wanted - shift * increment - start.apply(increment))
-                increment += jnp.where(start.empty, 0.0, rough.solve(left))
+                if start.refined:
+                    left = wanted - shift * increment - start.apply(increment)
+                    correction = rough.solve(jax.lax.stop_gradient(left))
+                    increment += jnp.where(start.empty, 0.0, correction)
             return (put(increments, index, increment), lost), None
 
         rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1).astype(float_dtype()))
