@@ -29,7 +29,10 @@ class Scaled(jb.MultiStateModel):
     period: float
 
     def rates(self, k, q):
-        return {("S", "I"): self.infection * q["I"], ("I", "R"): gamma(self.period, 0.5)}
+        return {
+            ("S", "I"): self.infection * q["I"],
+            ("I", "R"): gamma(self.period, 0.5, max_stages=16),
+        }
 
 
 def transmission(infection, mean, sd):
@@ -111,7 +114,7 @@ def test_a_branch_is_followed_across_whole_shapes(closure):
     assert jb.invasion(at_point, FIVE, closure=closure).growth_rate == pytest.approx(0, abs=1e-6)
     at_end = jb.steady_state(SIS(0.3, gamma(1.4, 0.5)), FIVE, initial=0.5, closure=closure)
     highest = max(branch.density.max() for branch in found.branches)
-    assert highest == pytest.approx(at_end.density, rel=1e-6)
+    assert highest == pytest.approx(float(at_end.density), rel=1e-6)
 
 
 @slow
@@ -120,7 +123,7 @@ def test_the_gradient_of_a_critical_point_in_the_sd():
         model = SIS(0.3, gamma(1, sd))
         return jb.critical_point(model, FIVE, parameter="infection", bracket=(0.1, 1)).value
 
-    expected = finite_difference(threshold, 0.6, step=1e-3)
+    expected = float(finite_difference(threshold, 0.6, step=1e-3))
     assert jax.grad(threshold)(0.6) == pytest.approx(expected, rel=1e-4)
 
 
