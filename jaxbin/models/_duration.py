@@ -42,10 +42,12 @@ class Duration(eqx.Module):
     are exact for a gamma law whose (mean/sd)² is whole. It needs that many stages, and warns if
     `max_stages` are too few. Under `jit` or `vmap` of the mean or sd, it takes all `max_stages`.
 
+    Args:
+        max_stages: The most stages that the theory may use. Each law takes it.
+
     Attributes:
         mean: The mean time.
         sd: Its standard deviation.
-        max_stages: The most stages that the theory may use.
 
     Example:
         >>> import jaxbin as jb

@@ -183,7 +183,18 @@ def couples_cells(model: Model, cells: int = 2) -> bool:
 def two_moves(model: Model, scheme: Scheme, k: Any, q: Any) -> list[Any]:
     """The rate of each move in the scheme of a `Model`."""
     rates = both_rates(model, "rates", k, q)
+    if not scheme.staging and any(isinstance(rate, Duration) for rate in rates):
+        on_trial(model, np.ones(np.shape(k)))
     return scheme.in_order(dict(zip(scheme.plain.moves, rates, strict=True)))
+
+
+def on_trial(model: Model, one: np.ndarray) -> tuple[Any, Any]:
+    """The two rates where durations are looked for. Plain rates need not know that degree."""
+    try:
+        return both_rates(model, "rates", 2 * one, one)
+    except Exception as error:
+        error.add_note("Rates with a Duration are also called at k = 2 and q = 1, to find it.")
+        raise
 
 
 def both_rates(model: Model, method: str, *arguments: Any) -> tuple[Any, Any]:

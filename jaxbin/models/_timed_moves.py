@@ -13,7 +13,7 @@ from jaxbin.models._base import Model
 from jaxbin.models._duration import MOST_STAGES, NEVER_SWITCHES, Duration, is_duration
 from jaxbin.models._multistate import MultiStateModel, rates_at
 from jaxbin.models._per_group import in_group, is_per_group
-from jaxbin.models._rates import both_rates, is_built_in
+from jaxbin.models._rates import is_built_in, on_trial
 from jaxbin.models._schedule import is_schedule
 from jaxbin.models._scheme import Scheme
 from jaxbin.models._stages import Move, stages_needed, unmatched_sd
@@ -106,7 +106,10 @@ def _durations(model: Model, one: np.ndarray) -> dict[Move, Duration]:
     if isinstance(model, MultiStateModel):
         rates = rates_at(model, len(model.states) * one, lambda _: one, lambda *_: one)
     else:
-        rates = dict(zip(Scheme().moves, both_rates(model, "rates", 2 * one, one), strict=True))
+        try:
+            rates = dict(zip(Scheme().moves, on_trial(model, one), strict=True))
+        except Exception:  # `two_moves` raises this again, if the model has a Duration after all
+            return {}
     return {move: rate for move, rate in sorted(rates.items()) if isinstance(rate, Duration)}
 
 

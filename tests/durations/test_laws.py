@@ -1,6 +1,7 @@
 """A `Duration` by itself: what it accepts, and the stages that stand for it."""
 
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -153,3 +154,20 @@ def test_durations_that_compete_cannot_multiply_without_bound():
 
     with pytest.raises(ValueError, match=r"1,026 stages .* lower max_stages"):
         jb.solve(Race(), CUBIC, [1], initial=0.1)
+
+
+class ByDegree(jb.Model):
+    """Its rates know only the degree 3."""
+
+    recovery: object
+
+    def rates(self, k, q):
+        return np.vectorize({3: 0.8}.__getitem__)(k) * q, self.recovery
+
+
+@pytest.mark.parametrize("call", [jb.solve, partial(jb.simulate, size=200, runs=2, seed=0)])
+def test_the_search_for_durations_spares_rates_that_know_only_their_degrees(call):
+    found, plain = (call(model, CUBIC, [1], initial=0.3) for model in (ByDegree(1), SIS(0.8)))
+    np.testing.assert_allclose(found.density, plain.density)
+    with pytest.raises(KeyError, match="also called at k = 2 and q = 1"):
+        call(ByDegree(Duration.gamma(1, 0.5)), CUBIC, [1], initial=0.3)
