@@ -41,6 +41,7 @@ from .simulation.simulate import simulate as simulate
 from .simulation.measure import measure as measure
 
 # Fitting and sweeps
+from .histories.history import History as History
 from .fitting.observations import Observations as Observations
 from .fitting.fit import fit as fit
 from .fitting.critical import fit_critical_point as fit_critical_point

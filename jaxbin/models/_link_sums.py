@@ -71,6 +71,19 @@ class LinkSums(NamedTuple):
         xp, dtype = checks.numpy_for(rates), checks.float_dtype()
         return xp.stack([xp.broadcast_to(xp.asarray(rate, dtype), k.shape) for rate in rates])
 
+    def moves_that_read(self, model: Model) -> tuple[int, ...]:
+        """The moves whose rates may depend on the links. The others come back as plain numbers."""
+        rates = self.rates(in_group(model, 0), np.full(2, 1.0 * self.size), np.ones((self.size, 2)))
+        return tuple(move for move, rate in enumerate(rates) if np.size(rate) > 1)  # type: ignore[arg-type]
+
+    def reads_k(self, model: Model) -> bool:
+        """Whether any rate may depend on k."""
+        k, read = np.full(2, 1.0 * self.size), np.ones((self.size, 1))
+        try:
+            return any(np.size(rate) > 1 for rate in self.rates(in_group(model, 0), k, read))  # type: ignore[arg-type]
+        except (TypeError, ValueError):  # the rates need k and q in one shape, so they read both
+            return True
+
     def describe(self, k: float, sums: Any) -> str:
         """Such as "k = 2, q['I'] = 0.5"."""
         if not self.scheme.is_named:
@@ -83,26 +96,30 @@ class LinkSums(NamedTuple):
         return ", ".join(parts)
 
 
-def link_sums(model: Model, scheme: Scheme, links: Links) -> LinkSums:
-    """The sums that an aligned model reads. It refuses a layer that the links lack."""
-    constant = in_group(in_period(model), 0)
+def link_sums(model: Model, scheme: Scheme, links: Links | None) -> LinkSums:
+    """The sums that an aligned model reads, on these links or on a bare graph.
+
+    It refuses a layer that they lack.
+    """
+    constant, layers = in_group(in_period(model), 0), links._layers if links else ()
     wholes, parts = layers_read(constant) if isinstance(constant, MultiStateModel) else ({1}, [])
-    places = np.full((len(scheme.states), max(len(links._layers), 1)), NOT_READ)
+    places = np.full((len(scheme.states), max(len(layers), 1)), NOT_READ)
     named: list[tuple[int, Hashable, int]] = []
     for state, layer in parts:
-        if layer not in links._layers:
+        if layer not in layers:
             there = (
-                f"The layers are {first_few(links._layers)}."
-                if links._layers
+                f"The layers are {first_few(layers)}."
+                if layers
                 else "They have no layers: name the attribute or column with layer=."
+                if links
+                else "A bare graph has none: pass jaxbin.Links(graph, layer=...) as the network."
             )
             raise ValueError(
                 f"{type(model).__name__}.rates reads q[{scheme.states[state]!r}, {layer!r}], but "
-                f"the Links have no layer {layer!r}.{checks.suggestion(layer, links._layers)} "
-                + there
+                f"the Links have no layer {layer!r}.{checks.suggestion(layer, layers)} {there}"
             )
         named.append((state, layer, len(named)))
-        places[state, links._layers.index(layer)] = named[-1][2]
+        places[state, layers.index(layer)] = named[-1][2]
     for state in sorted(wholes if wholes or parts else {1}):
         places[state, places[state] == NOT_READ] = places.max() + 1
     places = places[list(scheme.owners)]

@@ -88,10 +88,18 @@ def timetable(model: Any, end: Any = np.inf) -> Timetable:
     return Timetable(model, switches, places, valid)
 
 
-def _known_timetable(model: Any, schedules: list[Schedule], end: Any) -> Timetable:
+def every_period(model: Any, end: float) -> Timetable:
+    """The periods up to `end` of schedules with concrete times, also where a value stays alike."""
+    schedules = list(schedules_in(model).values())
+    return _known_timetable(model, schedules, end, merged=False) if schedules else timetable(model)
+
+
+def _known_timetable(
+    model: Any, schedules: list[Schedule], end: Any, merged: bool = True
+) -> Timetable:
     # An optimiser's update makes a schedule without the checks of its constructor.
     times = [Schedule(schedule.times, schedule.values).times for schedule in schedules]
-    switches = np.unique(np.concatenate(list(map(_changes, schedules))))
+    switches = np.unique(np.concatenate(list(map(_changes, schedules)) if merged else times))
     begins = np.append(0.0, switches[(switches > 0) & (switches < end)])
     places = np.array([np.searchsorted(some, begins, "right") for some in times], int)
     return Timetable(model, begins[1:], places.T, np.True_)

@@ -5,18 +5,15 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import gammaln
 
+from jaxbin.models._densities import scale_and_shape
 from jaxbin.models._duration import Duration, EmpiricalDuration
 from jaxbin.models._stages import Move
 from jaxbin.simulation.jit import inlined
 from jaxbin.simulation.rng import exponential, gamma, normal, uniform
 
-_GAMMA, _LOGNORMAL, _WEIBULL, _FIXED, _EMPIRICAL = range(5)
-_WIDEST = 1e100  # of sd/mean and its inverse, so that their squares are floats
-
-ByGroup = Float[np.ndarray, " groups"]
+_FAMILIES = ("gamma", "lognormal", "weibull", "fixed", "empirical")
+_GAMMA, _LOGNORMAL, _WEIBULL, _FIXED, _EMPIRICAL = range(len(_FAMILIES))
 
 
 class Laws(NamedTuple):
@@ -50,7 +47,8 @@ def as_laws(durations: Mapping[Move, Duration], states: int, groups: np.ndarray 
             times = np.append(times, np.asarray(duration.times, float)[chances > 0])
             cumulative = np.append(cumulative, sums / sums[-1])
         else:
-            families[move], parameters[move, :, 0], parameters[move, :, 1] = _by_moments(duration)
+            families[move] = _FAMILIES.index(duration.law)
+            parameters[move, :, 0], parameters[move, :, 1] = scale_and_shape(duration)
     sources, targets = np.array(list(durations), np.int64).reshape(-1, 2).T
     return Laws(
         first=np.searchsorted(sources, np.arange(states + 1)),
@@ -61,31 +59,6 @@ def as_laws(durations: Mapping[Move, Duration], states: int, groups: np.ndarray 
         times=times,
         cumulative=cumulative,
     )
-
-
-def _by_moments(duration: Duration) -> tuple[int, ByGroup, ByGroup]:
-    """The family, the scale and the shape of the law with this mean and sd, as `draw` uses them."""
-    mean, sd = np.asarray(duration.mean, float), np.asarray(duration.sd, float)
-    spread = np.clip(sd / mean, 1 / _WIDEST, _WIDEST) ** 2
-    if duration.law == "gamma":
-        return _GAMMA, mean * spread, 1 / spread
-    if duration.law == "lognormal":
-        return _LOGNORMAL, mean / np.sqrt(1 + spread), np.sqrt(np.log1p(spread))
-    if duration.law == "weibull":
-        power = _weibull_power(spread)
-        return _WEIBULL, mean * np.exp(-gammaln(1 + power)), power
-    return _FIXED, mean, sd
-
-
-def _weibull_power(spread: ByGroup) -> ByGroup:
-    """The power of an exponential variable that has this (sd/mean)², by bisection."""
-    low, high = np.zeros_like(spread), np.full_like(spread, 512.0)
-    for _ in range(60):
-        power = (low + high) / 2
-        is_narrow = gammaln(1 + 2 * power) - 2 * gammaln(1 + power) < np.log1p(spread)
-        low, high = np.where(is_narrow, power, low), np.where(is_narrow, high, power)
-    # For a tiny spread that difference has no digits left, and its first order has enough.
-    return np.where(spread < 1e-10, np.sqrt(6 * spread) / np.pi, high)
 
 
 @inlined

@@ -142,7 +142,7 @@ class NodeProblem(Problem):
     def _pair_rates(self, model: Model) -> node_rates.PairRates:
         sums, links, groups = self._layout
         linear = node_rates.linearised(model, sums, links, groups, np.arange(len(groups)))
-        reading = node_rates.moves_that_read(model, sums)
+        reading = sums.moves_that_read(model)
         return node_rates.pair_rates(linear, reading, sums, links, pairs_of(links))
 
     def move_graph(self, model: Model | None = None) -> MoveGraph:
@@ -201,7 +201,7 @@ class NodeProblem(Problem):
             has_groups=self.groups is not None,
             weights=np.array(weights, checks.float_dtype()),  # type: ignore[arg-type]
             read=tuple(sums.states.tolist()),
-            reading=node_rates.moves_that_read(self.model, sums),
+            reading=sums.moves_that_read(self.model),
         )
 
     def variables(self, state: State) -> Any:

@@ -16,7 +16,6 @@ from jaxbin.core.tracing import TracedFunction, trace
 from jaxbin.models._base import Model
 from jaxbin.models._cells import even_mixes
 from jaxbin.models._link_sums import LinkSums, mixed_sums, probed_nodes
-from jaxbin.models._per_group import in_group
 from jaxbin.models._rates import is_built_in
 from jaxbin.networks.links import Links
 from jaxbin.numerics.vectors import sum_by
@@ -70,12 +69,6 @@ def as_function(
     if is_built_in(model):
         return RatesOfSums(model, k, groups.astype(np.int32), sums)
     return trace(lambda m, read: RatesOfSums(m, k, groups, sums)(read), model, (sums.size, len(k)))
-
-
-def moves_that_read(model: Model, sums: LinkSums) -> tuple[int, ...]:
-    """The moves whose rates may depend on the links. The others come back as plain numbers."""
-    rates = sums.rates(in_group(model, 0), np.full(2, 1.0 * sums.size), np.ones((sums.size, 2)))
-    return tuple(move for move, rate in enumerate(rates) if np.size(rate) > 1)  # type: ignore[arg-type]
 
 
 class Linear(NamedTuple):

@@ -1,0 +1,1 @@
+"""The likelihood of a path of the exact process, in which every move is known."""
