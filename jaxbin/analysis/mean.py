@@ -94,14 +94,17 @@ class WithMean(Piecewise):
         left = jnp.maximum(jnp.maximum(before, after), smallest_followed())
         return jnp.maximum(error, (errors / left).max() / jnp.maximum(self.tolerance, 1e-5))
 
-    def _tidy_mean(self, x: Variables) -> Variables:
-        """x without the rounding that would break its symmetry, or outlive a dwindling state."""
+    def _tidy_mean(self, x: Variables, dwindling: bool = False) -> Variables:
+        """x without the rounding that would break its symmetry, or outlive a dwindling state.
+
+        One of two states is followed as it is `dwindling` only if something needs its digits.
+        """
         system, space, implicit = self.system, self.system.space, self.stepper.is_fully_implicit
         if implicit and not system.methods.signed:  # cells of both signs can average to anything
             x += jax.lax.stop_gradient(jnp.abs(x) - x)
         # A long implicit step magnifies the rounding of the totals.
         x = space.rescaled(x) if implicit else space.completed(x)
-        if self.start.floor is not None or (implicit and system.rarity.needs_floor):
+        if dwindling or self.start.floor is not None or (implicit and system.rarity.needs_floor):
             x = space.balancer(x)(x)
         if implicit:
             x = without_remnants(x, system.shares(jnp.abs(x)))
@@ -112,6 +115,10 @@ class Mean(WithMean):
     """dx/dt = drift(x). It observes the whole state too, if it `keeps_states`."""
 
     keeps_states: bool = eqx.field(static=True, default=False)
+
+    def first_state(self) -> Variables:
+        """The state at time 0."""
+        return self.start.x
 
     def first_run(self, y: Variables) -> Run:
         return self._run_from(y, 1)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbin.analysis.driver import Driver, periods_until
+from jaxbin.analysis.flows import MeanWithFlows, flows_of
 from jaxbin.analysis.mean import Mean
 from jaxbin.analysis.start import Initial, Origin, Start, as_origin, begin, held_state
 from jaxbin.analysis.stepping import as_limits, padded_times, plan_course, range_status
@@ -62,6 +63,7 @@ def solve(
     initial: Initial,
     closure: str | Moments | None = None,
     states: bool = False,
+    flows: bool = False,
     tolerance: float | None = None,
     solver: str = "auto",
     max_steps: int | None = None,
@@ -85,6 +87,8 @@ def solve(
             default), `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
             `Links` take "pa", their default, and "mf", which there follow every node.
         states: Whether to return the whole state at every time too, as `states`.
+        flows: Whether to count each move too, as `flows`: `flows["E", "I"]` is how many have been
+            made since time 0, for each node, and `flows.by_interval` has the new ones at each time.
         tolerance: The error allowed in one step. It is summed over the variables, and relative to
             the share of nodes outside the commonest state. The default is 1e-8, or 1e-5 in 32 bits.
         solver: "explicit", "implicit" or "auto". Hubs make the equations stiff, so "auto" is
@@ -113,14 +117,21 @@ def solve(
     ts = checks.times(ts)
     problem = make_problem(Call.SOLVE, model, network, closure, initial, ts, end=ts[-1])
     saved = 2 + problem.group_count + checks.flag("states", states) * problem.variable_count
+    saved += (
+        checks.flag("flows", flows)
+        * 4
+        * len(problem.scheme.plain.moves)
+        * (1 + problem.group_count)
+    )
     require_device_memory(16 * len(ts) * saved, "Keeping every state", "Use fewer times.")
     limits, times = as_limits(tolerance, max_steps), padded_times(ts, problem, saved)
     problem, system, schedule, stepper, _ = plan_course(problem, solver, ts[-1])
     origin = as_origin(initial, problem)
     derivatives = derivatives_of((system, origin, schedule, ts, limits), limits.max_steps, adjoint)
     choices = (stepper, derivatives.wanted, states)
-    run, start = _first_run(system, origin, times, choices=choices)
-    mean = Mean(system, start, limits.tolerance, *choices)
+    kind = MeanWithFlows if flows else Mean
+    run, start = _first_run(system, origin, times, kind=kind, choices=choices)
+    mean = kind(system, start, limits.tolerance, *choices)
     work = system.work * (1 if stepper is Stepper.EXPLICIT else 10)
     driver = Driver("solve", work, limits.max_steps, derivatives)
     periods = periods_until(ts[-1], schedule, start)
@@ -128,15 +139,17 @@ def solve(
     if periods is not None:
         start = start._replace(stuck=periods.stuck[-1])
     records, status = on_host((run.samples.values, run.status))
-    observed, shares, by_group, path = jax.tree.map(lambda values: values[: len(ts)], records)
+    observed, shares, by_group, path, *tallies = jax.tree.map(lambda each: each[: len(ts)], records)
+    x = run.y[0] if flows else run.y
     solution = Solution(
         ts=ts,
         density=observed[:, 0],
         active_links=observed[:, 1],
-        state=problem.state(_last_state(system, start, run.y, ts[-1] == 0)),
+        state=problem.state(_last_state(system, start, x, ts[-1] == 0)),
         states=problem.state(path) if states else None,
         status=first_failure(on_host(start.status), status, range_status(shares, observed)),
         closure=problem.closure.name,
+        _flows=flows_of(problem, *tallies) if flows else None,
         **problem.result_fields(shares, by_group),
     )
     return problem.answer(solution, throw)
@@ -144,10 +157,15 @@ def solve(
 
 @compiled_quickly
 def _first_run(
-    system: System, origin: Origin, times: Times, *, choices: tuple[Stepper, bool, bool]
+    system: System,
+    origin: Origin,
+    times: Times,
+    *,
+    kind: type[Mean | MeanWithFlows],
+    choices: tuple[Stepper, bool, bool],
 ) -> tuple[Run, Start]:
-    mean = Mean(system, start := begin(system, origin), np.zeros(()), *choices)
-    return with_samples(mean.first_run(start.x), mean, times), start
+    mean = kind(system, start := begin(system, origin), np.zeros(()), *choices)
+    return with_samples(mean.first_run(mean.first_state()), mean, times), start
 
 
 def _last_state(system: System, start: Start, x: Array, at_start: Array) -> Array:

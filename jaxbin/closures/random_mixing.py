@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from jaxbin.closures import conservation, processes, surface
 from jaxbin.closures.base import Closure
-from jaxbin.closures.batches import by_move
+from jaxbin.closures.batches import Batch, by_move
 from jaxbin.closures.cells import STATIC, Cells
 from jaxbin.closures.multinomial import multinomial
 from jaxbin.closures.noise import Modes, Noise
@@ -132,7 +132,13 @@ class RandomMixing(System[DegreeSpace]):
         return self.closure.project(change, layout)
 
     def fluxes(self, x: Variables) -> Array:
-        return by_move([(process.batch, process.flux) for process in self._processes(x)])
+        fluxes: dict[Batch, Array] = {}
+        for batch, flux, *_ in self._processes(x):  # with pair rates, a move is two processes
+            fluxes[batch] = fluxes[batch] + flux if batch in fluxes else flux
+        return by_move(list(fluxes.items()))
+
+    def sum_by_group(self, values: Array) -> Array:
+        return values.sum(-1, keepdims=True)
 
     def noise(self, x: Variables) -> Noise:
         cells = self.space.layout.compartments

@@ -24,6 +24,11 @@ def smallest_followed() -> float:
     return by_precision(1e-100, 1e-15)
 
 
+def digits_kept(tolerance: ArrayLike) -> Array:
+    """The relative error that a step may leave in what dwindles."""
+    return jnp.minimum(1e3 * tolerance, 1e-3)
+
+
 def without_remnants(x: Variables, shares: Shares) -> Variables:
     """x without a state that has dwindled past following, nor the links to it.
 
@@ -108,7 +113,7 @@ class ManyStates(Rarity):
         # and so keeps a few digits.
         allowed = tolerance * jnp.maximum(after, jnp.maximum(start, _rarest(start)))
         size = jnp.maximum(jnp.maximum(before, after), smallest_followed())
-        digits = jnp.minimum(1e3 * tolerance, 1e-3) * size
+        digits = digits_kept(tolerance) * size
         return (errors / jnp.minimum(allowed, digits)).max()
 
     def scale_of_rest(self, minority: Array, start: Shares) -> Array:

@@ -24,6 +24,7 @@ from jaxbin.closures.surface import Surface
 from jaxbin.closures.traits import Traits
 from jaxbin.numerics.averages import Average, Field, ratio
 from jaxbin.numerics.linearised import Linearised
+from jaxbin.numerics.vectors import rows_of
 
 S = TypeVar("S", bound=Space, covariant=True)
 
@@ -92,8 +93,25 @@ class System(abc.ABC, Generic[S]):
         """The same, but for the `surface`."""
 
     @abc.abstractmethod
-    def fluxes(self, x: Variables) -> Array:
+    def fluxes(self, x: Variables) -> Float[Array, "moves columns"]:
         """How often each kind of flip happens, for each node of the network."""
+
+    @property
+    def plain_moves(self) -> Moves:
+        """The moves between the user's states, in order. Those between stages are left out."""
+        owned = {(self.owners[old], self.owners[new]) for old, new in self.moves}
+        return tuple(sorted((old, new) for old, new in owned if old != new))
+
+    def fluxes_by_group(self, x: Variables) -> Float[Array, "plain_moves groups"]:
+        """The fluxes of the `plain_moves`, summed over each group."""
+        owned = [(self.owners[old], self.owners[new]) for old, new in self.moves]
+        fluxes = self.fluxes(x)
+        parts = ([m for m, each in enumerate(owned) if each == move] for move in self.plain_moves)
+        return self.sum_by_group(jnp.stack([rows_of(fluxes, part).sum(0) for part in parts]))
+
+    @abc.abstractmethod
+    def sum_by_group(self, values: Float[Array, "rows columns"]) -> Float[Array, "rows groups"]:
+        """The columns of the fluxes, summed over each group. Without groups, all nodes are one."""
 
     def turnover(self, x: Variables) -> Array:
         """The size of the terms that cancel in the drift at a steady state."""

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbin.core.checks import is_traced
+from jaxbin.core.flows import Flows
 from jaxbin.core.notices import for_this_output
 from jaxbin.core.status import Status
 
@@ -55,6 +56,8 @@ class Result(eqx.Module):
                 for state, share in value.items():
                     margin = "" if error is None else f" ± {float(error[state]):.2g}"
                     rows[f"shares[{state!r}]"] = summarise(share) + margin
+            elif isinstance(value, Flows):
+                rows |= {f"{name}[{a!r}, {b!r}]": summarise(x) for (a, b), x in value.items()}
             elif error is not None and not is_traced(error) and np.ndim(error) == 0:
                 rows[name] = f"{summarise(value)} ± {float(error):.2g}"
             elif name == "value":  # a critical value is worth comparing digit by digit
@@ -80,6 +83,17 @@ class ResultByState(Result):
     _by_group: Any = eqx.field(default=None, kw_only=True, metadata=ADDED)
     _groups: Any = eqx.field(default=None, static=True, kw_only=True, repr=False, metadata=ADDED)
     _switches: Any = eqx.field(default=None, kw_only=True, repr=False, metadata=ADDED)
+    _flows: Flows | None = eqx.field(default=None, kw_only=True, metadata=ADDED)
+
+    @property
+    def flows(self) -> Flows:
+        """With `flows=True`, the moves for each node since time 0, such as `flows["E", "I"]`.
+
+        Each is shaped like `density`. On `Groups`, `flows.by_group` has them within each group.
+        """
+        if self._flows is None:
+            raise AttributeError("To count the moves, pass flows=True to solve or simulate.")
+        return self._flows
 
     @property
     def by_group(self) -> Array:
@@ -107,8 +121,8 @@ class ResultByState(Result):
     def _shown(self) -> dict[str, Any]:
         named = {"shares": self.shares} if isinstance(self._states[0], str) else {}
         shown = super()._shown() | named
-        # Among the fields this one comes first, where no reader would look for it.
-        return dict(sorted(shown.items(), key=lambda item: item[0].startswith("by_group")))
+        # Among the fields these come first, where no reader would look for them.
+        return dict(sorted(shown.items(), key=lambda row: row[0].startswith(("by_group", "flows"))))
 
 
 def summarise(value: Any, digits: int = 6) -> str:

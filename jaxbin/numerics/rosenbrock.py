@@ -63,11 +63,18 @@ _BULGES = _table(
 # fmt: on
 # A share s of the way, the state has changed by s·(change + (1 − s)·(b₀ + s·b₁ + s²·b₂)).
 _PATH = np.diff([0 * _WEIGHTS, *_BULGES, 0 * _WEIGHTS], axis=0) + np.eye(4, 1) * _WEIGHTS
+# Nothing depends on an integral, so its stages need no solve: this takes their slopes to them.
+_INTEGRAL_STAGES = np.linalg.inv(np.eye(8) / _GAMMA - _COUPLINGS)
 
 
 class Linearisable(Protocol):
-    def linearise(self, y: Array) -> Linearised:
-        """The drift and its Jacobian at y. Neither may depend on time."""
+    """Its state is an array x, or a pair of x and the integral of a function of x."""
+
+    def linearise(self, x: Array) -> Linearised:
+        """The drift and its Jacobian at x. Neither may depend on time."""
+
+    def integrand(self, x: Array) -> Array:
+        """That function, if the state is a pair."""
 
 
 class Rodas5P(Solver):
@@ -89,20 +96,23 @@ class Rodas5P(Solver):
         terms: PyTree,
         t0: Scalar,
         t1: Scalar,
-        y0: Array,
+        y0: Array | tuple[Array, Array],
         args: Linearisable,
         solver_state: None,
         made_jump: bool,
     ) -> StepResult:
-        start, dt = args.linearise(y0), lengthened(t1 - t0)
+        x0, integral = y0 if isinstance(y0, tuple) else (y0, None)
+        start, dt = args.linearise(x0), lengthened(t1 - t0)
+        along = None if integral is None else jax.linearize(args.integrand, x0)[1]
         shift = 1 / (_GAMMA * dt)
         solver = rough = start.factoriser(self.anchored)[0](jax.lax.stop_gradient(shift))
         if self.differentiable:
             solver = start.differentiable(solver, shift)
 
-        def stage(carry: PyTree, row: PyTree) -> tuple[PyTree, None]:
+        def stage(carry: PyTree, row: PyTree) -> tuple[PyTree, Array | None]:
             (increments, lost), (index, (positions, couplings)) = carry, row
-            slope = start.field(weighted(positions, increments, y0), ratio)
+            x = weighted(positions, increments, x0)
+            slope = start.field(x, ratio)
             wanted = slope + weighted(couplings / dt, increments)
             increment = solver.solve(wanted)
             if start.empty is not None:
@@ -113,11 +123,17 @@ class Rodas5P(Solver):
                     left = wanted - shift * increment - start.apply(increment)
                     correction = rough.solve(jax.lax.stop_gradient(left))
                     increment += jnp.where(start.empty, 0.0, correction)
-            return (put(increments, index, increment), lost), None
+            integrand = None if along is None else args.integrand(x) + along(increment)
+            return (put(increments, index, increment), lost), integrand
 
         rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1).astype(float_dtype()))
-        nothing = (jnp.zeros((8, *y0.shape)), 0.0 if start.empty is None else jnp.zeros_like(y0))
-        increments, lost = jax.lax.scan(stage, nothing, rows)[0]
-        path = {"coefficients": jnp.stack([y0, *(weighted(row, increments) for row in _PATH)])}
+        nothing = (jnp.zeros((8, *x0.shape)), 0.0 if start.empty is None else jnp.zeros_like(x0))
+        (increments, lost), integrands = jax.lax.scan(stage, nothing, rows)
+        error = increments[-1] + lost
+        if integrands is not None:
+            added = dt * jnp.tensordot(_INTEGRAL_STAGES.astype(float_dtype()), integrands, 1)
+            increments, error = (increments, added), (error, added[-1])
+        powers = (weighted(row, increments) for row in _PATH)
+        path = {"coefficients": jax.tree.map(lambda *terms: jnp.stack(terms), y0, *powers)}
         y1 = weighted(_WEIGHTS, increments, y0)
-        return y1, increments[-1] + lost, path, None, diffrax.RESULTS.successful
+        return y1, error, path, None, diffrax.RESULTS.successful

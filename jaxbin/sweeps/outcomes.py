@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbin.core import checks
+from jaxbin.core.flows import Flows
 from jaxbin.core.result import Result
 from jaxbin.core.status import Status
 from jaxbin.models._duration import Duration
@@ -126,6 +127,8 @@ def _members(value: Any) -> Mapping[Any, Any] | None:
         return parameters(value)
     if isinstance(value, PerGroup):
         return None
+    if isinstance(value, Flows):
+        return value._named()
     if isinstance(value, Duration):
         return value._numbers()
     if isinstance(value, Schedule) and isinstance(value.values, tuple):
@@ -141,7 +144,8 @@ def _members(value: Any) -> Mapping[Any, Any] | None:
 
 def _is_summary(member: Any) -> bool:
     """States, branches and other structures within a result have no place on a grid."""
-    return eqx.is_array_like(member) or isinstance(member, str | dict | Parametrised | PerGroup)
+    kinds = str | dict | Flows | Parametrised | PerGroup
+    return eqx.is_array_like(member) or isinstance(member, kinds)
 
 
 def _leaf(value: Any, name: str) -> dict[str, Any]:

@@ -49,6 +49,11 @@ class NodeSystem(ManyAverages[NodeSpace]):
         mixed = (self.space.split(x)[1] @ self.space.sizes) * differ
         return jnp.stack([self.density(x), self.space.node_columns * mixed.sum()])
 
+    def sum_by_group(self, values: Array) -> Array:
+        if not self.has_groups:
+            return values.sum(-1, keepdims=True)
+        return self.space.links.sum_by_group(values)
+
     def by_group(self, x: Variables) -> Array | None:
         if not self.has_groups:
             return None

@@ -115,6 +115,9 @@ class Grouped(ManyAverages[GroupSpace]):
         sources = [source for source, _ in self.moves]
         return self.rates.own * rows_of(self.space.links.split(x)[0], sources)
 
+    def sum_by_group(self, values: Array) -> Array:
+        return self.space.links.sum_by_group(self.space.cells.sum_by_class(values))
+
     def noise(self, x: Variables) -> Noise:
         cells, links = self.space.cells, self.space.links
         return self._as_noise(functools.partial(processes.modes, self._processes(x), cells, links))
@@ -131,5 +134,5 @@ class Grouped(ManyAverages[GroupSpace]):
 
     def by_group(self, x: Variables) -> Array:
         links = self.space.links
-        by_class = self.space.cells.sum_by_class(weighted(self.observed, links.split(x)[0]))
-        return links.sum_by_group(by_class) / links.sum_by_group(self.space.nodes)
+        observed = self.sum_by_group(weighted(self.observed, links.split(x)[0]))
+        return observed / links.sum_by_group(self.space.nodes)
