@@ -19,7 +19,8 @@ from jaxbin.closures.mean_field import MeanField
 from jaxbin.closures.rarity import smallest_seed
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly, on_host, without_derivatives
-from jaxbin.core.result import ADDED, NO_GROUPS, summarise
+from jaxbin.core.flows import NO_GROUPS
+from jaxbin.core.result import ADDED, summarise
 from jaxbin.core.support import MOMENTS
 from jaxbin.models._scheme import Scheme
 from jaxbin.networks.groups import Groups

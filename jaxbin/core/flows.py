@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 from jaxbin.core import checks
 
+NO_GROUPS = "by_group needs a network with groups: pass jaxbin.Groups(graph, by=...)."
+
 State = int | str
 NamedMove = tuple[State, State]
 
@@ -20,8 +22,8 @@ class Flows(eqx.Module, Mapping[NamedMove, Array | np.ndarray]):
     The states of a two-state model are 0 and 1. Each value is shaped like the result's `density`.
     """
 
-    # Both end in an axis for the moves, and one for the sums since time 0 and since the time before.
-    # In the second, the groups come before these.
+    # Both end in an axis for the moves, and one for the two sums: since time 0, and since the time
+    # before. In the second, the groups come before these.
     _values: Array | np.ndarray
     _states: tuple[State, ...] = eqx.field(static=True)
     _moves: tuple[tuple[int, int], ...] = eqx.field(static=True)
@@ -35,9 +37,7 @@ class Flows(eqx.Module, Mapping[NamedMove, Array | np.ndarray]):
         Where there are runs, it is the mean over them.
         """
         if self._by_group is None:
-            raise AttributeError(
-                "flows.by_group needs a network with groups: pass jaxbin.Groups(graph, by=...)."
-            )
+            raise AttributeError(NO_GROUPS)
         return dataclasses.replace(self, _values=self._by_group, _by_group=None)
 
     @property
@@ -62,14 +62,11 @@ class Flows(eqx.Module, Mapping[NamedMove, Array | np.ndarray]):
     def __len__(self) -> int:
         return len(self._moves)
 
-    def _named(self) -> dict[str, Array | np.ndarray]:
+    def _named(self) -> Iterator[tuple[str, Array | np.ndarray]]:
         """Every array under a plain name, such as "E_to_I" and "E_to_I_by_group"."""
         parts = {"": self} | ({} if self._by_group is None else {"_by_group": self.by_group})
-        return {
-            f"{old}_to_{new}{suffix}": values
-            for suffix, part in parts.items()
-            for (old, new), values in part.items()
-        }
+        for suffix, part in parts.items():
+            yield from ((f"{old}_to_{new}{suffix}", values) for (old, new), values in part.items())
 
     def __repr__(self) -> str:
         return f"Flows({_listed(self._states, self._moves)})"

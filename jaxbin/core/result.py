@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbin.core.checks import is_traced
-from jaxbin.core.flows import Flows
+from jaxbin.core.flows import NO_GROUPS, Flows
 from jaxbin.core.notices import for_this_output
 from jaxbin.core.status import Status
 
@@ -16,7 +16,6 @@ from jaxbin.core.status import Status
 ADDED = {"added": True}
 # For one that they never notice, since it only says more about the same computation.
 DERIVED = {"derived": True}
-NO_GROUPS = "by_group needs a network with groups: pass jaxbin.Groups(graph, by=...)."
 
 
 class Result(eqx.Module):

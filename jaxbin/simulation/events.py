@@ -14,6 +14,7 @@ from jaxbin.core.limits import fits_in_memory, machine_memory
 from jaxbin.models._scheme import Scheme
 from jaxbin.networks.links import label_array
 from jaxbin.simulation.configuration import Configuration, configure, flip
+from jaxbin.simulation.flows import move_numbers
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel
 from jaxbin.simulation.record import Log
@@ -59,14 +60,6 @@ class _Draws(NamedTuple):
     contributions: np.ndarray
     moves: np.ndarray
     rngs: np.ndarray
-
-
-def move_numbers(scheme: Scheme) -> np.ndarray:
-    """The place of each move in the scheme, by its old and its new state."""
-    numbers = np.zeros((len(scheme.states),) * 2, np.int64)
-    for number, move in enumerate(scheme.moves):
-        numbers[move] = number
-    return numbers
 
 
 def empty_logs(runs: int) -> Logs:

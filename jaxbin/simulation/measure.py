@@ -9,10 +9,11 @@ import equinox as eqx
 import numpy as np
 
 from jaxbin.core import checks, magnetism
+from jaxbin.core.flows import NO_GROUPS
 from jaxbin.core.limits import require_memory
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
-from jaxbin.core.result import ADDED, NO_GROUPS, ResultByState, summarise
+from jaxbin.core.result import ADDED, ResultByState, summarise
 from jaxbin.core.seeds import Seed
 from jaxbin.core.status import NoAnswerError, Status
 from jaxbin.core.support import Call

@@ -38,6 +38,7 @@ from jaxbin.simulation.jit import called, inlined, kernel, prefetch
 from jaxbin.simulation.record import (
     Outcome,
     Record,
+    count_move,
     end_of_epoch,
     log_move,
     may_be_over,
@@ -169,6 +170,7 @@ def _thinned_epoch(
             if nodes.tally[FLIPS] < record.log.times.size:
                 time = timestamp(later(clock, elapsed), stop)
                 log_move(record.log, nodes.tally, node, new, time, False)
+            count_move(record, sample, node, _state(table, nodes, node), new)
             flip(table, graph, nodes, node, new, False)
             if len(record.past) and may_be_over(nodes.tally):
                 break
@@ -228,6 +230,7 @@ def _grouped_epoch(
             log_move(record.log, nodes.tally, node, new, timestamp(clock, stop), by_timer)
         if has_timers(timers):
             set_timer(timers, np.int64(node), new, clock, rng, False)
+        count_move(record, sample, node, _state(table, nodes, node), new)
         flip(table, graph, nodes, node, new, True)
     return clock, elapsed, sample
 
@@ -265,6 +268,11 @@ def _succeeds(
     while (other ^ code) & 1 == 0:
         other = np.int64(nodes.codes[graph.indices[start + below(rng, stop - start)]])
     return level < table.own[code] + table.opposite[code] * pair_rate(table, code, other)
+
+
+@inlined
+def _state(table: RateTable, nodes: Configuration, node: int) -> int:
+    return np.int64(nodes.codes[node]) & ((1 << table.bits) - 1)  # type: ignore[return-value]
 
 
 @inlined

@@ -8,6 +8,7 @@ import numpy as np
 from jaxbin.simulation.census import Census, count
 from jaxbin.simulation.clock import Clock, timestamp
 from jaxbin.simulation.configuration import ACTIVE, FLIPS, LINKS, RESTARTS, STATES, WORK
+from jaxbin.simulation.flows import MoveCounts
 from jaxbin.simulation.jit import inlined
 
 _SHORTEST_EPOCH = 2048
@@ -46,6 +47,7 @@ class Record(NamedTuple):
     census: Census
     log: Log
     patience: int = 0
+    flows: MoveCounts = MoveCounts()
 
 
 class Outcome(NamedTuple):
@@ -87,6 +89,17 @@ def log_move(log: Log, tally: np.ndarray, node: int, new: int, time: float, by_t
     """Write down the move that is about to be made."""
     row = tally[FLIPS]
     log.times[row], log.nodes[row], log.new[row], log.by_timer[row] = time, node, new, by_timer
+
+
+@inlined
+def count_move(record: Record, sample: int, node: int, old: int, new: int) -> None:
+    """Add a move to the flows, if they are wanted. `sample` is the first that will see it."""
+    counts, groups = record.flows, record.census.groups
+    if counts.numbers.size:
+        move = counts.numbers[old, new]
+        counts.by_run[sample, move] += 1
+        if groups.size:
+            counts.by_group[sample, groups[node], move] += 1
 
 
 @inlined

@@ -29,6 +29,7 @@ from jaxbin.networks.types import Node
 from jaxbin.simulation import endings, states
 from jaxbin.simulation.census import Batches, Census, batch_count
 from jaxbin.simulation.events import Logs, empty_logs, event_table, log_of, require_room, with_room
+from jaxbin.simulation.flows import Counter, MoveCounts
 from jaxbin.simulation.graphs import Graphs, draw_graph
 from jaxbin.simulation.jit import borrowed, kernel, require_concrete
 from jaxbin.simulation.record import Record
@@ -116,6 +117,7 @@ def simulate(
     exact_count: bool = False,
     final_states: bool = False,
     events: bool = False,
+    flows: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Simulation:
@@ -145,6 +147,8 @@ def simulate(
         final_states: On a graph, whether to return each node's state at the last time, as `state`.
         events: On a graph, whether to return every move as the DataFrame `events`, and each node's
             state at time 0 as `initial_state`. It does not change the runs.
+        flows: Whether to count each move too, as `flows`: `flows["E", "I"]` is how many have been
+            made since time 0, for each node, and `flows.by_interval` has the new ones at each time.
         threads: How many threads share the runs. By default, one for each usable core.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
@@ -195,10 +199,10 @@ def simulate(
         dues=np.empty((runs, size * bool(final_states and timed_moves), len(timed_moves))),
     )
 
-    def run_all(logs: Logs, description: str) -> Batches:
+    def run_all(logs: Logs, counter: Counter, description: str) -> Batches:
         def run_some(census: Census, first: int, last: int, signal: np.ndarray) -> None:
             timers = new_timers(laws, size, keeps_draws=bool(final_states or len(waits)))
-            _run(rules, plan, timers, found, logs, census, first, last, signal)
+            _run(rules, plan, timers, found, logs, census, counter.counts(), first, last, signal)
             for run in first + np.flatnonzero(np.isnan(found.end_times[first:last])):
                 raise endings.not_ended(model, int(run), logs.counts[run])
 
@@ -216,11 +220,14 @@ def simulate(
         array = states.unpack(words, size, bits)
         return NodeStates(labels or (), array, legs, scheme.states, by_move)
 
-    logs = empty_logs(runs)
-    fields = run_all(logs, "simulate").result_fields() | scheme.result_fields(found.shares)
+    logs, counted = empty_logs(runs), (scheme, groups, runs, ts.size)
+    counter = Counter(checks.flag("flows", flows), *counted)
+    fields = run_all(logs, counter, "simulate").result_fields() | scheme.result_fields(found.shares)
+    fields["_flows"] = counter.flows(size)
     if events:
         # The same runs again, now that it is known that their events fit, and where each begins.
-        run_all(logs := with_room(logs, states.word_count(size, bits)), "simulate: events")
+        logs = with_room(logs, states.word_count(size, bits))
+        run_all(logs, Counter(False, *counted), "simulate: events")
         fields["_initial_state"] = node_states(logs.initial, generation, waits)
         causes = simulator.causes(logs, generators(seed, runs, generation, 1), threads)
         fields["_events"] = event_table(logs, fields["_initial_state"], causes, simulator.layers)
@@ -300,6 +307,7 @@ def _run(
     found: _Found,
     logs: Logs,
     census: Census,
+    counts: MoveCounts,
     first: int,
     last: int,
     signal: np.ndarray,
@@ -308,6 +316,7 @@ def _run(
     bits, graphs, start, waits, rngs, ts, patience = borrowed(plan)
     shares, active_links, end_times, final, dues = borrowed(found)
     rules, timers, logs, census = borrowed((rules, timers, logs, census))
+    numbers, by_run, by_group = borrowed(counts)
     no_past, latest = np.empty((0, 0), np.int64), np.zeros(2)
     for run in range(first, last):
         if interrupted(signal):
@@ -319,8 +328,8 @@ def _run(
             logs.initial[run, word] = words[word]
         if has_timers(timers):
             start_timers(timers, words, bits, waits, run, rng)
-        log = log_of(logs, run, latest)
-        record = Record(ts, shares[run], active_links[run], no_past, census, log, patience)
+        log, flows = log_of(logs, run, latest), MoveCounts(numbers, by_run[run], by_group)
+        record = Record(ts, shares[run], active_links[run], no_past, census, log, patience, flows)
         end_times[run] = run_events(rules, graph, words, timers, record, rng, signal).end_time
         if math.isnan(end_times[run]):
             return

@@ -145,7 +145,8 @@ def _is_by_group(job: Job, name: str) -> bool:
     """Whether a result's name says that it follows the groups. A state's name says nothing."""
     states = job.model.states if isinstance(job.model, MultiStateModel) else ()
     is_share = any(name in (f"shares_{state}", f"shares_error_{state}") for state in states)
-    return name.endswith(BY_GROUP) and not is_share
+    is_flow = any(name == f"flows_{old}_to_{new}" for old in states for new in states)
+    return name.endswith(BY_GROUP) and not is_share and not is_flow
 
 
 def _group_labels(job: Job) -> set[tuple[Any, ...]]:

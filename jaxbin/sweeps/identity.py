@@ -30,7 +30,7 @@ _EXACTLY = ", exactly"  # ends the name of the exact digest of a piece of eviden
 _ORDER = "the order of a PerGroup's labels"
 # The entries of a record that describe a part in words.
 _DESCRIBED_IN = {"model": "parameters", "options": "options", "grid": "labels"}
-_DENSITIES = ("density", "active_links", "shares_")
+_DENSITIES = ("density", "active_links", "shares_", "flows_")
 
 
 class Identity:

@@ -114,6 +114,10 @@ def _blank(values: dict[str, np.ndarray], count: int) -> np.ndarray:
 
 def _flatten(value: object, keys: tuple[Hashable, ...]) -> Iterator[tuple[str, Array | np.ndarray]]:
     members = _members(value)
+    if isinstance(value, Flows):
+        for name, array in value._named():
+            yield from _flatten(array, (*keys, name))
+        return
     if members is None:
         yield from _leaf(value, "_".join(map(str, keys)) if keys else "value").items()
         return
@@ -125,10 +129,8 @@ def _flatten(value: object, keys: tuple[Hashable, ...]) -> Iterator[tuple[str, A
 def _members(value: Any) -> Mapping[Any, Any] | None:
     if isinstance(value, Parametrised):
         return parameters(value)
-    if isinstance(value, PerGroup):
+    if isinstance(value, PerGroup | Flows):
         return None
-    if isinstance(value, Flows):
-        return value._named()
     if isinstance(value, Duration):
         return value._numbers()
     if isinstance(value, Schedule) and isinstance(value.values, tuple):

@@ -15,7 +15,8 @@ from jaxbin.models._link_sums import LinkSums
 from jaxbin.models._per_group import in_group
 from jaxbin.models._timetable import Timetable
 from jaxbin.simulation.contributions import Probe, divide
-from jaxbin.simulation.events import Causes, Logs, move_numbers
+from jaxbin.simulation.events import Causes, Logs
+from jaxbin.simulation.flows import move_numbers
 from jaxbin.simulation.general.nodes import LinkRules, Nodes, catch_up, move, place_nodes, recount
 from jaxbin.simulation.graphs import Graph
 from jaxbin.simulation.jit import inlined, kernel

@@ -50,6 +50,7 @@ from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.record import (
     Outcome,
     Record,
+    count_move,
     end_of_epoch,
     log_move,
     may_be_over,
@@ -228,6 +229,7 @@ def _tree_epoch(
         if has_timers(timers):
             set_timer(timers, np.int64(node), new, clock, rng, False)
         _fetch_neighbours(run, _upcoming(run, by_timer))
+        count_move(record, sample, node, old, new)
         move(rules, graph, nodes, node, new, True)
         tally[WORK] += _DRAW + _EVALUATION * counters[STALE] * (not is_timed)
         if is_timed and (tally[STATES + old] == 0 or tally[STATES + new] == 1):
@@ -310,6 +312,7 @@ def _thinned_epoch(run: _Run, clock: Clock, stop: float, sample: int) -> tuple[C
             record.log.latest[0], record.log.latest[1] = now
             if tally[FLIPS] < record.log.times.size:
                 log_move(record.log, tally, node, new, timestamp(now, stop), False)
+            count_move(record, sample, node, nodes.states[node], new)
             move(rules, graph, nodes, node, new, False)
             if len(record.past) and may_be_over(tally):
                 break
