@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbin.core import checks
+from jaxbin.core.flows import Flows
 from jaxbin.core.result import Result
 from jaxbin.core.status import Status
 from jaxbin.models._duration import Duration
@@ -113,6 +114,10 @@ def _blank(values: dict[str, np.ndarray], count: int) -> np.ndarray:
 
 def _flatten(value: object, keys: tuple[Hashable, ...]) -> Iterator[tuple[str, Array | np.ndarray]]:
     members = _members(value)
+    if isinstance(value, Flows):
+        for name, array in value._named():
+            yield from _flatten(array, (*keys, name))
+        return
     if members is None:
         yield from _leaf(value, "_".join(map(str, keys)) if keys else "value").items()
         return
@@ -124,7 +129,7 @@ def _flatten(value: object, keys: tuple[Hashable, ...]) -> Iterator[tuple[str, A
 def _members(value: Any) -> Mapping[Any, Any] | None:
     if isinstance(value, Parametrised):
         return parameters(value)
-    if isinstance(value, PerGroup):
+    if isinstance(value, PerGroup | Flows):
         return None
     if isinstance(value, Duration):
         return value._numbers()
@@ -141,7 +146,8 @@ def _members(value: Any) -> Mapping[Any, Any] | None:
 
 def _is_summary(member: Any) -> bool:
     """States, branches and other structures within a result have no place on a grid."""
-    return eqx.is_array_like(member) or isinstance(member, str | dict | Parametrised | PerGroup)
+    kinds = str | dict | Flows | Parametrised | PerGroup
+    return eqx.is_array_like(member) or isinstance(member, kinds)
 
 
 def _leaf(value: Any, name: str) -> dict[str, Any]:
