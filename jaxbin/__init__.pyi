@@ -18,6 +18,7 @@ from .models._schedule import Schedule as Schedule
 
 # Closures, and their equations for those who build on them
 from .closures.moments import Moments as Moments
+from .exact.closure import Exact as Exact
 from .closures.state import State as State
 from .analysis.equations import drift as drift
 from .analysis.equations import initial_state as initial_state

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import diffrax
 import equinox as eqx
 import jax
@@ -15,6 +17,7 @@ from jaxbin.analysis.start import Initial, Origin, Start, as_origin, begin, held
 from jaxbin.analysis.stepping import as_limits, padded_times, plan_course, range_status
 from jaxbin.closures.moments import Moments
 from jaxbin.closures.posing import make_problem
+from jaxbin.closures.sampled import Sampled
 from jaxbin.closures.state import State
 from jaxbin.closures.system import System
 from jaxbin.core import checks
@@ -61,7 +64,7 @@ def solve(
     ts: Numbers,
     *,
     initial: Initial,
-    closure: str | Moments | None = None,
+    closure: str | Moments | Sampled | None = None,
     states: bool = False,
     flows: bool = False,
     tolerance: float | None = None,
@@ -85,7 +88,8 @@ def solve(
             may be a `PerGroup`.
         closure: The approximation. From the most accurate to the crudest: "full", "ame" (the
             default), `Moments(order)`, "pa", "hmf" or "mf". `Groups` take only the first two.
-            `Links` take "pa", their default, and "mf", which there follow every node.
+            `Links` take "pa", their default, and "mf", which there follow every node. `Exact`
+            takes the mean of simulated runs, and has no use for the next options but `flows`.
         states: Whether to return the whole state at every time too, as `states`.
         flows: Whether to count each move too, as `flows`: `flows["E", "I"]` is how many have been
             made since time 0, for each node, and `flows.by_interval` has the new ones at each time.
@@ -114,6 +118,13 @@ def solve(
         >>> print(result.density.round(3))
         [0.05  0.131 0.591]
     """
+    if isinstance(closure, Sampled):
+        unused = {"tolerance": tolerance, "max_steps": max_steps, "adjoint": adjoint}
+        unused |= {"states": states or None, "solver": None if solver == "auto" else solver}
+        for name in (name for name, value in unused.items() if value is not None):
+            raise ValueError(f"{closure!r} solves no equations, so {name} does not apply to it.")
+        flows = checks.flag("flows", flows)
+        return cast(Solution, closure._solve(model, network, ts, initial, flows, throw))
     ts = checks.times(ts)
     problem = make_problem(Call.SOLVE, model, network, closure, initial, ts, end=ts[-1])
     saved = 2 + problem.group_count + checks.flag("states", states) * problem.variable_count

@@ -5,6 +5,7 @@ from typing import Any
 from jaxbin.closures.base import Closure, Support
 from jaxbin.closures.classic import HeterogeneousMeanField, MasterEquation, PairApproximation
 from jaxbin.closures.mean_field import MeanField
+from jaxbin.closures.sampled import Sampled
 from jaxbin.core import checks
 from jaxbin.models._scheme import Scheme
 from jaxbin.networks.links import links_of
@@ -21,11 +22,15 @@ def as_closure(closure: Any, network: object = None) -> Closure:
         return NAMED["pa" if links_of(network) else "ame"]
     if isinstance(closure, Closure):
         return closure
+    if isinstance(closure, Sampled):
+        raise ValueError(f"{closure!r} has no equations, which this needs. Use it in solve or fit.")
     named = NAMED | {"full": MasterEquation(full=True)}
     try:
         return named[checks.choice("closure", closure, named)]
     except ValueError as error:
-        raise ValueError(f"{error} Or pass jaxbin.Moments(order).") from None
+        raise ValueError(
+            f"{error} Or pass jaxbin.Moments(order) or jaxbin.Exact(runs, seed)."
+        ) from None
 
 
 def scheme_under(closure: Closure, scheme: Scheme) -> Scheme:

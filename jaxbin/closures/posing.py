@@ -8,6 +8,7 @@ from jaxbin.closures.by_node.problem import NodeProblem
 from jaxbin.closures.catalogue import as_closure, scheme_under
 from jaxbin.closures.cell_problem import CellProblem, class_sizes
 from jaxbin.closures.problem import Problem
+from jaxbin.closures.sampled import Sampled
 from jaxbin.core import checks
 from jaxbin.core.compilation import without_derivatives
 from jaxbin.core.forks import require_not_forked
@@ -26,6 +27,14 @@ from jaxbin.networks.links import Links, links_of
 _SEARCHES = (Call.CRITICAL_POINT, Call.CONTINUATION, Call.PHASE_DIAGRAM)
 
 
+def supported_closure(call: Call, model: Model, network: Network, closure: object) -> Closure:
+    """The closure behind a user's `closure=`, if the table of what works allows the request."""
+    if isinstance(closure, Sampled):
+        require_support(call, model, network, closure)
+    require_support(call, model, network, found := as_closure(closure, network))
+    return found
+
+
 def make_problem(
     call: Call,
     model: Model,
@@ -40,8 +49,7 @@ def make_problem(
     and padding would only slow it. An analysis that follows schedules says to what time: `end`.
     """
     require_not_forked()
-    closure = as_closure(closure, network)
-    require_support(call, model, network, closure)
+    closure = supported_closure(call, model, network, closure)
     model = as_model(model, network)
     network = network if isinstance(network, Groups | Links) else as_degrees(network)
     padded = not checks.is_traced(without_derivatives((model, network, others)))

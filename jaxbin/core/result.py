@@ -53,9 +53,10 @@ class Result(eqx.Module):
                 rows.update(_failures(value))
             elif name == "shares":
                 for state, share in value.items():
-                    margin = "" if error is None else f" ± {float(error[state]):.2g}"
+                    has_one = error is not None and np.ndim(share) == 0
+                    margin = f" ± {float(error[state]):.2g}" if has_one else ""
                     rows[f"shares[{state!r}]"] = summarise(share) + margin
-            elif isinstance(value, Flows):
+            elif name == "flows":
                 rows |= {f"{name}[{a!r}, {b!r}]": summarise(x) for (a, b), x in value.items()}
             elif error is not None and not is_traced(error) and np.ndim(error) == 0:
                 rows[name] = f"{summarise(value)} ± {float(error):.2g}"

@@ -87,6 +87,10 @@ class Status(enum.IntEnum):
         return SolverError(message, self)
 
 
+class InvalidModelError(ValueError):
+    """A rate or a time of the model is not valid at these values of its parameters."""
+
+
 class NoAnswerError(SolverError, ValueError):
     """The solver worked, and found that what the arguments ask for does not exist."""
 

@@ -25,11 +25,12 @@ class Feature(enum.Flag):
     MEAN_FIELD = enum.auto()
     FIRST_MOMENT = enum.auto()
     HIGHER_MOMENTS = enum.auto()
+    EXACT = enum.auto()
 
 
 MOMENTS = Feature.FIRST_MOMENT | Feature.HIGHER_MOMENTS
 REDUCED = Feature.PAIRS | Feature.DEGREES | Feature.MEAN_FIELD | MOMENTS
-CLOSURES = Feature.MASTER_EQUATION | REDUCED
+CLOSURES = Feature.MASTER_EQUATION | REDUCED | Feature.EXACT
 ANY_LINKS = Feature.LINKS | Feature.TIMED_LINKS
 
 HEADINGS = {
@@ -46,6 +47,7 @@ HEADINGS = {
     Feature.MEAN_FIELD: '`"mf"`',
     Feature.FIRST_MOMENT: "`Moments(1)`",
     Feature.HIGHER_MOMENTS: "higher `Moments`",
+    Feature.EXACT: "`Exact`",
 }
 
 
@@ -65,14 +67,17 @@ class Call(enum.Enum):
     EQUATIONS = "`drift`, `jacobian`, `noise_matrix`"
     FIT_IN_TIME = "`fit` to a time series"
     STATIONARY_FIT = "`fit` to stationary values"
+    HISTORY = "`log_likelihood` and `fit` of a `History`"
     SIMULATE = "`simulate`"
     MEASURE = "`measure`"
     CASCADE = "`cascade`, for threshold models only"
     REPLICATOR = "`replicator`, for a `Game` on a regular network only"
 
 
-WITHOUT_CLOSURE = (Call.SIMULATE, Call.MEASURE, Call.CASCADE, Call.REPLICATOR)
+WITHOUT_CLOSURE = (Call.HISTORY, Call.SIMULATE, Call.MEASURE, Call.CASCADE, Call.REPLICATOR)
 WITH_CLOSURE = tuple(call for call in Call if call not in WITHOUT_CLOSURE)
+# Under `Exact` these take whatever `simulate` does.
+BY_SIMULATION = (Call.SOLVE, Call.FIT_IN_TIME)
 _STATIONARY = (
     Call.STEADY_STATE,
     Call.STATIONARY_FLUCTUATIONS,
@@ -115,6 +120,19 @@ _BY_NODE = "The theory on Links is by node"
 
 REFUSALS = (
     Refusal(
+        tuple(call for call in WITH_CLOSURE if call not in BY_SIMULATION),
+        (Feature.EXACT,),
+        "Exact is a mean over runs, with no equations, so it only follows that mean in time",
+        "Use it in solve, or in a fit to a time series; for variances and stationary values of the "
+        "exact process, use simulate or measure",
+    ),
+    Refusal(
+        (Call.HISTORY,),
+        (Feature.PAIR_RATES,),
+        "{model} has pair rates, and the likelihood of a path reads only a node's own k and q",
+        "Use a Model, and put what depends on the neighbour into the weights of directed Links",
+    ),
+    Refusal(
         (Call.CASCADE, Call.REPLICATOR),
         (ANY_LINKS,),
         "This theory knows only the degrees, and would ignore the weights of the Links",
@@ -123,8 +141,9 @@ REFUSALS = (
     Refusal(
         (*WITH_CLOSURE, Call.MEASURE),
         (Feature.TIMED_LINKS,),
-        "These Links change in time, which only simulate can follow",
-        "Use simulate; or pass links.aggregated(), which has their mean weights",
+        "These Links change in time, which only the exact process can follow",
+        "Use simulate, or solve with closure=Exact; or pass links.aggregated(), which has their "
+        "mean weights",
     ),
     Refusal(
         (
@@ -248,4 +267,5 @@ REFUSALS = (
 
 def refusal_of(call: Call, used: Feature) -> Refusal | None:
     """Why a call with these features is refused, if it is."""
+    call = Call.SIMULATE if Feature.EXACT in used and call in BY_SIMULATION else call
     return next((refusal for refusal in REFUSALS if refusal.applies(call, used)), None)

@@ -194,8 +194,13 @@ def _named_columns(events: object, columns: Mapping[str, Hashable] | None) -> pd
             f"simulate(..., events=True), not {type(events).__name__}."
         )
     if columns is not None and not isinstance(columns, Mapping):
-        raise TypeError(f'columns must be a dict, such as {{"time": "onset"}}, not {columns!r:.80}.')
-    given = {checks.choice("key in columns", k, _NEEDED + _OPTIONAL): v for k, v in (columns or {}).items()}
+        raise TypeError(
+            f'columns must be a dict, such as {{"time": "onset"}}, not {columns!r:.80}.'
+        )
+    given = {
+        checks.choice("key in columns", k, _NEEDED + _OPTIONAL): v
+        for k, v in (columns or {}).items()
+    }
     wanted = {name: name for name in _NEEDED + _OPTIONAL if name in _NEEDED or name in events}
     headings = list(events.columns)
     for name, heading in (wanted | given).items():

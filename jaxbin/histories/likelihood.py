@@ -48,7 +48,7 @@ class Prepared:
     of_moves: np.ndarray
 
     def log_likelihood(self, model: Model) -> Float[Array, ""]:
-        """It is −∞ if the model cannot make a move, and NaN if it is not valid. It may be traced."""
+        """−∞ if the model cannot make a move, and NaN if it is not valid. It may be traced."""
         model = as_model(model, self.network)
         values, xp = Values(self.form, model), checks.numpy_for(model)
         with np.errstate(invalid="ignore"):
@@ -87,7 +87,11 @@ class Prepared:
         return f" at {described if self.form.reading.reads_k else described.partition(', ')[2]}"
 
     def _impossible(self, place: int, name: str) -> str:
-        history, row, states = self.history, self.history._order[place], self.form.sums.scheme.states
+        history, row, states = (
+            self.history,
+            self.history._order[place],
+            self.form.sums.scheme.states,
+        )
         block = next(b for b in self.blocks if self.of_moves[place] in b.rows)
         term = int(np.flatnonzero(block.rows == self.of_moves[place])[0])
         time, node = history._table[["time", "node"]].astype(object).iloc[row]

@@ -87,7 +87,12 @@ class Form(NamedTuple):
     calendar: Calendar
 
     def terms(
-        self, graphs: Sequence[Graph], logs: Logs, ledgers: Ledgers, signal: np.ndarray, room: int = 0
+        self,
+        graphs: Sequence[Graph],
+        logs: Logs,
+        ledgers: Ledgers,
+        signal: np.ndarray,
+        room: int = 0,
     ) -> TermTable:
         """The terms of these runs, with their amounts. There is one graph, or one for each run."""
         room, width = max(room, _FIRST_ROOM), self.sums.size + 1
@@ -146,7 +151,7 @@ def form_of(
 
 
 class Values:
-    """The values of terms, for an aligned model and the `shares` of its start. Both may be traced."""
+    """The values of terms, for an aligned model and the `shares` of its start, even if traced."""
 
     def __init__(
         self, form: Form, model: Model, shares: Float[Array, "states *groups"] | None = None
@@ -162,9 +167,10 @@ class Values:
         sums, timed = self._form.sums, self._form.reading.timed
         model = in_period(self._model, self._form.places[block.kind - RATES])
         rates = sums.rates(in_group(model, block.groups), block.read[-1], block.read[:-1])
+        xp, shape = checks.numpy_for(rates), block.rows.shape
         return {
-            new: checks.numpy_for(rate).broadcast_to(checks.floats("A rate", rate), block.rows.shape)
-            for (old, new), rate in zip(sums.scheme.moves, _as_floats(rates), strict=True)
+            new: xp.broadcast_to(xp.asarray(rate, float), shape)
+            for (old, new), rate in zip(sums.scheme.moves, rates, strict=True)
             if old == block.state and not timed[old, new]
         }
 
@@ -199,8 +205,3 @@ class Values:
         assert self._shares is not None
         shares = self._shares[block.state]
         return xp.log(shares[block.groups] if shares.ndim else shares) + nothing
-
-
-def _as_floats(rates: list) -> list:
-    """A rate may be written as a comparison."""
-    return [1.0 * rate for rate in rates]

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.core import checks
 from jaxbin.core.result import summarise
+from jaxbin.core.status import InvalidModelError
 from jaxbin.core.types import Numbers
 from jaxbin.models._per_group import PerGroup, is_per_group
 
@@ -316,7 +317,7 @@ def _positive(part: str, value: Any, owner: str = "A Duration") -> Any:
         if not checks.is_traced(leaf):
             for wrong in np.extract(~checks.in_range(leaf, 0, math.inf, True), leaf):
                 hint = " For a time without spread, use Duration.fixed."
-                raise ValueError(
+                raise InvalidModelError(
                     f"{name} must be finite and above 0, not {wrong:g}."
                     + hint * bool(part == "sd" and wrong == 0)
                 )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
+from jaxbin.core.status import InvalidModelError
 from jaxbin.models._base import Model, PairModel, call_rates, require_shape
 from jaxbin.models._duration import NOT_A_NUMBER, Duration
 from jaxbin.models._multistate import MultiStateModel, rates_of_moves
@@ -134,7 +135,7 @@ def checked_rates(
             if varies_by_group(model):
                 place += f", in the group labels[{group[i]}]"
             isolated = k[i] == 0 and np.isnan(table[i, j])
-            raise ValueError(
+            raise InvalidModelError(
                 f"{name}'s {label} of {scheme.describe(move)} is {table[i, j]:g} at {place}."
                 f"{when} Rates must be finite, and neither negative nor NaN."
                 + (" For q/k with isolated nodes, use jaxbin.models.share(q, k)." * bool(isolated))

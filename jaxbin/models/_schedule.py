@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbin.core import checks
 from jaxbin.core.result import summarise
+from jaxbin.core.status import InvalidModelError
 from jaxbin.core.types import Numbers
 from jaxbin.models._duration import NEVER_SWITCHES, is_duration
 from jaxbin.models._per_group import PerGroup, is_per_group
@@ -109,11 +110,11 @@ def _checked_times(given: Any) -> Any:
     if checks.is_traced(times):  # analyses check these as they run
         return times
     for wrong in times[~checks.in_range(times, 0, np.inf)]:
-        raise ValueError(
+        raise InvalidModelError(
             f"Schedule's times must be finite and not negative, not {wrong:g}: time starts at 0."
         )
     for place in np.flatnonzero(np.diff(times) < 0):
-        raise ValueError(
+        raise InvalidModelError(
             f"Schedule's times must be sorted from early to late, but {times[place + 1]:g} comes "
             f"after {times[place]:g}."
         )

@@ -21,6 +21,7 @@ from jaxbin.numerics.derivatives import Mode
 
 T = TypeVar("T")
 Arrays = Sequence[Array]
+Map = Callable[[Arrays, Arrays], Arrays]
 
 
 def in_either_mode(function: Callable[[PyTree, Mode], T], inputs: PyTree) -> T:
@@ -64,17 +65,21 @@ def _differentiate(
     def pull(values: Arrays, weights: Arrays) -> Arrays:
         return jax.vjp(*of_varied(values, Mode.REVERSE))[1](list(weights))[0]
 
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in floats)
-    slope = _Slope(push, pull, len(values), shapes)
-    found = _slope_p.bind(*values, *(changes[place] for place in varied), slope=slope)
+    found = linear_map(push, pull, values, [changes[place] for place in varied], floats)
     return output, jax.tree.unflatten(float_structure, found)
+
+
+def linear_map(push: Map, pull: Map, values: Arrays, changes: Arrays, like: Arrays) -> Arrays:
+    """`push(values, changes)`, whose transpose is `pull(values, weights)`. It is shaped `like`."""
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in like)
+    return _slope_p.bind(*values, *changes, slope=_Slope(push, pull, len(values), shapes))
 
 
 class _Slope(NamedTuple):
     """A linear map and its transpose. Both take `count` values first, which say where it is."""
 
-    push: Callable[[Arrays, Arrays], Arrays]
-    pull: Callable[[Arrays, Arrays], Arrays]
+    push: Map
+    pull: Map
     count: int  # type: ignore[assignment]
     shapes: tuple[tuple[tuple[int, ...], jnp.dtype], ...]
 

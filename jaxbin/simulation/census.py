@@ -79,9 +79,11 @@ def batch_count(runs: int, times: int, groups: Groups | None) -> int:
 class Batches:
     """The counts of consecutive batches of runs. Their scatter gives the errors of a fit."""
 
-    def __init__(self, groups: Groups | None, weights: np.ndarray, runs: int, times: int) -> None:
+    def __init__(
+        self, groups: Groups | None, weights: np.ndarray, runs: int, times: int, most: int = 0
+    ) -> None:
         self._groups, self._weights, self._lock = groups, weights, threading.Lock()
-        batches = batch_count(runs, times, groups)
+        batches = batch_count(min(runs, most or runs), times, groups)
         self._edges = np.arange(batches + 1) * runs // batches
         self._changes = np.zeros((batches, *new_census(groups, weights, times).changes.shape), int)
 
@@ -94,12 +96,17 @@ class Batches:
             with self._lock:
                 self._changes[batch] += census.changes
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """How many runs each batch has."""
+        return np.diff(self._edges)
+
     def result_fields(self) -> dict[str, Any]:
         """The densities by group: their mean over all runs, and over each batch."""
         if self._groups is None:
             return {}
         sums = weighed(self._changes.cumsum(1), self._weights) / self._groups.sizes
-        runs = np.diff(self._edges)
+        runs = self.sizes
         return {
             "_by_group": sums.sum(0) / runs.sum(),
             "_by_batch": sums / runs[:, None, None],

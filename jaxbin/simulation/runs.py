@@ -79,6 +79,11 @@ def new_signal() -> np.ndarray:
     return np.zeros(_SIGNAL_LENGTH)
 
 
+def was_stopped(signal: np.ndarray) -> bool:
+    """`interrupted`, for work that goes on outside a kernel."""
+    return bool(signal[_STOP])
+
+
 @inlined
 def report(signal: np.ndarray, runs: float) -> None:
     """Add `runs`, which may be a fraction of one, to the progress bar."""

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -20,24 +19,20 @@ from jaxbin.core.types import Numbers
 from jaxbin.models._base import Model
 from jaxbin.models._features import require_support
 from jaxbin.models._rates import as_model
-from jaxbin.models._scheme import Scheme
 from jaxbin.models._seeding import Seeding
 from jaxbin.networks.degrees import Network
-from jaxbin.networks.groups import Groups
 from jaxbin.networks.links import links_of
 from jaxbin.networks.types import Node
 from jaxbin.simulation import endings, states
-from jaxbin.simulation.census import Batches, Census, batch_count
-from jaxbin.simulation.events import Logs, empty_logs, event_table, log_of, require_room, with_room
-from jaxbin.simulation.flows import Counter, MoveCounts
-from jaxbin.simulation.graphs import Graphs, draw_graph
-from jaxbin.simulation.jit import borrowed, kernel, require_concrete
-from jaxbin.simulation.record import Record
+from jaxbin.simulation.census import Batches, batch_count
+from jaxbin.simulation.events import Logs, empty_logs, event_table, require_room, with_room
+from jaxbin.simulation.flows import Counter
+from jaxbin.simulation.jit import require_concrete
+from jaxbin.simulation.plan import needs_graph, plan_runs
 from jaxbin.simulation.rng import generators
-from jaxbin.simulation.runs import interrupted, share_runs
-from jaxbin.simulation.simulator import Rules, as_simulator, run_events
-from jaxbin.simulation.states import InitialStates, NodeStates, draw_states
-from jaxbin.simulation.timers import Timers, has_timers, new_timers, start_timers
+from jaxbin.simulation.runs import share_runs
+from jaxbin.simulation.simulator import as_simulator
+from jaxbin.simulation.states import NodeStates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -169,11 +164,11 @@ def simulate(
     model, ts = as_model(model, network), np.array(checks.times(ts, to_the_end=True))
     require_support(Call.SIMULATE, model, network)
     runs, simulator = checks.integer("runs", runs, 1), as_simulator(model, network, size, ts)
-    scheme, graphs, labels = simulator.scheme, simulator.graphs, simulator.labels
-    size, groups, switches = graphs.ensemble.size, simulator.groups, simulator.periods.switches
+    scheme, labels, size = simulator.scheme, simulator.labels, simulator.graphs.ensemble.size
+    groups, switches, bits = simulator.groups, simulator.periods.switches, simulator.bits
     for name, wanted in (("final_states", final_states), ("events", events)):
         if checks.flag(name, wanted) and labels is None:
-            raise ValueError(_needs_graph(name))
+            raise ValueError(needs_graph(name))
     timed_moves = list(simulator.durations)
     require_memory(
         runs
@@ -184,32 +179,14 @@ def simulate(
         f"The result of {runs:,} runs",
         "Ask for fewer runs or times.",
     )
-    start = _start(scheme, initial, initial_nodes, exact_count, labels, groups, size, runs)
-    waits = states.waits_left(initial, labels, timed_moves)
-    generation, rules, laws = states.earlier_simulations(initial), simulator.rules(), simulator.laws
-    if ts[-1] == np.inf:
-        endings.require_an_end(simulator)
-    bits, rngs = simulator.bits, generators(seed, runs, generation)
-    plan = _Plan(bits, graphs, start, waits, rngs, ts, endings.patience(simulator))
-    found = _Found(
-        shares=np.empty((runs, ts.size, len(scheme.states))),
-        active_links=np.empty((runs, ts.size)),
-        end_times=np.zeros(runs),
-        words=np.empty((runs, states.word_count(size, bits) * final_states), np.int64),
-        dues=np.empty((runs, size * bool(final_states and timed_moves), len(timed_moves))),
-    )
+    planned = plan_runs(simulator, ts, runs, seed, initial, initial_nodes, exact_count)
+    found, generation = planned.room(final_states), states.earlier_simulations(initial)
 
     def run_all(logs: Logs, counter: Counter, description: str) -> Batches:
-        def run_some(census: Census, first: int, last: int, signal: np.ndarray) -> None:
-            timers = new_timers(laws, size, keeps_draws=bool(final_states or len(waits)))
-            _run(rules, plan, timers, found, logs, census, counter.counts(), first, last, signal)
-            for run in first + np.flatnonzero(np.isnan(found.end_times[first:last])):
-                raise endings.not_ended(model, int(run), logs.counts[run])
-
         batches = Batches(groups, scheme.weights, runs, ts.size)
-        work = functools.partial(batches.record, run_some)
         watch = functools.partial(require_room, logs) if events else lambda: None
         with simulator.explaining():
+            work = planned.work(found, logs, counter, batches)
             share_runs(
                 work, runs, threads=threads, progress=progress, description=description, watch=watch
             )
@@ -228,7 +205,7 @@ def simulate(
         # The same runs again, now that it is known that their events fit, and where each begins.
         logs = with_room(logs, states.word_count(size, bits))
         run_all(logs, Counter(False, *counted), "simulate: events")
-        fields["_initial_state"] = node_states(logs.initial, generation, waits)
+        fields["_initial_state"] = node_states(logs.initial, generation, planned.plan.waits)
         causes = simulator.causes(logs, generators(seed, runs, generation, 1), threads)
         fields["_events"] = event_table(logs, fields["_initial_state"], causes, simulator.layers)
     state = node_states(found.words, generation + 1, found.dues - ts[-1]) if final_states else None
@@ -239,102 +216,3 @@ def simulate(
         found.active_links[:, ts == np.inf] = np.nan  # contacts that repeat have no limit
     density = np.array(scheme.density(lambda index: found.shares[..., index]))
     return Simulation(ts, density, found.active_links, size, state, **fields)
-
-
-def _start(
-    scheme: Scheme,
-    initial: Any,
-    initial_nodes: Any,
-    exact_count: bool,
-    labels: Sequence[Hashable] | None,
-    groups: Groups | None,
-    size: int,
-    runs: int,
-) -> InitialStates:
-    if initial is None and initial_nodes is None:
-        raise TypeError("simulate needs initial= or initial_nodes=, or both.")
-    by_shares = initial is not None and not states.is_by_node(scheme, initial)
-    if checks.flag("exact_count", exact_count) and not by_shares:
-        raise ValueError("exact_count applies only where initial is a probability.")
-    if by_shares and initial_nodes is None:
-        return states.start_from_shares(scheme, initial, exact_count, groups, size, None)
-    if labels is None:
-        argument = "initial by label" if initial_nodes is None else "initial_nodes"
-        raise ValueError(_needs_graph(argument))
-    named = np.full(size, -1)
-    if initial_nodes is not None:
-        named = states.named_states(scheme, initial_nodes, labels)
-    if by_shares:
-        return states.start_from_shares(scheme, initial, exact_count, groups, size, named)
-    rest = [[0]] if initial is None else states.states_by_node(scheme, initial, labels, runs)
-    return states.start_from_array(scheme, np.where(named < 0, rest, named.astype(np.int8)))
-
-
-def _needs_graph(argument: str) -> str:
-    return (
-        f"{argument} needs a graph as the network. Given Degrees, each run has a new random graph, "
-        "whose nodes have no labels."
-    )
-
-
-class _Plan(NamedTuple):
-    """What the runs start from, and how long they last. `waits` are those of `waits_left`."""
-
-    bits: int
-    graphs: Graphs
-    start: InitialStates
-    waits: np.ndarray
-    rngs: np.ndarray
-    ts: np.ndarray
-    patience: int
-
-
-class _Found(NamedTuple):
-    """A row for each run. If there is room, `words` has its last states, and `dues` its timers."""
-
-    shares: np.ndarray
-    active_links: np.ndarray
-    end_times: np.ndarray
-    words: np.ndarray
-    dues: np.ndarray
-
-
-@kernel
-def _run(
-    rules: Rules,
-    plan: _Plan,
-    timers: Timers,
-    found: _Found,
-    logs: Logs,
-    census: Census,
-    counts: MoveCounts,
-    first: int,
-    last: int,
-    signal: np.ndarray,
-) -> None:
-    """It stops at a run that gives up."""
-    bits, graphs, start, waits, rngs, ts, patience = borrowed(plan)
-    shares, active_links, end_times, final, dues = borrowed(found)
-    rules, timers, logs, census = borrowed((rules, timers, logs, census))
-    numbers, by_run, by_group = borrowed(counts)
-    no_past, latest = np.empty((0, 0), np.int64), np.zeros(2)
-    for run in range(first, last):
-        if interrupted(signal):
-            return
-        rng = rngs[run].copy()
-        graph = draw_graph(graphs, rng, signal)
-        words = draw_states(start, run, graphs.ensemble.size, bits, rng)
-        for word in range(logs.initial.shape[1]):
-            logs.initial[run, word] = words[word]
-        if has_timers(timers):
-            start_timers(timers, words, bits, waits, run, rng)
-        log, flows = log_of(logs, run, latest), MoveCounts(numbers, by_run[run], by_group)
-        record = Record(ts, shares[run], active_links[run], no_past, census, log, patience, flows)
-        end_times[run] = run_events(rules, graph, words, timers, record, rng, signal).end_time
-        if math.isnan(end_times[run]):
-            return
-        for word in range(final.shape[1]):
-            final[run, word] = words[word]
-        for node in range(dues.shape[1]):
-            for move in range(dues.shape[2]):
-                dues[run, node, move] = timers.drawn[node, move]

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from numba.extending import overload
 
 from jaxbin.core import checks
+from jaxbin.core.status import InvalidModelError
 from jaxbin.models._base import Model
 from jaxbin.models._cells import even_mixes, list_cells
 from jaxbin.models._kinds import with_summed_kinds
@@ -265,6 +266,6 @@ class OnLinks(Simulator):
                 k,
                 sums[: self._sums.size],
             )
-            raise ValueError(
+            raise InvalidModelError(
                 bad_rate(self.periods.model, self._sums, *found, f" at time {time:g}")
             ) from None

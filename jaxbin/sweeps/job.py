@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxbin.closures.catalogue import as_closure
+from jaxbin.closures.sampled import Sampled
 from jaxbin.core import checks
 from jaxbin.core.limits import require_memory
 from jaxbin.core.seeds import seed_sequence, seed_words
@@ -92,8 +93,15 @@ class Job:
 
     @functools.cached_property
     def batched(self) -> list[str]:
-        """The keys that `vmap` may run over: none, unless the analysis reports failure as data."""
-        if "throw" not in self.keywords:
+        """The keys that `vmap` may run over: none, unless the analysis reports failure as data.
+
+        Simulations gain nothing by it, and share the cores among their own runs.
+        """
+        swept = [
+            value for axis in self.grid.axes if axis.name == "closure" for value in axis.values
+        ]
+        closures = [*swept, (self.keywords | self.options).get("closure")]
+        if "throw" not in self.keywords or any(isinstance(each, Sampled) for each in closures):
             return []
         return [axis.name for axis in self.grid.axes if self._is_continuous(axis)]
 
@@ -287,7 +295,8 @@ def _check_closures(grid: Grid) -> None:
     for axis in grid.axes:
         if axis.name == "closure":
             for closure in axis.values:
-                as_closure(closure)
+                if not isinstance(closure, Sampled):
+                    as_closure(closure)
 
 
 def _base_seed(options: dict[str, Any], keywords: dict[str, Any]) -> Any:

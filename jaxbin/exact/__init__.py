@@ -1,0 +1,1 @@
+"""The exact process as a closure: the mean of simulated runs, and its unbiased derivatives."""
