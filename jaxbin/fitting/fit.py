@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -20,27 +19,22 @@ from jaxbin.core import checks
 from jaxbin.core.forks import require_not_forked
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
-from jaxbin.core.result import Result
+from jaxbin.core.result import ADDED, Result
 from jaxbin.core.types import FilePath
-from jaxbin.fitting.curve import Curve
-from jaxbin.fitting.data import Data, as_data
+from jaxbin.fitting.counts.clock import TimesOrDates
+from jaxbin.fitting.counts.counts import Counts
+from jaxbin.fitting.counts.forecast import Forecast, Forecaster
+from jaxbin.fitting.counts.task import count_task
+from jaxbin.fitting.curve_task import curve_task
 from jaxbin.fitting.errors import Uncertainty, uncertainty
-from jaxbin.fitting.forward import ForwardObjective
 from jaxbin.fitting.kinks import search_with_kinks
 from jaxbin.fitting.objective import Objective
-from jaxbin.fitting.optimizers import Optimizer, as_optimizer, follow_optimizer
-from jaxbin.fitting.reverse import ReverseObjective
-from jaxbin.fitting.scatter import weights_of
+from jaxbin.fitting.optimizers import as_optimizer, follow_optimizer
+from jaxbin.fitting.parts import Request, Task
 from jaxbin.fitting.search import Method, Search, Trial, Vector
 from jaxbin.fitting.tables import TableOptions
-from jaxbin.fitting.theory import AnyTheory, theory_of
-from jaxbin.fitting.trust_region import trust_region
-from jaxbin.fitting.unknowns import as_unknowns
 from jaxbin.models._base import Model
-from jaxbin.models._parameters import parameters
-from jaxbin.models._per_group import is_per_group, labelled
 from jaxbin.networks.degrees import Network
-from jaxbin.networks.groups import groups_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -52,7 +46,8 @@ if TYPE_CHECKING:
     from jaxbin.simulation.simulate import Simulation
     from jaxbin.sir._simulate import Epidemics
 
-_POOR_FIT = 1e-5
+    ResultInTime = Simulation | Paths | Solution | Epidemics
+
 _MOST_NAMED = 10
 
 
@@ -74,11 +69,13 @@ class Fit(Result):
         errors_from: What the errors rest on, in words.
         covariance: The covariance of the fitted numbers, in the order of `free`.
         prediction: The fitted curve at the data's points. Densities by group come one group after
-            another.
+            another. Expected counts are shaped like the counts.
+        log_likelihood: Its highest value, for a fit by likelihood. Otherwise None.
+        data: For `Counts`, those with the fitted values of their own parameters. Otherwise None.
     """
 
     model: Model | sir.SIR
-    initial: Initial | sir.State
+    initial: Initial | sir.State | None
     values: dict[str, Any]
     errors: dict[str, Any]
     converged: bool
@@ -87,17 +84,49 @@ class Fit(Result):
     steps: int
     errors_from: str = eqx.field(static=True)
     covariance: Float[np.ndarray, "unknowns unknowns"] = eqx.field(repr=False)
-    prediction: Float[np.ndarray, " points"] = eqx.field(repr=False)
+    prediction: Float[np.ndarray, "*points"] = eqx.field(repr=False)
+    log_likelihood: float | None = eqx.field(default=None, metadata=ADDED)
+    data: Counts | None = eqx.field(default=None, repr=False, metadata=ADDED)
+    _forecaster: Forecaster | None = eqx.field(default=None, repr=False, metadata=ADDED)
+
+    def predict(self, ts: TimesOrDates | None = None, *, level: float = 0.95) -> Forecast:
+        """Forecast counts like those that were fitted.
+
+        The band holds the noise of the counts and, to first order, the errors of the fit.
+
+        Args:
+            ts: Times or dates, in increasing order; by default those of the data. A count of moves
+                covers the time since the one before, and the first as long a time as the second.
+            level: The chance that the band holds a count, up to 0.999.
+
+        Returns:
+            A `Forecast`, with the `mean` of each count, and the `low` and `high` ends of its band.
+
+        Example:
+            >>> import jaxbin as jb
+            >>> cases = jb.Counts([1, 2, 3], [90, 140, 210], of=("S", "I"), population=5000)
+            >>> sir, net = jb.models.SIR(infection=1), jb.Degrees.regular(4)
+            >>> forecast = jb.fit(sir, net, cases, free="infection", initial=0.01).predict([4, 5])
+            >>> print(forecast.low, forecast.high)
+            [159. 165.] [236. 249.]
+        """
+        if self._forecaster is None:
+            raise TypeError(
+                "predict forecasts counts, and this fit was not to Counts. For the fitted curve at "
+                "other times, pass fit.model and fit.initial to solve."
+            )
+        with checks.full_precision():
+            return self._forecaster(ts, level)
 
 
 @checks.check_keywords
 def fit(
     model: Model | sir.SIR,
     network: Network,
-    data: Observations | Simulation | Paths | Solution | Epidemics | Dataset | DataFrame | FilePath,
+    data: Counts | Observations | ResultInTime | Dataset | DataFrame | FilePath,
     *,
     free: str | Iterable[str],
-    initial: Initial | sir.State,
+    initial: Initial | sir.State | None = None,
     closure: str | Moments | None = None,
     quantity: str | None = None,
     size: int | None = None,
@@ -109,21 +138,22 @@ def fit(
     max_steps: int = 1000,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit a model's parameters to data, by weighted least squares.
+    """Fit a model's parameters to data: to counts by likelihood, and else by least squares.
 
     The search starts from the values in `model`. A warning says so if it did not converge, if the
     fit is poor, or if the data cannot tell the parameters apart.
 
     Args:
-        model: Any model, or a `sir.SIR`. The data describe its observed state.
+        model: Any model, or a `sir.SIR`. Measured shares describe its observed state.
         network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
-        data: A time series, as `Observations` or a result of `simulate`, `langevin` or `solve`; or
-            stationary values along a parameter, as a sweep of `measure`; or a table of either, as a
-            path or a DataFrame.
+        data: `Counts` of cases. Or shares: a time series, as `Observations` or a result of
+            `simulate`, `langevin` or `solve`; stationary values along a parameter, as a sweep of
+            `measure`; or a table of either, as a path or a DataFrame.
         free: The names of the parameters to fit. "initial" is allowed, and so is one entry, such as
             "payoff[0][1]" or "infection[north]". The name of a `PerGroup` frees every group's
             value. That of a `Schedule` frees its values, "infection.times" frees its times, and
-            "infection.times[0]" frees one of them.
+            "infection.times[0]" frees one of them. `Counts` add "reported", "dispersion",
+            "population" and "delay".
         initial: The initial condition, as in `solve`. For stationary values it picks the branch.
         closure: The approximation, as in `solve`, with the same default. `sir.SIR` has none.
         quantity: What was measured: "density" (the default), "active_links" or "magnetization". On
@@ -141,7 +171,8 @@ def fit(
             counted in days from the first.
         sheet: The name of the sheet, in a workbook that has several.
         optimizer: Any optax optimiser. It gets gradients in reverse mode, so thousands of values
-            can be free. By default, SciPy's trust-region least squares, which suits a few.
+            can be free. By default the steps are Gauss–Newton's, which suit a few: SciPy's for
+            least squares, and Fisher's scoring for a likelihood.
         max_steps: The most steps that the optimiser may take.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
@@ -159,58 +190,26 @@ def fit(
         0.70 True
     """
     require_not_forked()
-    if checks.is_traced((model, network, initial)):
+    if checks.is_traced((model, network, initial, data)):
         raise TypeError("fit runs its own loop, so it cannot run under jit, vmap or grad.")
-    groups = groups_of(network)
-    theory, by_default = theory_of(model, network, closure), quantity is None
-    quantity = checks.choice("quantity", quantity or theory.quantities[0], theory.quantities)
-    initial, wanted = labelled(initial, groups, "initial"), by_default or quantity == "by_group"
-    plain = "density" if quantity == "by_group" else quantity
-    grouping = groups if wanted and "by_group" in theory.quantities else None
-    reading = TableOptions(columns, unit, dayfirst, sheet)
-    measured = as_data(data, theory.model, plain, size, grouping, reading)
-    if quantity == "by_group" and measured.picks is None:
-        raise ValueError("quantity='by_group' needs Groups, and data by those same groups.")
-    quantity = quantity if measured.picks is None else "by_group"
-    curve = _curve(theory, network, measured, free, initial, quantity)
-    objective, method = _route(curve, measured, as_optimizer(optimizer))
+    table = TableOptions(columns, unit, dayfirst, sheet)
+    request = Request(model, network, free, initial, closure, quantity, size, table, progress)
+    task, chosen = task_of(data, request), as_optimizer(optimizer)
+    objective = task.objective(with_jacobians=chosen is None)
+    method = task.default_method
+    if chosen is not None:
+        method = functools.partial(follow_optimizer, optimizer=chosen)
     search = _minimise(objective, method, checks.integer("max_steps", max_steps, 1), progress)
-    return _result(objective, search, measured, progress)
+    return _result(task, objective, search, progress)
 
 
-def _curve(
-    theory: AnyTheory, network: Network, data: Data, free: object, initial: object, quantity: str
-) -> Curve:
-    model = theory.model
-    unknowns = as_unknowns(free, model, initial, groups_of(network))
-    names = [unknown.name for unknown in unknowns]
-    if "initial" in names and "initial" in parameters(model):
-        raise ValueError(f"{type(model).__name__} has a parameter named initial. Rename it.")
-    if "initial" in names and isinstance(initial, Mapping):
-        raise ValueError(
-            "To free initial, give it as one number or PerGroup: the share of the seed state."
-        )
-    is_number = isinstance(initial, numbers.Number) or eqx.is_array(initial)
-    if is_number or ("initial" in names and not is_per_group(initial)):
-        initial = checks.number("initial", initial, 0, 1)
-    checked = theory.checked_network(network, initial, stationary=data.ts is None)
-    if data.ts is None and "initial" in names:
-        raise ValueError("Stationary values do not depend on initial, so it cannot be free.")
-    if varied := [name for name in names if name in data.settings]:
-        raise ValueError(f"data gives the values of {varied[0]}, so it cannot be free.")
-    if data.mean.size < len(unknowns):
-        raise ValueError(f"{len(unknowns)} free parameters need more than {data.mean.size} points.")
-    return Curve(theory, checked, initial, data.ts, data.settings, quantity, unknowns, data.picks)
+@functools.singledispatch
+def task_of(data: object, request: Request) -> Task:
+    """The one place that asks what kind the data are. By default they are measured shares."""
+    return curve_task(data, request)
 
 
-def _route(curve: Curve, data: Data, optimizer: Optimizer | None) -> tuple[Objective, Method]:
-    """What compares and what searches. Least squares needs Jacobians, and optax only gradients."""
-    if optimizer is not None:
-        method = functools.partial(follow_optimizer, optimizer=optimizer)
-        return ReverseObjective(curve, data.mean, weights_of(data)), method
-    objective = ForwardObjective(curve, data.mean, weights_of(data))
-    objective.require_memory()
-    return objective, trust_region
+task_of.register(Counts, count_task)
 
 
 def _minimise(
@@ -226,34 +225,32 @@ def _minimise(
         return search_with_kinks(search, method, objective)
 
 
-def _result(objective: Objective, search: Search, data: Data, progress: bool | None) -> Fit:
-    curve, best = objective.curve, search.best
+def _result(task: Task, objective: Objective, search: Search, progress: bool | None) -> Fit:
+    unknowns, best = objective.unknowns, search.best
     values, moving = objective.space.values(best.coordinates), objective.influential(best)
     converged = search.converged and bool(moving.any())
-    spread = uncertainty(objective, best, data, progress)
-    for message in _warnings(np.array(curve.names), moving, spread, converged, search):
+    errors = uncertainty(objective, best, task.spread, progress)
+    for message in _warnings(unknowns.labels, moving, errors, converged, search):
         warn(message)
-    model, initial = curve.at(values)
-    curve.theory.warn_about(model, curve.network)
-    named = curve.by_name(values)
+    guess, named, spread = unknowns.at(values), unknowns.by_name(values), errors.spread
     fixed = jax.tree.map(np.zeros_like, named)
     return Fit(
-        model,
-        initial,
+        guess.model,
+        guess.initial,
         values=named,
-        errors=curve.by_name(np.sqrt(np.diag(spread.covariance)), fixed),
+        errors=unknowns.by_name(np.sqrt(np.diag(spread.covariance)), fixed),
         converged=converged,
-        identifiable=None if spread.undetermined is None else not spread.undetermined.any(),
+        identifiable=None if errors.undetermined is None else not errors.undetermined.any(),
         p_value=spread.p_value,
         steps=search.steps,
         errors_from=spread.assumption,
         covariance=spread.covariance,
-        prediction=best.prediction,
+        **task.finish(best, values, errors),
     )
 
 
 def _warnings(
-    names: np.ndarray, moving: np.ndarray, spread: Uncertainty, converged: bool, search: Search
+    names: np.ndarray, moving: np.ndarray, errors: Uncertainty, converged: bool, search: Search
 ) -> Iterable[str]:
     if search.exhausted and not converged:
         yield (
@@ -266,26 +263,19 @@ def _warnings(
         )
     if not moving.all():
         yield f"The data cannot determine {_listed(names[~moving], 'or')}: it has no effect here."
-    if spread.undetermined is None:
+    if errors.undetermined is None:
         yield (
-            f"The values are fitted, but their errors are NaN and rest on {spread.assumption}. For "
-            "errors, start from the fitted model and free fewer unknowns, or use fewer points."
+            "The values are fitted, but their errors are NaN and rest on "
+            f"{errors.spread.assumption}. For errors, start from the fitted model and free fewer "
+            "unknowns, or use fewer points."
         )
-    elif (confounded := spread.undetermined & moving).any():
+    elif (confounded := errors.undetermined & moving).any():
         yield (
             f"The data cannot tell {_listed(names[confounded], 'and')} apart: a change in one can "
             "be undone by the others. Fix one of them, or fit other data."
         )
-    if converged and spread.guessed:
-        yield (
-            "The residuals are correlated, and one curve cannot show by how much, so the errors "
-            "may be too small. Pass size=, or all the runs in place of their mean."
-        )
-    if converged and spread.p_value is not None and spread.p_value < _POOR_FIT:
-        yield (
-            f"The fit misses the data by more than their scatter (p = {spread.p_value:.1g}), so "
-            "its errors are too small. The model, closure or initial may not suit the data."
-        )
+    if converged:
+        yield from errors.spread.doubts
 
 
 def _listed(names: np.ndarray, word: str) -> str:

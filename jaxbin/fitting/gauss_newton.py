@@ -1,5 +1,6 @@
 """Damped Gauss–Newton steps, as a transformation of optax."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -34,10 +35,12 @@ class GaussNewtonState(NamedTuple):
     radius: Float[Array, ""]
 
 
+@functools.cache  # an optimiser's update is compiled once for each object
 def gauss_newton() -> optax.GradientTransformationExtraArgs:
-    """Levenberg and Marquardt's method. `update` needs the `residuals` and their `jacobian`.
+    """Levenberg and Marquardt's method. `update` needs `value`, `residuals` and `jacobian`.
 
-    Every step starts from the best point so far, so the one after a failed step undoes it.
+    Every step starts from the best point so far, so the one after a failed step undoes it. Where
+    the `value` of the loss is minus a log-likelihood, this is Fisher's scoring.
     """
     return optax.GradientTransformationExtraArgs(_init, _update)  # type: ignore[arg-type]
 
@@ -53,12 +56,13 @@ def _update(
     state: GaussNewtonState,
     params: Array,
     *,
+    value: Array,
     residuals: Array,
     jacobian: Array,
     **_: object,
 ) -> tuple[Array, GaussNewtonState]:
     basis, strengths, directions = jnp.linalg.svd(jacobian, full_matrices=False)
-    here = Quadratic(params, residuals @ residuals / 2, residuals @ basis, strengths, directions)
+    here = Quadratic(params, value, residuals @ basis, strengths, directions)
     is_first, is_better = jnp.isinf(state.best.loss), here.loss < state.best.loss
     radius = jnp.where(is_first, state.radius, _new_radius(here, *state))
     best = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), here, state.best)

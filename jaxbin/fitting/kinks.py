@@ -50,8 +50,9 @@ def search_with_kinks(search: Search, method: Method, objective: Objective) -> S
 
 def _kinks(objective: Objective, trial: Trial) -> dict[int, list[float]]:
     """For each time at a kink, its coordinates just before, at and just after that."""
-    timed = [i for i, unknown in enumerate(objective.curve.unknowns) if unknown.is_time]
-    if not timed or len(ts := np.unique(np.append(0, objective.curve.ts))) < 3:  # type: ignore[arg-type]
+    timed = [i for i, unknown in enumerate(objective.unknowns.each) if unknown.is_time]
+    ts = objective.unknowns.ts
+    if not timed or ts is None or len(ts := np.unique(np.append(0, ts))) < 3:
         return {}
     near, values = _NEAR * np.diff(ts).min(), objective.space.values(trial.coordinates)
     return {

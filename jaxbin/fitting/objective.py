@@ -1,4 +1,4 @@
-"""What compares: the misfit between a curve and its data."""
+"""What a search sees of a fit: a loss, in coordinates without bounds."""
 
 import abc
 import dataclasses
@@ -9,8 +9,8 @@ from jaxtyping import Bool
 
 from jaxbin.core import checks
 from jaxbin.core.status import Status
-from jaxbin.fitting.curve import Curve
-from jaxbin.fitting.search import Goal, Jacobian, Points, Trial, Vector
+from jaxbin.fitting.guess import Unknowns
+from jaxbin.fitting.search import Goal, Jacobian, Trial, Vector
 from jaxbin.fitting.space import Space, space_of
 
 _PLATEAU_STEPS = (1, -1, 2, -2, 3, -3)
@@ -18,19 +18,14 @@ _PLATEAU_STEPS = (1, -1, 2, -2, 3, -3)
 
 @dataclasses.dataclass(frozen=True)
 class Objective(abc.ABC):
-    """Half the sum of squared, weighted residuals. The weighted `target` has length 1.
+    """A loss that near each trial is half a sum of squared residuals, up to a constant."""
 
-    A subclass differentiates it in one mode.
-    """
-
-    curve: Curve
-    target: Points
-    weights: Points
+    unknowns: Unknowns
 
     @property
     @abc.abstractmethod
     def goal(self) -> Goal:
-        """When a search may stop: once a Gauss–Newton step would hardly move the curve."""
+        """When a search may stop: once a Gauss–Newton step would hardly move the residuals."""
 
     @property
     @abc.abstractmethod
@@ -40,6 +35,10 @@ class Objective(abc.ABC):
     @abc.abstractmethod
     def status(self, values: Vector) -> int:
         """Whether the theory has an answer for these values of the unknowns."""
+
+    @abc.abstractmethod
+    def require_possible(self, values: Vector) -> None:
+        """Raise an error if the theory has an answer there, but one that rules out the data."""
 
     @abc.abstractmethod
     def trial(self, coordinates: Vector, values: Vector, slopes: Vector) -> Trial | None:
@@ -55,7 +54,7 @@ class Objective(abc.ABC):
 
     @functools.cached_property
     def space(self) -> Space:
-        return space_of(self.curve, self.status, self.most_singly)
+        return space_of(self.unknowns, self.status, self.most_singly)
 
     def evaluate(self, coordinates: Vector) -> Trial | None:
         """The trial at these coordinates, or None where the theory has no answer."""
@@ -63,15 +62,14 @@ class Objective(abc.ABC):
         usable = np.isfinite(values).all() and slopes.all()
         return self.trial(coordinates, values, slopes) if usable else None
 
-    def residuals(self, prediction: Points) -> Points:
-        return self.weights * (prediction - self.target)
-
     def first_trial(self) -> Trial:
         """The start or, if the curve is flat there, as below a threshold, the best one nearby."""
         origin = self.space.origin
         if (trial := self.evaluate(np.zeros(origin.size))) is None:
-            detail = f"This is at the start of the fit, {self.curve.at(origin)[0]!r}."
-            raise Status(self.status(origin) or Status.FAILED).error(detail)
+            if not (status := self.status(origin)):
+                self.require_possible(origin)
+            detail = f"This is at the start of the fit, {self.unknowns.at(origin).model!r}."
+            raise Status(status or Status.FAILED).error(detail)
         if self.influential(trial).any():
             return trial
         moves = [length * axis for length in _PLATEAU_STEPS for axis in self._axes()]
@@ -90,17 +88,17 @@ class Objective(abc.ABC):
 
     def _axes(self) -> list[Vector]:
         """A direction for each unknown or, if they are many, for each parameter."""
-        names = np.array([unknown.name for unknown in self.curve.unknowns])
+        names = self.unknowns.names
         if names.size <= self.most_singly:
             return list(np.eye(names.size))
         return [1.0 * (names == name) for name in dict.fromkeys(names)]
 
 
-def negligible(trial: Trial) -> float:
-    """A move that does not matter: 3% of one point's scatter, or the solver's error."""
-    return max(0.03 * np.sqrt(np.mean(trial.residuals**2)), checks.by_precision(1e-6, 1e-4))
-
-
 def ridge() -> float:
     """A direction counts as having no effect below this, where each unknown alone has 1."""
     return checks.by_precision(1e-6, 1e-3)
+
+
+def negligible_in_errors() -> float:
+    """A move of the unknowns that does not matter to a likelihood, in their standard errors."""
+    return checks.by_precision(0.03, 0.2)

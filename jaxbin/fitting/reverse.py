@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.status import SolverError, Status
-from jaxbin.fitting.curve import Linearisation
 from jaxbin.fitting.krylov import movements
-from jaxbin.fitting.objective import Objective, negligible, ridge
+from jaxbin.fitting.objective import Objective, ridge
+from jaxbin.fitting.parts import Linearisation, Misfit, Predictor
 from jaxbin.fitting.search import Goal, Jacobian, Points, Trial, Vector
+from jaxbin.fitting.squares import LinearSlope
 
 _MOST_SINGLY = 8
 _PROBES = 4
@@ -26,32 +27,39 @@ _WIDE_CHUNKS_FROM = 500
 class ReverseObjective(Objective):
     """For the optimisers of optax."""
 
+    predictor: Predictor
+    misfit: Misfit
     _last_lengths: dict[bytes, Vector] = dataclasses.field(default_factory=dict)
 
     @property
     def goal(self) -> Goal:
-        few = len(self.curve.unknowns) <= _MOST_DIRECTIONS
-        return Goal(self._distance, aim=1e-3 if few else 1, unit=negligible)
+        few = len(self.unknowns) <= _MOST_DIRECTIONS
+        return Goal(self._distance, aim=1e-3 if few else 1, unit=self.misfit.negligible)
 
     @property
     def most_singly(self) -> int:
         return _MOST_SINGLY
 
     def status(self, values: Vector) -> int:
-        return self.curve.push(values, np.zeros((values.size, 1))).status
+        return self._predict(values).status
+
+    def require_possible(self, values: Vector) -> None:
+        self.misfit.require_possible(self._predict(values).prediction)
 
     def trial(self, coordinates: Vector, values: Vector, slopes: Vector) -> Trial | None:
-        squares = self.weights**2
-        prediction, gradient, status = self.curve.pull(values, -squares * self.target, squares)
+        prediction, gradient, status = self.predictor.pull(values, self.misfit.slope)
         if status:
             return None
-        return Trial(coordinates, prediction, self.residuals(prediction), gradient * slopes)
+        loss, residuals, _ = self.misfit.compare(prediction)
+        if not math.isfinite(loss):
+            return None
+        return Trial(coordinates, prediction, residuals, gradient * slopes, value=loss)
 
     def lengths(self, trial: Trial) -> Vector:
         """For white noise z, the mean of (Jᵀz)² is the squared length of each column of J."""
         if (key := trial.coordinates.tobytes()) not in self._last_lengths:
-            noise = np.random.default_rng(0).normal(size=(_PROBES, self.target.size))
-            pulled = [self._pull(trial.coordinates, z) for z in noise]
+            noise = np.random.default_rng(0).normal(size=(_PROBES, trial.residuals.size))
+            pulled = [self._pull(trial, z) for z in noise]
             self._last_lengths.clear()
             self._last_lengths[key] = np.linalg.norm(pulled, axis=0) / math.sqrt(_PROBES)
         return self._last_lengths[key] * trial.free
@@ -59,19 +67,19 @@ class ReverseObjective(Objective):
     def jacobian(self, trial: Trial, progress: bool | None) -> Jacobian:
         """In forward mode, a few columns at a time."""
         count, width = trial.coordinates.size, self._chunk_width()
-        jacobian = np.empty((self.target.size, count), order="F")
+        jacobian = np.empty((trial.residuals.size, count), order="F")
         with progress_bar(count, "fit: errors", progress) as bar:
             for first in range(0, count, width):
                 # The last chunk keeps the width, and so the compiled program.
-                columns = self._push(trial.coordinates, np.eye(count, width, -first))
+                columns = self._push(trial, np.eye(count, width, -first))
                 jacobian[:, first : first + width] = columns[:, : count - first]
                 bar.update(min(width, count - first))
         return jacobian
 
     def _chunk_width(self) -> int:
-        if len(self.curve.unknowns) < _WIDE_CHUNKS_FROM:
+        if len(self.unknowns) < _WIDE_CHUNKS_FROM:
             return 1
-        return min(max(_CHUNK_BYTES // self.curve.bytes_for_a_direction, 1), _WIDEST_CHUNK)
+        return min(max(_CHUNK_BYTES // self.predictor.bytes_for_a_direction, 1), _WIDEST_CHUNK)
 
     def _distance(self, trial: Trial) -> float:
         """How far a Gauss–Newton step would move the curve. Above 1, only a lower bound."""
@@ -81,8 +89,8 @@ class ReverseObjective(Objective):
         ahead = np.maximum(np.where(trial.gradient > 0, -down, up), np.finfo(float).eps)
         damping = ridge() ** 2 + np.abs(trial.gradient) * scales / ahead * scales
         moves = movements(
-            lambda step: self._push(trial.coordinates, (scales * step)[:, None])[:, 0],
-            lambda weights: scales * self._pull(trial.coordinates, weights),
+            lambda step: self._push(trial, (scales * step)[:, None])[:, 0],
+            lambda amounts: scales * self._pull(trial, amounts),
             trial.residuals,
             scales * trial.gradient,
             damping,
@@ -90,18 +98,23 @@ class ReverseObjective(Objective):
         )
         distance = 0.0
         for move in moves:
-            if (distance := move / negligible(trial)) > 1:
+            if (distance := move / self.misfit.negligible(trial)) > 1:
                 break
         return distance
 
-    def _push(self, coordinates: Vector, directions: np.ndarray) -> np.ndarray:
-        values, slopes = self.space.values(coordinates), self.space.slopes(coordinates)
-        pushed = self.curve.push(values, slopes[:, None] * directions)
-        return self.weights[:, None] * _slopes(pushed)
+    def _predict(self, values: Vector) -> Linearisation:
+        return self.predictor.push(values, np.zeros((values.size, 1)))
 
-    def _pull(self, coordinates: Vector, weights: Points) -> Vector:
-        values, slopes = self.space.values(coordinates), self.space.slopes(coordinates)
-        return slopes * _slopes(self.curve.pull(values, self.weights * weights, 0 * weights))
+    def _push(self, trial: Trial, directions: np.ndarray) -> np.ndarray:
+        values, slopes = self.space.values(trial.coordinates), self.space.slopes(trial.coordinates)
+        pushed = self.predictor.push(values, slopes[:, None] * directions)
+        return self.misfit.compare(trial.prediction).weights[:, None] * _slopes(pushed)
+
+    def _pull(self, trial: Trial, amounts: Points) -> Vector:
+        values, slopes = self.space.values(trial.coordinates), self.space.slopes(trial.coordinates)
+        weights = self.misfit.compare(trial.prediction).weights
+        fixed = LinearSlope(weights * amounts, 0 * amounts)
+        return slopes * _slopes(self.predictor.pull(values, fixed))
 
 
 def _slopes(found: Linearisation) -> np.ndarray:

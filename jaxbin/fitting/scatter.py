@@ -1,20 +1,22 @@
 """How the data would scatter if they were taken again, as far as that is known."""
 
-import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxbin.core.notices import warn
 from jaxbin.core.status import SolverError
-from jaxbin.fitting.curve import Curve
 from jaxbin.fitting.data import Data
 from jaxbin.fitting.theory import deviations
 
 # With fewer runs their scatter is a poorer guide than the theory.
 _ENOUGH_RUNS = 10
 _TYPICAL_SIZE = 20_000
+
+# (times, nodes) ↦ a factor of the covariance of one trajectory of the fitted model
+Intrinsic = Callable[[np.ndarray, int], np.ndarray]
 
 
 class Scatter(NamedTuple):
@@ -41,15 +43,13 @@ def weights_of(data: Data) -> np.ndarray:
     return weights / (np.linalg.norm(weights * data.mean) or np.linalg.norm(weights))
 
 
-def scatter_of(
-    data: Data, curve: Curve, values: np.ndarray, progress: bool | None
-) -> Scatter | None:
+def scatter_of(data: Data, intrinsic: Intrinsic) -> Scatter | None:
     """The scatter of the mean over runs: from the ensemble, the theory, or the errors given."""
     runs, points = data.values.shape
     variances = np.zeros(points) if data.error is None else data.error**2
     if data.size is not None and (runs < _ENOUGH_RUNS or not _runs_differ(data)):
         try:
-            factor = _intrinsic(curve, values, data.size, progress) / math.sqrt(runs)
+            factor = intrinsic(np.asarray(data.ts), data.size) / math.sqrt(runs)
         except (SolverError, ValueError) as error:
             warn(f"The errors of the fit cannot use the theory's covariance. {error}")
         else:
@@ -64,14 +64,12 @@ def scatter_of(
     return Scatter(variances, np.zeros((points, 0)), "the errors given, taken as independent")
 
 
-def shape_of(
-    data: Data, curve: Curve, values: np.ndarray, progress: bool | None, ts: np.ndarray
-) -> np.ndarray | None:
+def shape_of(data: Data, intrinsic: Intrinsic, ts: np.ndarray) -> np.ndarray | None:
     """The covariance of a trajectory up to a factor, for data that say nothing of their scatter."""
     if data.error is not None or data.size is not None or data.picks is not None:
         return None
     try:
-        factor = _intrinsic(dataclasses.replace(curve, ts=ts), values, _TYPICAL_SIZE, progress)
+        factor = intrinsic(ts, _TYPICAL_SIZE)
     except (SolverError, ValueError):
         # Other models of the noise remain, and the fit's errors_from says which one was used.
         return None
@@ -80,11 +78,3 @@ def shape_of(
 
 def _runs_differ(data: Data) -> bool:
     return bool(np.ptp(data.values, axis=0).any())
-
-
-def _intrinsic(curve: Curve, values: np.ndarray, size: int, progress: bool | None) -> np.ndarray:
-    """A factor of the covariance of one trajectory of the fitted model."""
-    model, initial = curve.at(values)
-    ts, network = np.asarray(curve.ts), curve.network
-    factor = curve.theory.scatter(model, network, initial, ts, curve.quantity, size, progress)
-    return factor[curve.places]

@@ -1,4 +1,4 @@
-"""A search for the least sum of squares, and when it ends, whatever takes the steps."""
+"""What searches: the way to the least loss, and its end, whatever takes the steps."""
 
 import math
 from collections.abc import Callable
@@ -22,6 +22,7 @@ class Trial(NamedTuple):
     """The prediction at these coordinates, the weighted residuals, and the gradient of the loss.
 
     In reverse mode it has no `jacobian`. Its slopes are 0 in the unknowns that are not `free`.
+    The loss is half the sum of the squared residuals, unless it has another `value`.
     """
 
     coordinates: Vector
@@ -30,10 +31,11 @@ class Trial(NamedTuple):
     gradient: Vector
     jacobian: Jacobian | None = None
     free: Bool[np.ndarray, " unknowns"] | bool = True
+    value: float | None = None
 
     @property
     def loss(self) -> float:
-        return float(self.residuals @ self.residuals / 2)
+        return float(self.residuals @ self.residuals / 2) if self.value is None else self.value
 
 
 # The trial at some coordinates, or None where the theory has no answer.

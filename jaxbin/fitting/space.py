@@ -9,10 +9,8 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxbin.core.status import Status
-from jaxbin.fitting.curve import Curve
+from jaxbin.fitting.guess import Unknowns
 from jaxbin.fitting.search import Vector
-from jaxbin.fitting.unknowns import Unknown
-from jaxbin.models._parameters import Domain, domain
 
 # No coordinate reaches a bound, so a start that lies on one moves this far inside.
 _INSIDE = 0.01
@@ -62,29 +60,21 @@ class Space(NamedTuple):
         )
 
 
-def space_of(curve: Curve, status: Callable[[Vector], int], most_singly: int) -> Space:
-    """The space of a curve's unknowns, centred on their values in the model.
+def space_of(unknowns: Unknowns, status: Callable[[Vector], int], most_singly: int) -> Space:
+    """The space of the unknowns, centred on the values that they were given.
 
     `status` says whether the theory has an answer for some values. In each array of a parameter it
     is asked about at most `most_singly` unknowns.
     """
-    start = curve.start()
+    start = unknowns.start()
     bounds = np.empty((start.size, 2))
-    for block in curve.blocks:
-        declared = _declared_bounds(curve, curve.unknowns[block.positions[0]])
+    for block in unknowns.blocks:
+        declared = unknowns.declared_bounds(unknowns.each[block.positions[0]])
         bounds[block.positions] = declared or _edges(status, start, block.positions, most_singly)
     low, high = bounds.T
     margin = _INSIDE * np.minimum(high - low, 1.0)
     origin = np.select([start <= low, start >= high], [low + margin, high - margin], start)
     return Space(origin, low, high)
-
-
-def _declared_bounds(curve: Curve, unknown: Unknown) -> tuple[float, float] | None:
-    if unknown.is_time and curve.ts is not None:
-        return 0.0, float(curve.ts[-1])
-    name = unknown.name
-    declared = Domain(0, 1) if name == "initial" else domain(curve.theory.model, name)
-    return None if declared == Domain() else (float(declared.low), float(declared.high))
 
 
 def _edges(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 import diffrax
@@ -18,9 +19,11 @@ from jaxbin.closures.catalogue import as_closure
 from jaxbin.closures.moments import Moments
 from jaxbin.closures.posing import make_problem
 from jaxbin.closures.state import State
+from jaxbin.core.flows import NamedMove
 from jaxbin.core.support import Call
 from jaxbin.models._base import Model
 from jaxbin.models._features import require_support
+from jaxbin.models._multistate import MultiStateModel, scheme_of
 from jaxbin.models._parameters import Parametrised
 from jaxbin.models._per_group import labelled
 from jaxbin.models._rates import as_model
@@ -52,6 +55,10 @@ class Theory(Protocol[M, N, S]):
     def quantities(self) -> tuple[str, ...]:
         """What it can predict. The first is the default."""
 
+    @property
+    def states_and_moves(self) -> tuple[Sequence[int | str], Sequence[tuple[int, int]]]:
+        """What can be counted. A move is a pair of places among the states."""
+
     def checked_network(self, network: Network, initial: S, stationary: bool) -> N:
         """The network as the other methods take it, or an error if it has no such fit."""
 
@@ -71,6 +78,21 @@ class Theory(Protocol[M, N, S]):
         adjoint: diffrax.AbstractAdjoint,
     ) -> tuple[Array, Array]:
         """The quantity at these times, or without them at rest; and a status. It may be traced."""
+
+    def counted(
+        self,
+        model: M,
+        network: N,
+        initial: S,
+        ts: np.ndarray,
+        of: NamedMove | int | str,
+        by_group: bool,
+        options: Mapping[str, Any],
+    ) -> tuple[Array, Array]:
+        """The share of nodes in a state at each time, or that made a move since the time before.
+
+        Any groups are on a last axis. With it comes a status. The `options` go to the solver.
+        """
 
     def scatter(
         self,
@@ -104,6 +126,11 @@ class ClosureTheory:
     model: Model
     closure: Closure
     quantities: tuple[str, ...] = ("density", "active_links", "magnetization", "by_group")
+
+    @property
+    def states_and_moves(self) -> tuple[Sequence[int | str], Sequence[tuple[int, int]]]:
+        scheme = scheme_of(self.model)
+        return scheme.states, scheme.moves
 
     def checked_network(
         self, network: Network, initial: Initial, stationary: bool
@@ -141,6 +168,27 @@ class ClosureTheory:
             return getattr(result, quantity).ravel(), result.status
         shares = jnp.stack(list(result.shares.values()))
         return jnp.ravel((len(shares) * shares.max(0) - 1) / (len(shares) - 1)), result.status
+
+    def counted(
+        self,
+        model: Model,
+        network: Degrees | Groups | Links,
+        initial: Initial,
+        ts: np.ndarray,
+        of: NamedMove | int | str,
+        by_group: bool,
+        options: Mapping[str, Any],
+    ) -> tuple[Array, Array]:
+        if by_group and isinstance(model, MultiStateModel) and not isinstance(of, tuple):
+            model = model.replace(observed=of)
+        options = {"initial": initial, "closure": self.closure, **options}
+        result = solve(model, network, ts, flows=isinstance(of, tuple), **options)
+        if isinstance(of, tuple):
+            flows = result.flows.by_interval
+            return jnp.asarray((flows.by_group if by_group else flows)[of]), result.status
+        if not by_group:
+            return result.shares[of], result.status
+        return 1 - result.by_group if of == 0 else result.by_group, result.status
 
     def scatter(
         self,

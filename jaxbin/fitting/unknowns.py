@@ -2,11 +2,13 @@
 
 import functools
 import math
+import numbers
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
@@ -15,7 +17,7 @@ from jaxbin.core import checks
 from jaxbin.fitting.by_group import position_finder
 from jaxbin.models._entries import Entry, choose_entry, entries, has_entries
 from jaxbin.models._parameters import Parametrised, parameters
-from jaxbin.models._per_group import is_per_group
+from jaxbin.models._per_group import is_per_group, labelled
 from jaxbin.models._schedule import is_schedule
 from jaxbin.networks.groups import Groups
 
@@ -75,8 +77,26 @@ def blocks_of(unknowns: Sequence[Unknown], given: Mapping[str, PyTree]) -> list[
     return blocks
 
 
+def require_initial(initial: object) -> None:
+    """For data that are predicted from an initial condition."""
+    if initial is None:
+        raise TypeError("These data need initial=, the initial condition as in solve.")
+
+
+def as_start(initial: PyTree, groups: Groups | None) -> PyTree:
+    """A user's `initial`, as a fit varies it."""
+    require_initial(initial)
+    if _is_number(initial):
+        return checks.number("initial", initial, 0, 1)
+    return labelled(initial, groups, "initial")
+
+
 def as_unknowns(
-    free: object, model: Parametrised, initial: object, groups: Groups | None
+    free: object,
+    model: Parametrised,
+    initial: object,
+    groups: Groups | None,
+    of_data: Mapping[str, PyTree] | None = None,
 ) -> tuple[Unknown, ...]:
     """The unknowns in the order of `free`. Each `PerGroup` must have all the network's labels."""
     texts = [free] if isinstance(free, str) else free
@@ -85,18 +105,30 @@ def as_unknowns(
             f"free must list the names of the parameters to fit, not {free!r:.80}. The fit starts "
             "from their values in the model."
         )
-    given = {"initial": initial if is_per_group(initial) else 0.0} | parameters(model)
+    others = {} if initial is None else {"initial": initial if is_per_group(initial) else 0.0}
+    others |= of_data or {}
+    given = others | parameters(model)
     chooser = functools.cache(lambda name: _chooser(name, given[name], groups))
     unknowns = []
     for text in texts:
         parts = re.fullmatch(r"(\w+)([.\[].*)?", text) if isinstance(text, str) else None
         name = checks.choice("name in free", parts[1] if parts else text, given)
+        if name in others and name in parameters(model):
+            raise ValueError(f"{type(model).__name__} has a parameter named {name}. Rename it.")
+        if name == "initial" and not (is_per_group(initial) or _is_number(initial)):
+            raise ValueError(
+                "To free initial, give it as one number or PerGroup: the share of the seed state."
+            )
         unknowns += chooser(name)(text.removeprefix(name))
     if not unknowns:
         raise ValueError(f"free must name at least one of {', '.join(map(repr, given))}.")
     if repeated := [unknown for unknown, count in Counter(unknowns).items() if count > 1]:
         raise ValueError(f"free names {repeated[0].label} twice.")
     return tuple(unknowns)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Number) or eqx.is_array(value)
 
 
 def _chooser(name: str, value: PyTree, groups: Groups | None) -> Callable[[str], list[Unknown]]:

@@ -53,4 +53,5 @@ class _Whitened:
 
     def _seen(self, trial: Trial, coordinates: Vector) -> Trial:
         gradient = trial.gradient @ self._axes / self._length**2
-        return Trial(coordinates, trial.prediction, trial.residuals / self._length, gradient)
+        residuals, loss = trial.residuals / self._length, trial.loss / self._length**2
+        return Trial(coordinates, trial.prediction, residuals, gradient, value=loss)

@@ -2,11 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import diffrax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxbin.core.flows import NamedMove
 from jaxbin.networks.degrees import Degrees, Network
 from jaxbin.sir._model import SIR, State, annealed_degrees
 from jaxbin.sir._simulate import simulate
@@ -24,6 +28,10 @@ class AnnealedTheory:
 
     model: SIR
     quantities: tuple[str, ...] = ("infected", "recovered", "susceptible")
+
+    @property
+    def states_and_moves(self) -> tuple[Sequence[int | str], Sequence[tuple[int, int]]]:
+        return ("S", "I", "R"), ((0, 1), (1, 2))
 
     def checked_network(self, network: Network, initial: object, stationary: bool) -> Degrees:
         if stationary:
@@ -47,6 +55,29 @@ class AnnealedTheory:
     ) -> tuple[Array, Array]:
         result = solve(model, network, ts, initial=initial, adjoint=adjoint, throw=False)
         return getattr(result, quantity), result.status
+
+    def counted(
+        self,
+        model: SIR,
+        network: Degrees,
+        initial: ArrayLike | State,
+        ts: np.ndarray,
+        of: NamedMove | int | str,
+        by_group: bool,
+        options: Mapping[str, Any],
+    ) -> tuple[Array, Array]:
+        if by_group or "solver" in options:
+            raise ValueError(
+                f"sir.SIR has no {'groups' if by_group else 'choice of solver'}. Use "
+                "jaxbin.models.SIR, which has."
+            )
+        result = solve(model, network, np.append(0, ts), initial=initial, **options)
+        if not isinstance(of, tuple):
+            shares = (result.susceptible, result.infected, result.recovered)
+            return shares[("S", "I", "R").index(str(of))][1:], result.status
+        # Unlike 1 − S, this sum keeps its digits while the outbreak is small.
+        total = result.recovered + result.infected if of == ("S", "I") else result.recovered
+        return jnp.diff(total), result.status
 
     def scatter(
         self,

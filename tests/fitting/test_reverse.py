@@ -47,6 +47,9 @@ class DecayTheory:
     def variable_count(self, network):
         return len(network.labels)
 
+    def warn_about(self, model, network):
+        pass
+
     def predict(self, model, network, initial, ts, quantity, adjoint):
         rates = model.rate.values
         status = jnp.where((rates < 0).any(), jb.Status.INVALID_MODEL, 0)
@@ -71,7 +74,8 @@ def work(monkeypatch):
     def counting(program):
         def run(predict, values, setting, *rest):
             counts["solves"] += 1
-            counts["columns"] = max(counts["columns"], np.atleast_2d(rest[0].T).shape[0])
+            columns = rest[0].shape[1] if isinstance(rest[0], np.ndarray) else 1
+            counts["columns"] = max(counts["columns"], columns)
             counts["equations"] = max(counts["equations"], len(predict.code.jaxpr.eqns))
             return program(predict, values, setting, *rest)
 

@@ -1,0 +1,1 @@
+"""Reported cases: their likelihood, its fit, and forecasts."""
