@@ -2,6 +2,7 @@
 
 from jaxbin.plot._critical import bifurcation, distribution
 from jaxbin.plot._curves import curves
+from jaxbin.plot._flows import flows
 from jaxbin.plot._groups import groups
 from jaxbin.plot._network import network
 from jaxbin.plot._phases import phase_diagram
@@ -16,6 +17,7 @@ __all__ = [
     "curves",
     "distribution",
     "final_sizes",
+    "flows",
     "groups",
     "network",
     "paths",

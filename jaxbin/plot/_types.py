@@ -11,5 +11,6 @@ from jaxbin.simulation.simulate import Simulation
 
 Runs = Simulation | Paths
 SharesInTime = Solution | Fluctuations | Runs
+ResultWithFlows = Solution | Simulation
 ResultInTime = SharesInTime | Cascade | Replicator
 ResultOnGroups = SharesInTime | SteadyState | Measurement
