@@ -12,7 +12,7 @@ from jaxbin.core import checks
 from jaxbin.core.compilation import without_derivatives
 from jaxbin.core.flows import NO_GROUPS, Flows
 from jaxbin.core.result import DERIVED
-from jaxbin.core.seeds import Seed, seed_words
+from jaxbin.core.seeds import Seed, seed_sequence, seed_words
 from jaxbin.core.support import Call
 from jaxbin.core.types import Numbers
 from jaxbin.exact.host import mean_of_runs
@@ -113,6 +113,11 @@ class Exact(Sampled):
             self._seed = np.asarray(self._seed)
         self.size = None if size is None else checks.integer("size", size, 1)
         self._threads = None if threads is None else thread_count(threads)
+
+    def _with(self, runs: int | None, stream: int) -> Exact:
+        """Another number of runs. Each `stream` but 0 has random numbers of its own."""
+        seed = seed_sequence(self._seed, stream).generate_state(2) if stream else self._seed
+        return Exact(runs or self.runs, seed, size=self.size, threads=self._threads)
 
     def _solve(
         self, model: Model, network: Network, ts: Numbers, initial: object, flows: bool, throw: bool

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterator
-from typing import Protocol
 
 import diffrax
 import jax
@@ -14,7 +13,7 @@ from jaxbin.core.compilation import compiled
 from jaxbin.core.status import Status
 from jaxbin.core.tracing import TracedFunction, trace
 from jaxbin.fitting.guess import Guess, Unknowns
-from jaxbin.fitting.parts import Linearisation, Slope
+from jaxbin.fitting.parts import Linearisation, Observable, Slope
 from jaxbin.fitting.search import Vector
 from jaxbin.models._base import Model
 from jaxbin.models._duration import Duration, is_duration
@@ -24,21 +23,6 @@ from jaxbin.models._stages import stages_needed, with_max_stages
 from jaxbin.models._timed_moves import has_durations
 
 _BYTES_FOR_A_VARIABLE = 500
-
-
-class Observable(Protocol):
-    """What the data measure, by one solve of a theory."""
-
-    @property
-    def size(self) -> int:
-        """How many numbers it gives."""
-
-    @property
-    def variable_count(self) -> int:
-        """How many variables the theory's equations have."""
-
-    def __call__(self, guess: Guess, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, Array]:
-        """Those numbers and a status. It is traced."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-import diffrax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -14,13 +13,13 @@ from jaxbin.fitting.errors import Estimator, Spread, Uncertainty
 from jaxbin.fitting.forward import ForwardObjective
 from jaxbin.fitting.guess import Guess, Unknowns
 from jaxbin.fitting.objective import Objective
-from jaxbin.fitting.parts import Request
+from jaxbin.fitting.parts import Measurement, Request
 from jaxbin.fitting.reverse import ReverseObjective
 from jaxbin.fitting.sandwich import sandwich
 from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
 from jaxbin.fitting.search import Method, Trial, Vector
 from jaxbin.fitting.squares import Squares
-from jaxbin.fitting.theory import AnyTheory, theory_of
+from jaxbin.fitting.theory import Adjoint, AnyTheory, theory_of
 from jaxbin.fitting.trust_region import trust_region
 from jaxbin.fitting.unknowns import as_start, as_unknowns
 from jaxbin.networks.degrees import Degrees
@@ -50,7 +49,7 @@ class Quantity:
     def variable_count(self) -> int:
         return self.theory.variable_count(self.network)
 
-    def __call__(self, guess: Guess, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, Array]:
+    def __call__(self, guess: Guess, adjoint: Adjoint) -> tuple[Array, Array]:
         model, initial, _ = guess
         return self.theory.predict(model, self.network, initial, self.ts, self.name, adjoint)
 
@@ -65,13 +64,18 @@ class CurveTask:
     progress: bool | None
 
     @property
+    def measurement(self) -> Measurement | None:
+        in_time = self.data.ts is not None
+        return Measurement(self.quantity, self._misfit, self._places) if in_time else None
+
+    @property
     def default_method(self) -> Method:
         return trust_region
 
     def objective(self, with_jacobians: bool) -> Objective:
         curve = Curve(self.quantity, self.unknowns, self.data.settings, self._places)
         kind = ForwardObjective if with_jacobians else ReverseObjective
-        return kind(self.unknowns, curve, Squares(self.data.mean, weights_of(self.data)))
+        return kind(self.unknowns, curve, self._misfit)
 
     def spread(self, estimator: Estimator, best: Trial, values: Vector) -> Spread:
         intrinsic = functools.partial(self._intrinsic, self.unknowns.at(values))
@@ -82,6 +86,10 @@ class CurveTask:
     def finish(self, best: Trial, values: Vector, errors: Uncertainty) -> dict[str, PyTree]:
         self.quantity.theory.warn_about(self.unknowns.at(values).model, self.quantity.network)
         return {"prediction": best.prediction}
+
+    @property
+    def _misfit(self) -> Squares:
+        return Squares(self.data.mean, weights_of(self.data))
 
     @property
     def _places(self) -> Int[np.ndarray, " points"] | None:

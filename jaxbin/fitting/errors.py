@@ -25,12 +25,14 @@ class Estimator(NamedTuple):
     """To first order the unknowns move by `gain`·noise, and the residuals within `basis`.
 
     Some directions do not move the residuals. They are `unseen`, and involve the `blind` unknowns.
+    If the prediction has `noise` of its own, that is a factor of its covariance in the residuals.
     """
 
     gain: Float[np.ndarray, "unknowns points"]
     basis: Float[np.ndarray, "points seen"]
     unseen: Float[np.ndarray, "unknowns unseen"]
     blind: Bool[np.ndarray, " unknowns"]
+    noise: Float[np.ndarray, "points modes"] | None = None
 
 
 class Spread(NamedTuple):

@@ -14,25 +14,30 @@ from jaxtyping import Float
 
 from jaxbin import sir
 from jaxbin.analysis.start import Initial
-from jaxbin.closures.moments import Moments
 from jaxbin.core import checks
 from jaxbin.core.forks import require_not_forked
 from jaxbin.core.notices import warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.result import ADDED, Result
 from jaxbin.core.types import FilePath
+from jaxbin.exact.closure import Exact
 from jaxbin.fitting.counts.clock import TimesOrDates
 from jaxbin.fitting.counts.counts import Counts
 from jaxbin.fitting.counts.forecast import Forecast, Forecaster
 from jaxbin.fitting.counts.task import count_task
 from jaxbin.fitting.curve_task import curve_task
 from jaxbin.fitting.errors import Uncertainty, uncertainty
+from jaxbin.fitting.history_task import history_task
 from jaxbin.fitting.kinks import search_with_kinks
 from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.optimizers import as_optimizer, follow_optimizer
 from jaxbin.fitting.parts import Request, Task
+from jaxbin.fitting.sampled.check import check_closure
+from jaxbin.fitting.sampled.task import SampledTask
 from jaxbin.fitting.search import Method, Search, Trial, Vector
 from jaxbin.fitting.tables import TableOptions
+from jaxbin.fitting.theory import AnyClosure
+from jaxbin.histories.history import History
 from jaxbin.models._base import Model
 from jaxbin.networks.degrees import Network
 
@@ -123,11 +128,11 @@ class Fit(Result):
 def fit(
     model: Model | sir.SIR,
     network: Network,
-    data: Counts | Observations | ResultInTime | Dataset | DataFrame | FilePath,
+    data: Counts | History | Observations | ResultInTime | Dataset | DataFrame | FilePath,
     *,
     free: str | Iterable[str],
     initial: Initial | sir.State | None = None,
-    closure: str | Moments | None = None,
+    closure: AnyClosure = None,
     quantity: str | None = None,
     size: int | None = None,
     columns: Mapping[str, str] | Sequence[str] | None = None,
@@ -136,17 +141,19 @@ def fit(
     sheet: str | None = None,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 1000,
+    check: bool = True,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit a model's parameters to data: to counts by likelihood, and else by least squares.
+    """Fit a model's parameters to data: by likelihood to counts or a history, and else by least squares.
 
     The search starts from the values in `model`. A warning says so if it did not converge, if the
     fit is poor, or if the data cannot tell the parameters apart.
 
     Args:
         model: Any model, or a `sir.SIR`. Measured shares describe its observed state.
-        network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
-        data: `Counts` of cases. Or shares: a time series, as `Observations` or a result of
+        network: A `Degrees`, `Groups`, `Links`, or a graph, of which a closure uses only the
+            degrees.
+        data: `Counts` of cases, or a `History`. Or shares: a time series, as `Observations` or a result of
             `simulate`, `langevin` or `solve`; stationary values along a parameter, as a sweep of
             `measure`; or a table of either, as a path or a DataFrame.
         free: The names of the parameters to fit. "initial" is allowed, and so is one entry, such as
@@ -155,7 +162,9 @@ def fit(
             "infection.times[0]" frees one of them. `Counts` add "reported", "dispersion",
             "population" and "delay".
         initial: The initial condition, as in `solve`. For stationary values it picks the branch.
-        closure: The approximation, as in `solve`, with the same default. `sir.SIR` has none.
+        closure: The approximation, as in `solve`, with the same default. `sir.SIR` and a
+            `History` have none. Under `Exact` the errors include the noise of the runs, and the
+            fit takes no `optimizer`.
         quantity: What was measured: "density" (the default), "active_links" or "magnetization". On
             `Groups` the default is "by_group", if the data have those densities. For `sir.SIR` it
             is "infected" (the default), "recovered" or "susceptible".
@@ -174,6 +183,8 @@ def fit(
             can be free. By default the steps are Gauss–Newton's, which suit a few: SciPy's for
             least squares, and Fisher's scoring for a likelihood.
         max_steps: The most steps that the optimiser may take.
+        check: Whether a few exact runs check the closure, after a fit in time on an actual graph.
+            A warning says so if they would move a value by more than its error.
         progress: Whether to show a progress bar. By default it shows in terminals and notebooks.
 
     Returns:
@@ -195,12 +206,16 @@ def fit(
     table = TableOptions(columns, unit, dayfirst, sheet)
     request = Request(model, network, free, initial, closure, quantity, size, table, progress)
     task, chosen = task_of(data, request), as_optimizer(optimizer)
+    task, check = (
+        SampledTask(task) if isinstance(closure, Exact) else task,
+        checks.flag("check", check),
+    )
     objective = task.objective(with_jacobians=chosen is None)
     method = task.default_method
     if chosen is not None:
         method = functools.partial(follow_optimizer, optimizer=chosen)
     search = _minimise(objective, method, checks.integer("max_steps", max_steps, 1), progress)
-    return _result(task, objective, search, progress)
+    return _result(task, objective, search, network if check else None, progress)
 
 
 @functools.singledispatch
@@ -210,6 +225,7 @@ def task_of(data: object, request: Request) -> Task:
 
 
 task_of.register(Counts, count_task)
+task_of.register(History, history_task)
 
 
 def _minimise(
@@ -225,13 +241,21 @@ def _minimise(
         return search_with_kinks(search, method, objective)
 
 
-def _result(task: Task, objective: Objective, search: Search, progress: bool | None) -> Fit:
+def _result(
+    task: Task,
+    objective: Objective,
+    search: Search,
+    checked_on: Network | None,
+    progress: bool | None,
+) -> Fit:
     unknowns, best = objective.unknowns, search.best
     values, moving = objective.space.values(best.coordinates), objective.influential(best)
     converged = search.converged and bool(moving.any())
     errors = uncertainty(objective, best, task.spread, progress)
     for message in _warnings(unknowns.labels, moving, errors, converged, search):
         warn(message)
+    if converged and checked_on is not None:
+        check_closure(task, checked_on, best, values, errors)
     guess, named, spread = unknowns.at(values), unknowns.by_name(values), errors.spread
     fixed = jax.tree.map(np.zeros_like, named)
     return Fit(

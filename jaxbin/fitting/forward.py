@@ -64,14 +64,21 @@ class ForwardObjective(Objective):
 
 def newton_move(objective: Objective, trial: Trial, unit: float) -> float:
     """How far a Gauss–Newton step within the bounds would move the residuals, in this unit."""
-    moving = objective.influential(trial)
+    step = newton_step(objective, trial, unit)
+    return float(np.linalg.norm(objective.jacobian(trial, None) @ step)) / unit
+
+
+def newton_step(objective: Objective, trial: Trial, unit: float) -> Vector:
+    """That step, accurate to well within this unit of the residuals."""
+    moving, step = objective.influential(trial), np.zeros(trial.coordinates.size)
     if not moving.any():
-        return 0.0
+        return step
     jacobian, lengths = objective.jacobian(trial, None)[:, moving], objective.lengths(trial)[moving]
-    step = lsq_linear(
+    scaled = lsq_linear(
         np.vstack([jacobian / lengths, ridge() * np.eye(lengths.size)]),
         np.append(-trial.residuals, np.zeros(lengths.size)) / unit,
         tuple(room[moving] * lengths / unit for room in objective.room(trial)),
         method="bvls",
     )
-    return float(np.linalg.norm(jacobian / lengths @ step.x))
+    step[moving] = scaled.x * unit / lengths
+    return step

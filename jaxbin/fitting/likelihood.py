@@ -10,10 +10,12 @@ import diffrax
 from jaxtyping import Array, Float, PyTree
 
 from jaxbin.analysis.start import Initial
-from jaxbin.closures.moments import Moments
 from jaxbin.core import checks
 from jaxbin.fitting.counts.counts import Counts
 from jaxbin.fitting.counts.likelihood import counts_log_likelihood
+from jaxbin.fitting.history_task import history_log_likelihood
+from jaxbin.fitting.theory import AnyClosure
+from jaxbin.histories.history import History
 from jaxbin.models._base import Model
 from jaxbin.networks.degrees import Network
 
@@ -25,10 +27,10 @@ if TYPE_CHECKING:
 def log_likelihood(
     model: Model | sir.SIR,
     network: Network,
-    data: Counts,
+    data: Counts | History,
     *,
     initial: Initial | sir.State | None = None,
-    closure: str | Moments | None = None,
+    closure: AnyClosure = None,
     tolerance: float | None = None,
     solver: str | None = None,
     max_steps: int | None = None,
@@ -42,8 +44,10 @@ def log_likelihood(
 
     Args:
         model: Any model, or a `sir.SIR`.
-        network: A `Degrees`, `Groups`, `Links`, or a graph, of which only the degrees are used.
-        data: `Counts`. They are taken as independent, around the mean that `solve` gives.
+        network: A `Degrees`, `Groups`, `Links`, or a graph, of which a closure uses only the
+            degrees.
+        data: `Counts`. They are taken as independent, around the mean that `solve` gives. Or a
+            `History`, whose likelihood is exact, and takes none of the options but `throw`.
         initial: The initial condition, as in `solve`. Counts need one.
         closure: The approximation, as in `solve`, with the same default.
         tolerance: As in `solve`.
@@ -76,14 +80,16 @@ def log_likelihood_of(
     model: PyTree,
     network: Network,
     initial: PyTree,
-    closure: str | Moments | None,
+    closure: AnyClosure,
     options: Mapping[str, object],
 ) -> Float[Array, ""]:
     """Each kind of data registers its own. `options` has `throw`, and any for the solver."""
     raise TypeError(
-        f"data must be jaxbin.Counts, not {type(data).__name__}. For a table of cases use "
-        "jaxbin.read_counts. Measured shares have no likelihood: fit takes them by least squares."
+        f"data must be jaxbin.Counts or jaxbin.History, not {type(data).__name__}. For a table of "
+        "cases use jaxbin.read_counts. Measured shares have no likelihood: fit takes them by least "
+        "squares."
     )
 
 
 log_likelihood_of.register(Counts, counts_log_likelihood)
+log_likelihood_of.register(History, history_log_likelihood)

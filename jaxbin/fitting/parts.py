@@ -9,15 +9,16 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxbin.fitting.search import Method, Points, Trial, Vector
 
 if TYPE_CHECKING:
-    from jaxbin.closures.moments import Moments
     from jaxbin.fitting.errors import Estimator, Spread, Uncertainty
+    from jaxbin.fitting.guess import Guess, Unknowns
     from jaxbin.fitting.objective import Objective
     from jaxbin.fitting.tables import TableOptions
+    from jaxbin.fitting.theory import Adjoint, AnyClosure, AnyTheory
     from jaxbin.networks.degrees import Network
 
 
@@ -33,6 +34,24 @@ class Slope(Protocol):
     """A pytree that gives the gradient of a loss in the prediction. It is traced."""
 
     def __call__(self, prediction: Array) -> Array: ...
+
+
+class Observable(Protocol):
+    """What the data measure, by one solve of a theory. It is a dataclass with a `network` too."""
+
+    @property
+    def theory(self) -> AnyTheory: ...
+
+    @property
+    def size(self) -> int:
+        """How many numbers it gives."""
+
+    @property
+    def variable_count(self) -> int:
+        """How many variables the theory's equations have."""
+
+    def __call__(self, guess: Guess, adjoint: Adjoint) -> tuple[Array, Array]:
+        """Those numbers and a status. It may be traced."""
 
 
 class Predictor(Protocol):
@@ -75,6 +94,14 @@ class Misfit(Protocol):
         """Raise an error that says why the loss is infinite, if it is."""
 
 
+class Measurement(NamedTuple):
+    """Data that one solve predicts. `places` are those of a `Curve`."""
+
+    observable: Observable
+    misfit: Misfit
+    places: Int[np.ndarray, " points"] | None = None
+
+
 class Request(NamedTuple):
     """The arguments of `fit` that a kind of data may need, unchecked."""
 
@@ -82,7 +109,7 @@ class Request(NamedTuple):
     network: Network
     free: str | Iterable[str]
     initial: PyTree
-    closure: str | Moments | None
+    closure: AnyClosure
     quantity: str | None
     size: int | None
     table: TableOptions
@@ -97,6 +124,13 @@ class Request(NamedTuple):
 
 class Task(Protocol):
     """A kind of data, set up for one fit."""
+
+    @property
+    def unknowns(self) -> Unknowns: ...
+
+    @property
+    def measurement(self) -> Measurement | None:
+        """None unless simulated runs could predict the data too."""
 
     @property
     def default_method(self) -> Method:

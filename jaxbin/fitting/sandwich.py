@@ -32,6 +32,8 @@ def sandwich(
             "The residuals are correlated, and one curve cannot show by how much, so the errors "
             "may be too small. Pass size=, or all the runs in place of their mean."
         )
+    if scatter is not None and estimator.noise is not None:
+        scatter = scatter._replace(factor=np.hstack([scatter.factor, estimator.noise]))
     p_value = None if scatter is None else _p_value(estimator.basis, residuals, scatter)
     if p_value is not None and p_value < POOR_FIT:
         doubts.append(
@@ -43,7 +45,7 @@ def sandwich(
 
 def _from_scatter(gain: np.ndarray, scatter: Scatter) -> np.ndarray:
     moved = gain @ scatter.factor
-    return ((gain * scatter.variances) @ gain.T + moved @ moved.T) * _student(scatter.freedom)
+    return ((gain * scatter.variances) @ gain.T + moved @ moved.T) * student(scatter.freedom)
 
 
 def _hidden_correlation(
@@ -69,10 +71,10 @@ def _from_residuals(estimator: Estimator, residuals: np.ndarray) -> tuple[np.nda
     if not freedom:
         return np.full_like(unit, math.inf), "nothing: there are no errors, and no spare points"
     words = "the residuals, taken as independent and of one size"
-    return unit * (residuals @ residuals) / freedom * _student(freedom), words
+    return unit * (residuals @ residuals) / freedom * student(freedom), words
 
 
-def _student(freedom: float) -> float:
+def student(freedom: float) -> float:
     """The factor on an estimated variance with which two sigma still hold 95%."""
     return (special.stdtrit(freedom, special.ndtr(2)) / 2) ** 2
 

@@ -105,6 +105,10 @@ class Search:
         self._distance()
         self.best = trial
 
+    def settle(self, trial: Trial, distance: float) -> None:
+        """End at this trial, whatever its loss, which is so far from the goal."""
+        self.best, self._known_distance = trial, distance
+
     def _distance(self) -> float:
         if self._known_distance is None:
             self._known_distance = self._goal.distance(self.best)

@@ -21,6 +21,7 @@ from jaxbin.closures.posing import make_problem
 from jaxbin.closures.state import State
 from jaxbin.core.flows import NamedMove
 from jaxbin.core.support import Call
+from jaxbin.exact.closure import Exact
 from jaxbin.models._base import Model
 from jaxbin.models._features import require_support
 from jaxbin.models._multistate import MultiStateModel, scheme_of
@@ -28,14 +29,19 @@ from jaxbin.models._parameters import Parametrised
 from jaxbin.models._per_group import labelled
 from jaxbin.models._rates import as_model
 from jaxbin.models._timed_moves import warn_of_unmatched
+from jaxbin.networks.adjacency import Adjacency, as_adjacency
 from jaxbin.networks.degrees import Degrees, Network, as_degrees
 from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.networks.links import Links, links_of
-from jaxbin.simulation.simulate import simulate
+from jaxbin.simulation.simulate import Simulation, simulate
 
 M = TypeVar("M", bound=Parametrised)
-N = TypeVar("N", bound=Degrees | Groups | Links)
+N = TypeVar("N", bound=Degrees | Adjacency | Groups | Links)
 S = TypeVar("S", contravariant=True)
+
+Adjoint = diffrax.AbstractAdjoint | None
+Simulated = Degrees | Adjacency | Groups | Links
+AnyClosure = str | Moments | Exact | None
 
 _RUNS = 400
 
@@ -75,7 +81,7 @@ class Theory(Protocol[M, N, S]):
         initial: S,
         ts: np.ndarray | None,
         quantity: str,
-        adjoint: diffrax.AbstractAdjoint,
+        adjoint: Adjoint,
     ) -> tuple[Array, Array]:
         """The quantity at these times, or without them at rest; and a status. It may be traced."""
 
@@ -110,12 +116,14 @@ class Theory(Protocol[M, N, S]):
 AnyTheory = Theory[Any, Any, Any]
 
 
-def theory_of(model: object, network: Network, closure: str | Moments | None) -> AnyTheory:
+def theory_of(model: object, network: Network, closure: AnyClosure) -> AnyTheory:
     """The theory that a user's model hands over, or else that of the closure."""
     groups = groups_of(network)
     if own := getattr(type(model), "_theory_to_fit", None):
         return own(labelled(model, groups, type(model).__name__), closure)
     checked = labelled(as_model(model, groups), groups, type(model).__name__)
+    if isinstance(closure, Exact):
+        return ExactTheory(checked, closure)
     return ClosureTheory(checked, as_closure(closure, network))
 
 
@@ -156,7 +164,7 @@ class ClosureTheory:
         initial: Initial,
         ts: np.ndarray | None,
         quantity: str,
-        adjoint: diffrax.AbstractAdjoint,
+        adjoint: Adjoint,
     ) -> tuple[Array, Array]:
         options: dict[str, Any] = {"initial": initial, "closure": self.closure, "throw": False}
         result: Solution | SteadyState = (
@@ -206,17 +214,96 @@ class ClosureTheory:
         if isinstance(network, Groups | Links) and not isinstance(initial, State):
             # From the exact process, since on a graph the variances are the theory's weakest part.
             runs = simulate(model, network, ts, runs=_RUNS, seed=0, progress=progress, **options)
-            if not hasattr(runs, quantity):
-                raise ValueError(f"It is not known for {quantity}.")
-            rows = runs._by_batch if quantity == "by_group" else getattr(runs, quantity)
-            scale = math.sqrt(_RUNS / len(rows) * runs.size / size)
-            return deviations(rows.reshape(len(rows), -1)) * scale
+            return _scatter_of_runs(runs, quantity, size)
         if quantity != "density":
             raise ValueError(f"It is known for the density, and not for {quantity}.")
         options |= {"closure": self.closure, "corrections": False}
         result = fluctuations(model, network, ts, autocovariance=True, **options)
         strengths, directions = np.linalg.eigh(np.asarray(result.autocovariance, float) / size)
         return directions * np.sqrt(np.maximum(strengths, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class ExactTheory:
+    """The `Theory` of the exact process. It takes the graph itself, and no stationary data."""
+
+    model: Model
+    closure: Exact
+    quantities: tuple[str, ...] = ClosureTheory.quantities
+
+    @property
+    def states_and_moves(self) -> tuple[Sequence[int | str], Sequence[tuple[int, int]]]:
+        return self._by_solve.states_and_moves
+
+    def checked_network(self, network: Network, initial: Initial, stationary: bool) -> Simulated:
+        call = Call.STATIONARY_FIT if stationary else Call.FIT_IN_TIME
+        require_support(call, self.model, network, self.closure)
+        return network if isinstance(network, Degrees | Groups | Links) else as_adjacency(network)
+
+    def variable_count(self, network: Simulated) -> int:
+        return 0
+
+    def warn_about(self, model: Model, network: Simulated) -> None:
+        """It approximates nothing."""
+
+    def predict(
+        self,
+        model: Model,
+        network: Simulated,
+        initial: Initial,
+        ts: np.ndarray | None,
+        quantity: str,
+        adjoint: Adjoint,
+    ) -> tuple[Array, Array]:
+        return self._by_solve.predict(model, network, initial, ts, quantity, adjoint)  # type: ignore[arg-type]
+
+    def counted(
+        self,
+        model: Model,
+        network: Simulated,
+        initial: Initial,
+        ts: np.ndarray,
+        of: NamedMove | int | str,
+        by_group: bool,
+        options: Mapping[str, Any],
+    ) -> tuple[Array, Array]:
+        """What no run did is not impossible, so it counts as half a node in all the runs."""
+        shares, status = self._by_solve.counted(model, network, initial, ts, of, by_group, options)  # type: ignore[arg-type]
+        groups = groups_of(network)
+        nodes = groups.sizes if groups and by_group else self.closure.size or node_count(network)
+        return jnp.maximum(shares, 0.5 / self.closure.runs / nodes), status
+
+    def scatter(
+        self,
+        model: Model,
+        network: Simulated,
+        initial: Initial,
+        ts: np.ndarray,
+        quantity: str,
+        size: int,
+        progress: bool | None,
+    ) -> Float[np.ndarray, "points modes"]:
+        options: dict[str, Any] = {"initial": initial, "size": self.closure.size, "seed": 0}
+        runs = simulate(model, network, ts, runs=_RUNS, progress=progress, **options)
+        return _scatter_of_runs(runs, quantity, size)
+
+    @property
+    def _by_solve(self) -> ClosureTheory:
+        """Its predictions only pass the closure on to `solve`."""
+        return ClosureTheory(self.model, self.closure)  # type: ignore[arg-type]
+
+
+def node_count(graph: Network) -> int:
+    """Of any network but a `Degrees`."""
+    return len(links._labels if (links := links_of(graph)) else as_adjacency(graph).labels)
+
+
+def _scatter_of_runs(runs: Simulation, quantity: str, size: int) -> np.ndarray:
+    if not hasattr(runs, quantity):
+        raise ValueError(f"It is not known for {quantity}.")
+    rows = runs._by_batch if quantity == "by_group" else getattr(runs, quantity)
+    scale = math.sqrt(len(runs.density) / len(rows) * runs.size / size)
+    return deviations(rows.reshape(len(rows), -1)) * scale
 
 
 def deviations(runs: Float[np.ndarray, "runs points"]) -> Float[np.ndarray, "points modes"]:

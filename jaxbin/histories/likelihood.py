@@ -31,6 +31,11 @@ from jaxbin.simulation.runs import share_runs
 # A move that is due this often is never made with a chance below one in a million.
 _TOO_MANY_MISSED = 14.0
 
+FIXED_SWITCHES = (
+    "The likelihood of a History jumps as a switch passes a move, so the times of a Schedule must "
+    "be fixed. To choose one, compare several in a loop."
+)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Prepared:
@@ -161,9 +166,8 @@ def prepare(model: Model, network: Network, history: History) -> Prepared:
     for name, schedule in schedules_in(model).items():
         if checks.is_traced(schedule.times):
             raise ValueError(
-                f"A History's likelihood jumps as the times of {name}'s Schedule pass a move, so "
-                "jit, vmap, grad and fit cannot vary them. Make the Schedule inside your function, "
-                "from fixed times; to choose a time, compare several in a loop."
+                f"The times of {name}'s Schedule are traced. {FIXED_SWITCHES} Under jit, vmap and "
+                "grad, make the Schedule inside your function, and pass only its values."
             )
     fixed = network if isinstance(network, Groups | Links) else as_adjacency(network)
     of_node = groups._of_node if groups and varies_by_group(model) else None

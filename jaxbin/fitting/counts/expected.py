@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Hashable, Mapping
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
@@ -18,7 +17,7 @@ from jaxbin.fitting.counts.counts import Counts
 from jaxbin.fitting.counts.delay import Grid, reports
 from jaxbin.fitting.counts.noise import Law
 from jaxbin.fitting.guess import Guess
-from jaxbin.fitting.theory import AnyTheory
+from jaxbin.fitting.theory import Adjoint, AnyTheory
 from jaxbin.models._per_group import PerGroup, in_order_of
 from jaxbin.networks.degrees import Network
 from jaxbin.networks.groups import Groups, groups_of
@@ -67,7 +66,7 @@ class Expected:
     def variable_count(self) -> int:
         return self.theory.variable_count(self.network)
 
-    def __call__(self, guess: Guess, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, Array]:
+    def __call__(self, guess: Guess, adjoint: Adjoint) -> tuple[Array, Array]:
         law, status = self.law(guess, {"adjoint": adjoint, "throw": False})
         return law.ravel(), status
 

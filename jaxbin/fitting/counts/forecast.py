@@ -21,7 +21,9 @@ from jaxbin.fitting.curve import Curve
 from jaxbin.fitting.errors import Uncertainty
 from jaxbin.fitting.guess import Unknowns
 from jaxbin.fitting.objective import ridge
+from jaxbin.fitting.sampled.sampler import Sampler
 from jaxbin.fitting.search import Vector
+from jaxbin.fitting.theory import ExactTheory
 
 _DIRECTIONS_AT_ONCE = 32
 # Evenly spaced quantiles of two normal variables, paired as in Fibonacci's lattice.
@@ -106,7 +108,8 @@ class Forecaster:
         """The `Law` at the fitted values, and its standard errors to first order."""
         if self.root is None:
             raise ValueError("A band needs the errors of the fit, which did not fit in memory.")
-        curve, count = Curve(expected, self.unknowns), self.root.shape[1]
+        predictor = Sampler if isinstance(expected.theory, ExactTheory) else Curve
+        curve, count = predictor(expected, self.unknowns), self.root.shape[1]
         width, variances = min(count, _DIRECTIONS_AT_ONCE), np.zeros(expected.size)
         for first in range(0, count, width):
             law, slopes, status = curve.push(self.values, self.root @ np.eye(count, width, -first))

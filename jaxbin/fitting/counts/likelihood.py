@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxbin.closures.moments import Moments
 from jaxbin.core import checks
 from jaxbin.core.compilation import compiled_quickly
 from jaxbin.fitting.counts.counts import Counts
 from jaxbin.fitting.counts.expected import Expected
 from jaxbin.fitting.counts.noise import Law, log_chances, require_possible
 from jaxbin.fitting.guess import Guess
-from jaxbin.fitting.theory import theory_of
+from jaxbin.fitting.theory import AnyClosure, theory_of
 from jaxbin.fitting.unknowns import require_initial
 from jaxbin.networks.degrees import Network
 
@@ -29,7 +28,7 @@ def counts_log_likelihood(
     model: PyTree,
     network: Network,
     initial: PyTree,
-    closure: str | Moments | None,
+    closure: AnyClosure,
     options: Mapping[str, object],
 ) -> Float[Array, ""]:
     """`log_likelihood` for counts. The `options` go to the solver, and include `throw`."""

@@ -20,7 +20,7 @@ from jaxbin.fitting.gauss_newton import gauss_newton
 from jaxbin.fitting.guess import Guess, Unknowns
 from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.optimizers import follow_optimizer
-from jaxbin.fitting.parts import Request
+from jaxbin.fitting.parts import Measurement, Request
 from jaxbin.fitting.reverse import ReverseObjective
 from jaxbin.fitting.search import Method, Trial, Vector
 from jaxbin.fitting.theory import theory_of
@@ -41,6 +41,10 @@ class CountTask:
     expected: Expected
     unknowns: Unknowns
     data: Counts
+
+    @property
+    def measurement(self) -> Measurement:
+        return Measurement(self.expected, CountMisfit(self.data))
 
     @property
     def default_method(self) -> Method:

@@ -1,0 +1,1 @@
+"""Fits in which simulated runs predict, or check a closure that does."""
