@@ -53,13 +53,11 @@ class Result(eqx.Module):
                 rows.update(_failures(value))
             elif name == "shares":
                 for state, share in value.items():
-                    has_one = error is not None and np.ndim(share) == 0
-                    margin = f" ± {float(error[state]):.2g}" if has_one else ""
-                    rows[f"shares[{state!r}]"] = summarise(share) + margin
+                    rows[f"shares[{state!r}]"] = summarise(share) + _margin(error and error[state])
             elif name == "flows":
                 rows |= {f"{name}[{a!r}, {b!r}]": summarise(x) for (a, b), x in value.items()}
-            elif error is not None and not is_traced(error) and np.ndim(error) == 0:
-                rows[name] = f"{summarise(value)} ± {float(error):.2g}"
+            elif margin := _margin(error):
+                rows[name] = summarise(value) + margin
             elif name == "value":  # a critical value is worth comparing digit by digit
                 rows[name] = summarise(value, 8)
             elif not name.endswith("_error") or name.removesuffix("_error") not in shown:
@@ -144,6 +142,12 @@ def summarise(value: Any, digits: int = 6) -> str:
     low, high = (summarise(extreme.reduce(array, None)) for extreme in (np.fmin, np.fmax))
     gaps = ", or nan" * bool(low != "nan" and np.isnan(array).any())
     return f"{shape} values, between {low} and {high}{gaps}"
+
+
+def _margin(error: Any) -> str:
+    if not eqx.is_array_like(error) or is_traced(error):
+        return ""
+    return f"{', each ± at most' if np.ndim(error) else ' ±'} {np.fmax.reduce(np.asarray(error), None):.2g}"
 
 
 def _failures(status: Any) -> dict[str, str]:

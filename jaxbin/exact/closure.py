@@ -97,7 +97,7 @@ class Exact(Sampled):
         ...     return jb.solve(sir, club, [30], initial=0.1, closure=exact).shares["R"][-1]
         >>> size, slope = jax.value_and_grad(final_size)(0.3)
         >>> print(f"{size:.2f} {slope:.1f}")
-        0.31 0.8
+        0.37 1.0
     """
 
     runs: int = eqx.field(static=True)

@@ -55,6 +55,7 @@ class _Derivative:
     def __init__(
         self, setting: Setting, inputs: Inputs, tangents: Inputs, found: Averages[Array]
     ) -> None:
+        inputs = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, inputs)
         arrays, self._rest = eqx.partition(inputs, eqx.is_array)
         self._setting, (self.values, self._structure) = setting, jax.tree.flatten((arrays, found))
         paths, structure = jax.tree_util.tree_flatten_with_path(arrays)

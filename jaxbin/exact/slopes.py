@@ -100,9 +100,10 @@ class Slopes:
 
     def _waves(self) -> Iterator[list[range]]:
         runs, plan = self._setting.runs, self._planned.plan
-        work = self._moves.mean() + plan.graphs.ensemble.size + 4 * plan.ts.size
+        size, degrees, counts, _ = plan.graphs.ensemble
+        work = self._moves.mean() + size + 4 * plan.ts.size
         if not plan.graphs.graph.indptr.size:  # each run has a graph of its own
-            work += plan.graphs.ensemble.degrees @ plan.graphs.ensemble.weights / 4
+            work += degrees @ counts / 4
         step = max(int(min(_PART / work, -(-runs // _FEWEST_PARTS))), 1)
         parts = [range(first, min(first + step, runs)) for first in range(0, runs, step)]
         count = int(np.clip(_WAVE * _PART / (step * work), 2, _WAVE))

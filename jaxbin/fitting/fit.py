@@ -144,7 +144,7 @@ def fit(
     check: bool = True,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit a model's parameters to data: by likelihood to counts or a history, and else by least squares.
+    """Fit a model's parameters to data, by likelihood or by least squares.
 
     The search starts from the values in `model`. A warning says so if it did not converge, if the
     fit is poor, or if the data cannot tell the parameters apart.
@@ -153,9 +153,10 @@ def fit(
         model: Any model, or a `sir.SIR`. Measured shares describe its observed state.
         network: A `Degrees`, `Groups`, `Links`, or a graph, of which a closure uses only the
             degrees.
-        data: `Counts` of cases, or a `History`. Or shares: a time series, as `Observations` or a result of
-            `simulate`, `langevin` or `solve`; stationary values along a parameter, as a sweep of
-            `measure`; or a table of either, as a path or a DataFrame.
+        data: `Counts` of cases, or a `History`, which have a likelihood. Or shares: a time series,
+            as `Observations` or a result of `simulate`, `langevin` or `solve`; stationary values
+            along a parameter, as a sweep of `measure`; or a table of either, as a path or a
+            DataFrame.
         free: The names of the parameters to fit. "initial" is allowed, and so is one entry, such as
             "payoff[0][1]" or "infection[north]". The name of a `PerGroup` frees every group's
             value. That of a `Schedule` frees its values, "infection.times" frees its times, and

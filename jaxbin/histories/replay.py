@@ -38,6 +38,7 @@ class Reading(NamedTuple):
 
     `places` are those of `LinkSums`. A state `listens` if a rate out of it reads the links. `timed`
     says, by old and new state, which moves have a duration; its diagonal, which states have any.
+    Only the rates out of a state that is `by_group` can differ among any `groups`.
     Moves with one time stamp are made `together`, or else in the order of the log.
     """
 
@@ -47,6 +48,7 @@ class Reading(NamedTuple):
     timed: np.ndarray
     reads_k: bool
     groups: np.ndarray
+    by_group: np.ndarray
     switches: np.ndarray
     with_starts: bool
     together: bool
@@ -335,7 +337,8 @@ def _add(walk: _Walk, term: int, sample: int, a: float, b: float) -> None:
 def _find(walk: _Walk, kind: int, node: int, state: int, new: int, row: int) -> int:
     """The term that reads this row of `sums`. It is added to the table if it is new."""
     table, sums, groups, at = walk.table, walk.sums, walk.reading.groups, np.uint64(row)
-    label = (groups[node] if groups.size else 0) << KIND_BITS | kind
+    has_group = groups.size and (kind < RATES or walk.reading.by_group[state])
+    label = (groups[node] if has_group else 0) << KIND_BITS | kind
     label = (label << STATE_BITS | state) << STATE_BITS | new
     width, code = np.uint64(sums.shape[1]), np.uint64(label) * _MIXER
     for column in range(width):

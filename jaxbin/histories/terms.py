@@ -131,17 +131,21 @@ def form_of(
         raise ValueError(f"{len(periods.places):,} periods of a Schedule are too many to follow.")
     scheme = scheme_of(constant)
     sums, states = link_sums(model, scheme, links), len(scheme.states)
-    listens, timed = np.zeros(states, bool), np.zeros((states, states), bool)
-    listens[[scheme.moves[move][0] for move in sums.moves_that_read(constant)]] = True
+
+    def left_by(moves: Sequence[int]) -> np.ndarray:
+        return np.isin(np.arange(states), [scheme.moves[move][0] for move in moves])
+
+    timed = np.zeros((states, states), bool)
     for old, new in durations_of(model) if has_durations(model) else ():
         timed[old, old] = timed[old, new] = True
     reading = Reading(
         bits=bits_for(states),
         places=np.array(sums.places, np.int64),
-        listens=listens,
+        listens=left_by(sums.moves_that_read(constant)),
         timed=timed,
-        reads_k=sums.reads_k(constant),
+        reads_k=bool(sums.moves_by_node(constant, in_groups=False)),
         groups=np.array(() if groups is None else groups, np.int64),
+        by_group=left_by(sums.moves_by_node(constant, in_groups=True)),
         switches=np.array(periods.switches, float),
         with_starts=False,
         together=together,

@@ -37,7 +37,7 @@ def scale_and_shape(duration: Duration) -> tuple[Array, Array]:
     if duration.law == "lognormal":
         return mean / xp.sqrt(1 + spread), xp.sqrt(xp.log1p(spread))
     if duration.law == "weibull":
-        power = _weibull_power(spread)
+        power = _weibull_power(spread) if xp is np else _traced_power(spread)
         return mean * xp.exp(-_special(power).gammaln(1 + power)), power
     return mean, sd
 
@@ -61,6 +61,17 @@ def _weibull_power(spread: Array) -> Array:
         slope = 2 * power * (special.digamma(1 + 2 * power) - special.digamma(1 + power)) / value
         power = power * (wanted / value) ** (1 / slope)
     return xp.where(is_tiny, xp.sqrt(6 * spread) / np.pi, power)
+
+
+_traced_power = jax.custom_jvp(_weibull_power)
+
+
+@_traced_power.defjvp
+def _differentiate_power(spread: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    """From the equation, since a derivative of Newton's steps would take minutes to compile."""
+    power, digamma = _traced_power(*spread), jax.scipy.special.digamma
+    slope = 2 * (1 + spread[0]) * (digamma(1 + 2 * power) - digamma(1 + power))
+    return power, change[0] / slope
 
 
 def log_density(duration: Duration, lengths: Lengths) -> Logs:

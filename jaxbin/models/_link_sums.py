@@ -76,13 +76,14 @@ class LinkSums(NamedTuple):
         rates = self.rates(in_group(model, 0), np.full(2, 1.0 * self.size), np.ones((self.size, 2)))
         return tuple(move for move, rate in enumerate(rates) if np.size(rate) > 1)  # type: ignore[arg-type]
 
-    def reads_k(self, model: Model) -> bool:
-        """Whether any rate may depend on k."""
+    def moves_by_node(self, model: Model, in_groups: bool) -> tuple[int, ...]:
+        """The moves whose rates may depend on k or, `in_groups`, on a `PerGroup` too."""
         k, read = np.full(2, 1.0 * self.size), np.ones((self.size, 1))
         try:
-            return any(np.size(rate) > 1 for rate in self.rates(in_group(model, 0), k, read))  # type: ignore[arg-type]
-        except (TypeError, ValueError):  # the rates need k and q in one shape, so they read both
-            return True
+            rates = self.rates(in_group(model, np.zeros(2, int) if in_groups else 0), k, read)
+        except (TypeError, ValueError):  # the rates need k and q in one shape
+            return tuple(range(len(self.scheme.moves)))
+        return tuple(move for move, rate in enumerate(rates) if np.size(rate) > 1)  # type: ignore[arg-type]
 
     def describe(self, k: float, sums: Any) -> str:
         """Such as "k = 2, q['I'] = 0.5"."""

@@ -80,7 +80,7 @@ class Sampler:
         return after - centre if low_failed else centre - before
 
     def push(self, values: Vector, directions: Float[np.ndarray, "unknowns n"]) -> Linearisation:
-        """As that of a `Predictor`. A direction is the step of its difference, unless it is long."""
+        """As that of a `Predictor`. A direction is the step of a difference, if it is short."""
         prediction, status = self.mean(values)
         slopes = np.zeros((prediction.size, directions.shape[1]))
         for column, direction in enumerate(directions.T if not status else ()):

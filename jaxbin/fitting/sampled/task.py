@@ -48,7 +48,8 @@ class SampledTask:
         return self._objective
 
     def spread(self, estimator: Estimator, best: Trial, values: Vector) -> Spread:
-        assert (slopes := self._slopes) is not None
+        slopes = self._slopes
+        assert slopes is not None
         noise = self._objective.misfit.compare(best.prediction).weights[:, None] * slopes.noise
         of_data = self._task.spread(estimator._replace(noise=noise), best, values)
         moved = estimator.gain @ noise
