@@ -43,6 +43,7 @@ from .simulation.measure import measure as measure
 # Fitting and sweeps
 from .fitting.observations import Observations as Observations
 from .fitting.counts.counts import Counts as Counts
+from .fitting.counts.reading import read_counts as read_counts
 from .fitting.fit import fit as fit
 from .fitting.likelihood import log_likelihood as log_likelihood
 from .fitting.critical import fit_critical_point as fit_critical_point

@@ -1,7 +1,6 @@
-"""The four commands. Each reads its words, makes one call and prints the result."""
+"""The commands other than `fit`. Each reads its words, makes one call and prints the result."""
 
 import json
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 import jaxbin as jb
 from jaxbin.cli import arguments
 from jaxbin.cli.arguments import Parser
+from jaxbin.cli.output import print_result, save_figure
 from jaxbin.core import checks
-from jaxbin.core.result import Result
 
 _EXAMPLE = ("SIS", ["infection=0.7", "spontaneous=0.01"])
 _DEFAULT_SIZE = 1000
@@ -67,7 +66,7 @@ def compare(parser: Parser, argv: list[str]) -> None:
     print(json.dumps(data) if given.json else f"{report.as_table(comparison)}\n\nPicture: {output}")
     width = 1 + 4 * panel_count(comparison)
     name = Path(given.network).name if given.network else _random_graphs(network)
-    _save(output, lambda figure: draw_comparison(comparison, figure, name), width=width)
+    save_figure(output, lambda figure: draw_comparison(comparison, figure, name), width=width)
 
 
 def critical(parser: Parser, argv: list[str]) -> None:
@@ -88,8 +87,8 @@ def critical(parser: Parser, argv: list[str]) -> None:
     options = {name: getattr(given, name) for name in ("bracket", "initial", "closure")}
     if given.plot:
         output, diagram = arguments.output_path(given.plot), jb.continuation(*problem, **options)
-        _save(output, lambda figure: jb.plot.bifurcation(diagram, ax=figure.subplots()))
-    _print(jb.critical_point(*problem, **options), given.json)
+        save_figure(output, lambda figure: jb.plot.bifurcation(diagram, ax=figure.subplots()))
+    print_result(jb.critical_point(*problem, **options), given.json)
 
 
 def sweep(parser: Parser, argv: list[str]) -> None:
@@ -129,73 +128,6 @@ def sweep(parser: Parser, argv: list[str]) -> None:
     )
     saving = {"path": given.output, "force_resume": given.force_resume}
     print(jb.sweep(analysis, model, network, over=over, **saving, **options))
-
-
-def fit(parser: Parser, argv: list[str]) -> None:
-    """Fit a model's parameters, or with --critical a critical point, to a table or a sweep."""
-    parser.add_model(nargs="?")
-    parser.add_problem()
-    parser.add_argument("--data", required=True, metavar="FILE", help="a table, or a sweep's file")
-    parser.add_argument("--free", type=lambda text: text.split(","), help="what to fit: NAME,NAME")
-    parser.add_argument(
-        "--initial", type=arguments.initial_of, help="density or shares at t = 0, or on the branch"
-    )
-    parser.add_argument("--critical", metavar="PARAMETER", help="fit scaling laws, with no model")
-    parser.epilog = "SIR is the annealed model of jaxbin.sir here. On a fixed network: models.SIR."
-    parser.add_argument("--kind", help="with --critical: pitchfork or absorbing")
-    parser.add_argument("--plot", metavar="PNG", help="with --critical: save the collapse")
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="name=value",
-        help="another option: closure=pa",
-    )
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    given = parser.read(argv)
-    if given.critical:
-        _check_use(
-            given, "--critical", ("kind",), ("model", "free", "initial", "network", "degrees")
-        )
-        output = given.plot and arguments.output_path(given.plot)
-        options = arguments.assignments(given.set)
-        found = jb.fit_critical_point(given.data, given.critical, kind=given.kind, **options)
-        _print(found, given.json)
-        if output:
-            _save(output, lambda figure: jb.plot.collapse(found, ax=figure.subplots()))
-        return
-    _check_use(given, "Fitting a model", ("model", "free", "initial"), ("kind", "plot"))
-    if given.network is None and given.degrees is None:
-        raise ValueError("Fitting a model needs the network of the data: --network or --degrees.")
-    # Here alone a bare SIR is the annealed model, and models.SIR the one on a fixed network.
-    name = "sir.SIR" if given.model == "SIR" else given.model
-    model, network = arguments.model_of(name, given.parameters), arguments.network_of(given)
-    options = {"free": given.free, "initial": given.initial} | arguments.assignments(given.set)
-    _print(jb.fit(model, network, given.data, **options), given.json)
-
-
-def _check_use(given: Any, use: str, needed: tuple[str, ...], unused: tuple[str, ...]) -> None:
-    for name in needed + unused:
-        if (getattr(given, name) is None) == (name in needed):
-            word = "MODEL" if name == "model" else f"--{name}"
-            raise ValueError(f"{use} {'needs' if name in needed else 'does not take'} {word}.")
-
-
-def _print(result: Result, as_json: bool) -> None:
-    def plain(value: Any) -> Any:
-        if isinstance(value, jb.Schedule):
-            return {"times": value.times, "values": value.values}
-        return value.tolist() if hasattr(value, "tolist") else repr(value)
-
-    print(json.dumps(result._shown(), default=plain) if as_json else result)
-
-
-def _save(path: Path, draw: Callable[[Any], Any], width: float = 6) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(width, 4.2), layout="constrained")
-    draw(figure)
-    figure.savefig(path, dpi=130, format=None if path.suffix else "png")
 
 
 def _random_graphs(network: Any) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxbin
-from jaxbin.cli import commands
+from jaxbin.cli import commands, fitting
 from jaxbin.cli.arguments import Parser
 from jaxbin.core import checks
 from jaxbin.core.notices import printable
@@ -17,7 +17,7 @@ _COMMANDS = {
     "compare": commands.compare,
     "critical": commands.critical,
     "sweep": commands.sweep,
-    "fit": commands.fit,
+    "fit": fitting.fit,
 }
 
 

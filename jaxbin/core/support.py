@@ -65,6 +65,7 @@ class Call(enum.Enum):
     EQUATIONS = "`drift`, `jacobian`, `noise_matrix`"
     FIT_IN_TIME = "`fit` to a time series"
     STATIONARY_FIT = "`fit` to stationary values"
+    COUNTS = "`fit` and `log_likelihood` of `Counts`"
     SIMULATE = "`simulate`"
     MEASURE = "`measure`"
     CASCADE = "`cascade`, for threshold models only"

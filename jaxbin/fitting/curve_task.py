@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxbin.core import checks
+from jaxbin.fitting import prevalence
 from jaxbin.fitting.curve import Curve
 from jaxbin.fitting.data import Data, as_data
 from jaxbin.fitting.errors import Estimator, Spread, Uncertainty
@@ -19,6 +20,7 @@ from jaxbin.fitting.reverse import ReverseObjective
 from jaxbin.fitting.sandwich import sandwich
 from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
 from jaxbin.fitting.search import Method, Trial, Vector
+from jaxbin.fitting.sources import opened
 from jaxbin.fitting.squares import Squares
 from jaxbin.fitting.theory import AnyTheory, theory_of
 from jaxbin.fitting.trust_region import trust_region
@@ -105,7 +107,12 @@ def curve_task(source: object, request: Request) -> CurveTask:
     plain = "density" if name == "by_group" else name
     initial = as_start(request.initial, groups)
     grouping = groups if by_group else None
+    # Whoever names the quantity has said what the values are.
+    source, is_settled = opened(source), request.quantity is not None
+    is_settled = is_settled or prevalence.check_heading(source, plain, request.table)
     data = as_data(source, theory.model, plain, request.size, grouping, request.table)
+    if not is_settled:
+        prevalence.check_values(source, data, theory, plain)
     if name == "by_group" and data.picks is None:
         raise ValueError("quantity='by_group' needs Groups, and data by those same groups.")
     each = as_unknowns(request.free, theory.model, initial, groups)

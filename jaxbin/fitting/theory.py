@@ -179,6 +179,7 @@ class ClosureTheory:
         by_group: bool,
         options: Mapping[str, Any],
     ) -> tuple[Array, Array]:
+        require_support(Call.COUNTS, model, network, self.closure)
         if by_group and isinstance(model, MultiStateModel) and not isinstance(of, tuple):
             model = model.replace(observed=of)
         options = {"initial": initial, "closure": self.closure, **options}

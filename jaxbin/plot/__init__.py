@@ -3,6 +3,7 @@
 from jaxbin.plot._critical import bifurcation, distribution
 from jaxbin.plot._curves import curves
 from jaxbin.plot._flows import flows
+from jaxbin.plot._forecast import forecast
 from jaxbin.plot._groups import groups
 from jaxbin.plot._network import network
 from jaxbin.plot._phases import phase_diagram
@@ -18,6 +19,7 @@ __all__ = [
     "distribution",
     "final_sizes",
     "flows",
+    "forecast",
     "groups",
     "network",
     "paths",

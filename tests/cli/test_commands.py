@@ -93,6 +93,8 @@ def test_sweep_and_then_fit_its_file(capsys):
         ("critical SIS infection", "--bracket"),
         ("fit --data a.csv --critical temperature", "needs --kind"),
         ("fit SIS infection=1 --data a.csv --free infection --initial 0.1", "--degrees"),
+        ("fit SIS --data a --free infection --initial 0.1 --counts 0,1", "needs --population"),
+        ("fit SIS --data a --free infection --initial 0.1 --reported 1", "not take --reported"),
     ],
 )
 def test_bad_input_is_one_line(capsys, line, message):

@@ -50,6 +50,15 @@ def drift(model, network, closure="ame"):
     return jb.drift(model, network, state).values
 
 
+def counted(model, network, **closure):
+    move = ("S", "I") if isinstance(model, SIR) else (0, 1)
+    cases = jb.Counts([0.5, 1.5, 2], [25, 50, 24], of=move, population=100)
+    fit = jb.fit(model, network, cases, free="infection", initial=0.3, **closure)
+    again = jb.log_likelihood(fit.model, network, cases, initial=0.3, **closure)
+    assert again == pytest.approx(fit.log_likelihood, rel=1e-5)
+    return fit.prediction
+
+
 def with_start(analysis, quantity="density", **options):
     return lambda **given: getattr(analysis(initial=0.3, **options | given), quantity)
 
@@ -72,6 +81,7 @@ CALLS = {
     Call.EQUATIONS: drift,
     Call.FIT_IN_TIME: with_start(jb.fit, "prediction", data=SERIES, free="infection"),
     Call.STATIONARY_FIT: with_start(jb.fit, "prediction", data=LEVELS, free="infection"),
+    Call.COUNTS: counted,
     Call.SIMULATE: with_start(jb.simulate, ts=TS, seed=0),
     Call.MEASURE: with_start(jb.measure, seed=0),
     Call.CASCADE: with_start(jb.cascade, ts=TS),

@@ -60,6 +60,14 @@ class Expected:
         return (1 + self.has_dispersion, self.edges.size - 1, *groups)
 
     @property
+    def labels(self) -> list[Hashable] | None:
+        """The group of each series."""
+        groups = groups_of(self.network)
+        if groups is None or self.series is None:
+            return None
+        return [groups._labels[i] for i in self.series]
+
+    @property
     def size(self) -> int:
         return int(np.prod(self.shape))
 
@@ -79,8 +87,9 @@ class Expected:
         # A solver cannot tell less than this from 0, and a logarithm must not. So a sampler that
         # strays far gets a very low likelihood, and only what can never happen gets none.
         shares += checks.by_precision(1e-30, 1e-15) * shares.max()
-        rows = [shares * self.populations(given["population"]) * self._each("reported", given)]
-        rows += [self._each("dispersion", given)] if self.has_dispersion else []
+        seen = self.populations(given["population"]) * self.for_each_series("reported", given)
+        rows = [shares * seen]
+        rows += [self.for_each_series("dispersion", given)] if self.has_dispersion else []
         return xp.stack(xp.broadcast_arrays(*rows)).reshape(self.shape), status
 
     def populations(self, population: PyTree) -> Float[Array, "*series"]:
@@ -88,9 +97,10 @@ class Expected:
         groups = groups_of(self.network)
         if groups and self.series is not None and not isinstance(population, PerGroup):
             return population * (groups.sizes / groups.sizes.sum())[self.series]
-        return self._each("population", {"population": population})
+        return self.for_each_series("population", {"population": population})
 
-    def _each(self, name: str, given: Mapping[str, PyTree]) -> Float[Array, "*series"]:
+    def for_each_series(self, name: str, given: Mapping[str, PyTree]) -> Float[Array, "*series"]:
+        """The parameter of this name, which may be a `PerGroup`."""
         if not isinstance(value := given[name], PerGroup):
             return value
         return in_order_of(groups_of(self.network), value, name)[self.series]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxbin.fitting.counts.counts import DOMAINS, Counts
-from jaxbin.fitting.counts.doubts import doubts_about
+from jaxbin.fitting.counts.doubts import doubts_about, trade_offs
 from jaxbin.fitting.counts.expected import Expected
 from jaxbin.fitting.counts.forecast import Forecaster
 from jaxbin.fitting.counts.noise import CountMisfit
@@ -55,6 +55,7 @@ class CountTask:
         spread = from_information(estimator, f"independent {noise} counts")
         law, guess = best.prediction.reshape(self.expected.shape), self.unknowns.at(values)
         p_value, doubts = doubts_about(self.data, law, guess, self.expected, self.unknowns)
+        doubts += tuple(trade_offs(self.unknowns, values, spread.covariance))
         return spread._replace(p_value=p_value, doubts=doubts)
 
     def finish(self, best: Trial, values: Vector, errors: Uncertainty) -> dict[str, PyTree]:
