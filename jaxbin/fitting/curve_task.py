@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxbin.core import checks
-from jaxbin.fitting import prevalence
 from jaxbin.fitting.curve import Curve
 from jaxbin.fitting.data import Data, as_data
 from jaxbin.fitting.errors import Estimator, Spread, Uncertainty
@@ -16,6 +15,7 @@ from jaxbin.fitting.forward import ForwardObjective
 from jaxbin.fitting.guess import Guess, Unknowns
 from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.parts import Request
+from jaxbin.fitting.prevalence import as_prevalence
 from jaxbin.fitting.reverse import ReverseObjective
 from jaxbin.fitting.sandwich import sandwich
 from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
@@ -107,12 +107,13 @@ def curve_task(source: object, request: Request) -> CurveTask:
     plain = "density" if name == "by_group" else name
     initial = as_start(request.initial, groups)
     grouping = groups if by_group else None
+    source = opened(source)
+    read = functools.partial(
+        as_data, source, theory.model, plain, request.size, grouping, request.table
+    )
     # Whoever names the quantity has said what the values are.
-    source, is_settled = opened(source), request.quantity is not None
-    is_settled = is_settled or prevalence.check_heading(source, plain, request.table)
-    data = as_data(source, theory.model, plain, request.size, grouping, request.table)
-    if not is_settled:
-        prevalence.check_values(source, data, theory, plain)
+    is_named = request.quantity is not None
+    data = read() if is_named else as_prevalence(read, source, theory.model, plain, request.table)
     if name == "by_group" and data.picks is None:
         raise ValueError("quantity='by_group' needs Groups, and data by those same groups.")
     each = as_unknowns(request.free, theory.model, initial, groups)

@@ -158,7 +158,8 @@ def fit(
         closure: The approximation, as in `solve`, with the same default. `sir.SIR` has none.
         quantity: What was measured: "density" (the default), "active_links" or "magnetization". On
             `Groups` the default is "by_group", if the data have those densities. For `sir.SIR` it
-            is "infected" (the default), "recovered" or "susceptible".
+            is "infected" (the default), "recovered" or "susceptible". Unless it is named, a table
+            that looks like new or cumulative cases gets a warning.
         size: The number of nodes behind a trajectory. With it, the errors allow for the model's own
             fluctuations, and counts in a table become shares. A simulation knows its size.
         columns: A table's own headings for (time, value) or (time, value, error). Or a dict of

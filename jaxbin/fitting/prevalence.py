@@ -2,18 +2,20 @@
 
 import contextlib
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 
 import pandas as pd
 
 from jaxbin.core.notices import AmbiguousFileWarning, warn
+from jaxbin.core.types import FilePath
 from jaxbin.fitting.counts.headings import meaning_of
 from jaxbin.fitting.counts.series import looks_cumulative
 from jaxbin.fitting.data import Data
 from jaxbin.fitting.tables import TableOptions
-from jaxbin.fitting.theory import AnyTheory
 from jaxbin.fitting.times import CALENDAR, TIME
 from jaxbin.models._multistate import MultiStateModel, scheme_of
+from jaxbin.models._parameters import Parametrised
 from jaxbin.networks.reading.table import open_table
 
 _PREVALENCE = ("density", "rho", "prevalence", "infected")
@@ -23,64 +25,65 @@ _AS_COUNTS = (
 )
 
 
-def check_heading(source: object, quantity: str, options: TableOptions) -> bool:
-    """Warn if the column to be fitted is headed like cases, and say whether it is.
+def as_prevalence(
+    read: Callable[[], Data], source: object, model: Parametrised, name: str, options: TableOptions
+) -> Data:
+    """What `read` makes of the `source`, with a word if that is a table that seems to hold cases.
 
-    If the table has only such a column, and the user has not named it, that is an error.
+    `name` is that of the quantity.
     """
-    heading, is_used = _heading(source, quantity, options)
-    if heading is None or not (meaning := meaning_of(heading)):
-        return False
-    found = f"The column {heading!r:.60} looks like {meaning}"
-    if not is_used:
-        raise ValueError(
-            f"{found}, and the table has none for those now in the state, such as 'prevalence'. "
-            f"{_AS_COUNTS} If it does hold those, pass columns={{'value': {heading!r:.60}}} and "
-            f"quantity={quantity!r}."
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        return read()
+    heading, is_used = _heading(source, name, options)
+    meaning = meaning_of(heading)
+    found = meaning and f"The column {heading!r:.60} looks like {meaning}"
+    try:
+        data = read()
+    except ValueError as error:
+        if is_used or not found:
+            raise
+        raise ValueError(f"{error} {found}, which are not a {name}. {_AS_COUNTS}") from None
+    if not (found and is_used):
+        is_total = _is_one_series(data) and looks_cumulative(data.values.T, levelled=True)
+        is_odd = is_total and _is_passed_through(model, name)
+        found = "The values level off and never fall, like cumulative cases" if is_odd else None
+    if found:
+        warn(
+            f"{found}, but the fit takes them as those now in the observed state. {_AS_COUNTS} If "
+            f"they are those now in the state, pass quantity={name!r}.",
+            AmbiguousFileWarning,
         )
-    _warn(found, quantity)
-    return True
+    return data
 
 
-def check_values(source: object, data: Data, theory: AnyTheory, quantity: str) -> None:
-    """Warn of a series that rises to a plateau, where the model's state is one to pass through."""
-    if _is_table(source) and data.ts is not None and data.picks is None:
-        model = theory.model
-        is_passed = quantity == "infected"
-        if isinstance(model, MultiStateModel) and len(model.states) > 2:
-            scheme = scheme_of(model)
-            is_passed = any(
-                scheme.weights[old] > scheme.weights[new] and new > old for old, new in scheme.moves
-            )
-        if is_passed and looks_cumulative(data.values.T, levelled=True):
-            _warn("The table's values level off and never fall, like cumulative cases", quantity)
+def _is_one_series(data: Data) -> bool:
+    return data.ts is not None and data.picks is None
 
 
-def _warn(found: str, quantity: str) -> None:
-    warn(
-        f"{found}, but the fit takes the values as those now in the observed state. {_AS_COUNTS} "
-        f"If they are those now in the state, pass quantity={quantity!r}.",
-        AmbiguousFileWarning,
-    )
+def _is_passed_through(model: Parametrised, quantity: str) -> bool:
+    """Whether nodes move on from the observed state to a later one, so that its share must fall."""
+    if not isinstance(model, MultiStateModel):
+        return quantity == "infected"
+    scheme = scheme_of(model)
+    return any(old < new and scheme.weights[old] > scheme.weights[new] for old, new in scheme.moves)
 
 
-def _is_table(source: object) -> bool:
-    return isinstance(source, str | os.PathLike | pd.DataFrame)
-
-
-def _heading(source: object, quantity: str, options: TableOptions) -> tuple[str | None, bool]:
-    """That of the column which will be used or, if there is none, of one that looks like cases."""
+def _heading(
+    source: FilePath | pd.DataFrame, quantity: str, options: TableOptions
+) -> tuple[str, bool]:
+    """That of a column, and whether it will be used. If none will, one that looks like cases."""
     columns = options.columns
     if isinstance(columns, tuple | list) and len(columns) > 1:
         return str(columns[1]), True
     if isinstance(columns, Mapping) and (named := columns.get("value", columns.get(quantity))):
         return str(named), True
-    if _is_table(source):
-        with contextlib.suppress(ValueError):  # the reader says what is wrong with the table
+    # A pipe can be read only once. What is wrong with a table is for its reader to say.
+    if isinstance(source, pd.DataFrame) or os.path.isfile(source):
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
             required = {quantity: _PREVALENCE}
             wanted = required | {"ts": (*TIME, *CALENDAR)}
             table = open_table(source, required, wanted, ["ts", quantity], options.sheet)
             if (column := table.find(quantity, _PREVALENCE)) is not None:
                 return table.headings[column], True
-            return next(filter(meaning_of, table.headings), None), False
-    return None, False
+            return next(filter(meaning_of, table.headings), ""), False
+    return "", False

@@ -34,7 +34,8 @@ def doubts_about(
     counts = np.asarray(data.counts)
     scatter = np.sqrt(np.maximum(variances(law), np.finfo(float).tiny))
     residuals = (counts - law[0]) / scatter
-    p_value = _p_value(counts, law, int(np.sum(unknowns.names != "dispersion")))
+    dispersions = int(np.sum(unknowns.names == "dispersion")) * expected.has_dispersion
+    p_value = _p_value(counts, law, len(unknowns) - dispersions)
 
     def doubts() -> Iterator[str]:
         if p_value is not None and p_value < POOR_FIT:
@@ -44,7 +45,7 @@ def doubts_about(
                 f"The fit misses the counts by more than their noise (p = {p_value:.1g}), so its "
                 f"errors are too small. {data._place(*worst)} is the farthest, with "
                 f"{counts[worst]:,.0f} where {law[0][worst]:,.3g} are expected. "
-                f"{'The' if 'dispersion' in unknowns.names else advice} model, closure or initial "
+                f"{'The' if dispersions else advice} model, closure or initial "
                 "may not suit the data."
             )
         elif (correlation := _correlation(np.where(law[0] >= _SMALL_MEAN, residuals, np.nan))) > 0:
@@ -54,7 +55,7 @@ def doubts_about(
                 "the data, or the counts may be running totals or smoothed."
             )
         yield from _chance_of_the_outbreak(data, law, guess, expected, "initial" in unknowns.names)
-        if "dispersion" in unknowns.names and (variances(law) <= 1.01 * law[0]).all():
+        if dispersions and (variances(law) <= 1.01 * law[0]).all():
             yield (
                 "The counts are no noisier than Poisson counts, so dispersion has no finite best "
                 "value. Leave it out."
