@@ -84,7 +84,7 @@ def model_class(name: str) -> type:
 
 
 def value_of(text: str) -> Any:
-    """A number, a list, true or false, LOW:HIGH:COUNT, a moment closure, a duration, or text."""
+    """A number, a list, true or false, LOW:HIGH:COUNT, a closure, a duration, or text."""
     if duration := re.fullmatch(r"(gamma|lognormal|weibull|fixed)((?::[-+.\deE]+)+)", text):
         law, numbers = duration[1], duration[2].split(":")[1:]
         form = "fixed:TIME" if law == "fixed" else f"{law}:MEAN:SD"
@@ -93,6 +93,10 @@ def value_of(text: str) -> Any:
         return getattr(jb.Duration, law)(*map(float, numbers))
     if moments := re.fullmatch(r"moments:(\d+)(?::(\w+))?", text):
         return jb.Moments(int(moments[1]), moments[2] or "central")
+    if text.startswith("exact:"):
+        if not (exact := re.fullmatch(r"exact:(\d+)(?::(\d+))?(?::(\d+))?", text)):
+            raise ValueError(f"That closure is written exact:RUNS[:SEED[:SIZE]], not {text!r}.")
+        return jb.Exact(int(exact[1]), int(exact[2] or 0), size=exact[3] and int(exact[3]))  # type: ignore[arg-type]
     if span := re.fullmatch(r"([-+.\deE]+):([-+.\deE]+):(\d+)", text):
         count = checks.integer(f"the count in {text}", int(span[3]), 1, _MOST_VALUES)
         return np.linspace(float(span[1]), float(span[2]), count)

@@ -43,7 +43,12 @@ def judge(comparison: Comparison) -> Verdict:
             f"Grouped {best} it agrees, to {judged[best]:.3f}. Use jaxbin.Groups(graph, "
             f"by={best.removeprefix('by ')!r})."
             if judged[best] <= allowed
-            else f"Groups do not mend that: {best} it misses by {judged[best]:.3f}. Use simulate."
+            else f"Groups do not mend that: {best} it misses by {judged[best]:.3f}."
+        )
+    if not agrees and all(miss > allowed for miss in judged.values()):
+        sentences.append(
+            "Use the exact process: simulate, or closure=jaxbin.Exact(runs, seed) in solve and "
+            "fit, which has gradients too."
         )
     if error > small:
         sentences.append(

@@ -67,6 +67,7 @@ class Call(enum.Enum):
     EQUATIONS = "`drift`, `jacobian`, `noise_matrix`"
     FIT_IN_TIME = "`fit` to a time series"
     STATIONARY_FIT = "`fit` to stationary values"
+    COUNTS = "`fit` and `log_likelihood` of `Counts`"
     HISTORY = "`log_likelihood` and `fit` of a `History`"
     SIMULATE = "`simulate`"
     MEASURE = "`measure`"
@@ -77,7 +78,7 @@ class Call(enum.Enum):
 WITHOUT_CLOSURE = (Call.HISTORY, Call.SIMULATE, Call.MEASURE, Call.CASCADE, Call.REPLICATOR)
 WITH_CLOSURE = tuple(call for call in Call if call not in WITHOUT_CLOSURE)
 # Under `Exact` these take whatever `simulate` does.
-BY_SIMULATION = (Call.SOLVE, Call.FIT_IN_TIME)
+BY_SIMULATION = (Call.SOLVE, Call.FIT_IN_TIME, Call.COUNTS)
 _STATIONARY = (
     Call.STEADY_STATE,
     Call.STATIONARY_FLUCTUATIONS,
@@ -123,7 +124,7 @@ REFUSALS = (
         tuple(call for call in WITH_CLOSURE if call not in BY_SIMULATION),
         (Feature.EXACT,),
         "Exact is a mean over runs, with no equations, so it only follows that mean in time",
-        "Use it in solve, or in a fit to a time series; for variances and stationary values of the "
+        "Use it in solve, or in a fit to data in time; for variances and stationary values of the "
         "exact process, use simulate or measure",
     ),
     Refusal(

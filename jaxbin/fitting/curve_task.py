@@ -14,10 +14,12 @@ from jaxbin.fitting.forward import ForwardObjective
 from jaxbin.fitting.guess import Guess, Unknowns
 from jaxbin.fitting.objective import Objective
 from jaxbin.fitting.parts import Measurement, Request
+from jaxbin.fitting.prevalence import as_prevalence
 from jaxbin.fitting.reverse import ReverseObjective
 from jaxbin.fitting.sandwich import sandwich
 from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
 from jaxbin.fitting.search import Method, Trial, Vector
+from jaxbin.fitting.sources import opened
 from jaxbin.fitting.squares import Squares
 from jaxbin.fitting.theory import Adjoint, AnyTheory, theory_of
 from jaxbin.fitting.trust_region import trust_region
@@ -113,7 +115,13 @@ def curve_task(source: object, request: Request) -> CurveTask:
     plain = "density" if name == "by_group" else name
     initial = as_start(request.initial, groups)
     grouping = groups if by_group else None
-    data = as_data(source, theory.model, plain, request.size, grouping, request.table)
+    source = opened(source)
+    read = functools.partial(
+        as_data, source, theory.model, plain, request.size, grouping, request.table
+    )
+    # Whoever names the quantity has said what the values are.
+    is_named = request.quantity is not None
+    data = read() if is_named else as_prevalence(read, source, theory.model, plain, request.table)
     if name == "by_group" and data.picks is None:
         raise ValueError("quantity='by_group' needs Groups, and data by those same groups.")
     each = as_unknowns(request.free, theory.model, initial, groups)

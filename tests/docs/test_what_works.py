@@ -30,6 +30,7 @@ CLOSURE_OF = {
     Feature.MEAN_FIELD: "mf",
     Feature.FIRST_MOMENT: jb.Moments(1),
     Feature.HIGHER_MOMENTS: jb.Moments(2),
+    Feature.EXACT: jb.Exact(200, seed=0),
 }
 SERIES = jb.Observations([0.5, 1.5, 2], [0.36, 0.45, 0.48], error=0.05)
 LEVELS = xr.Dataset({"density": ("recovery", [0.6, 0.5])}, {"recovery": [1.0, 1.2]})
@@ -46,8 +47,30 @@ def drift(model, network, closure="ame"):
     plain = SIR(1.0) if isinstance(model, SIR) else SIS(1.0)
     # On Links the refusal comes before the state is looked at.
     on = GRAPH if isinstance(network, jb.Links) else network
+    if isinstance(closure, jb.Exact):  # it has no state, and none can be made under it
+        return jb.initial_state(on, initial=0.3, closure=closure)
     state = jb.solve(plain, on, [0], initial=0.3, closure=closure).state
     return jb.drift(model, network, state).values
+
+
+def counted(model, network, **closure):
+    move = ("S", "I") if isinstance(model, SIR) else (0, 1)
+    cases = jb.Counts([0.5, 1.5, 2], [25, 50, 24], of=move, population=100)
+    fit = jb.fit(model, network, cases, free="infection", initial=0.3, **closure)
+    again = jb.log_likelihood(fit.model, network, cases, initial=0.3, **closure)
+    assert again == pytest.approx(fit.log_likelihood, rel=1e-5)
+    return fit.prediction
+
+
+def of_history(model, network, **closure):
+    """The history is of a plain model, since a refused one may not run."""
+    is_refused = isinstance(model, jb.PairModel)
+    runs = jb.simulate(
+        SIS(1) if is_refused else model, network, [2], initial=0.3, seed=0, events=True
+    )
+    fit = jb.fit(model, network, history := jb.History(runs), free="infection", **closure)
+    assert jb.log_likelihood(fit.model, network, history) == pytest.approx(fit.log_likelihood)
+    return fit.log_likelihood
 
 
 def with_start(analysis, quantity="density", **options):
@@ -72,6 +95,8 @@ CALLS = {
     Call.EQUATIONS: drift,
     Call.FIT_IN_TIME: with_start(jb.fit, "prediction", data=SERIES, free="infection"),
     Call.STATIONARY_FIT: with_start(jb.fit, "prediction", data=LEVELS, free="infection"),
+    Call.COUNTS: counted,
+    Call.HISTORY: of_history,
     Call.SIMULATE: with_start(jb.simulate, ts=TS, seed=0),
     Call.MEASURE: with_start(jb.measure, seed=0),
     Call.CASCADE: with_start(jb.cascade, ts=TS),
