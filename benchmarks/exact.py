@@ -17,6 +17,7 @@ import jaxbin as jb
 from benchmarks.case import best_times, run_parts
 from benchmarks.groups import TS, epidemics, read
 from jaxbin.analysis.solve import Solution
+from jaxbin.fitting.fit import Fit
 
 CLUSTERED = nx.powerlaw_cluster_graph(60, 3, 0.8, seed=0)
 RUNS = {"netscience": 2000, "CA-GrQc": 500}
@@ -59,7 +60,7 @@ def _last_share(
 
 
 def gradients(folder: Path) -> None:
-    """A gradient in every node's recovery, in solves; and the errors of two slopes of equal cost."""
+    """A gradient in every node's recovery, in solves; and two slopes of equal cost."""
     for name, graph, model, initial, exact in _cases(folder):
         row = _gradients(graph, model, initial, exact)
         print(f"| {name} | {' | '.join(row)} |", flush=True)
@@ -87,26 +88,32 @@ def _gradients(graph: nx.Graph, model: jb.Model, initial: float, exact: jb.Exact
 def fits(folder: Path) -> None:
     """Fitted over true rates, from starts wrong by a factor of 2; and the cost in solves."""
     for name, graph, model, initial, exact in _cases(folder):
-        print(f"| {name} | {' | '.join(_fits(graph, model, initial, exact))} |", flush=True)
+        for free in (BOTH[:1], BOTH):
+            row = _fits(graph, model, initial, exact, free)
+            print(f"| {name} | {', '.join(free)} | {' | '.join(row)} |", flush=True)
 
 
-def _fits(graph: nx.Graph, model: jb.Model, initial: float, exact: jb.Exact) -> list[str]:
-    data = jb.simulate(model, graph, TS, initial=initial, runs=exact.runs, seed=1, progress=False)
-    fit = functools.partial(jb.fit, network=graph, data=data, free=BOTH, initial=initial)
+def _fits(
+    graph: nx.Graph, model: jb.Model, initial: float, exact: jb.Exact, free: list[str]
+) -> list[str]:
+    given = {"initial": initial, "progress": False}
+    data = jb.simulate(model, graph, TS, runs=exact.runs, seed=1, **given)
+    fit = functools.partial(jb.fit, network=graph, data=data, free=free, **given)
+    truth = {name: getattr(model, name) for name in free}
 
-    def ratios(found: object) -> str:
-        truth = {name: getattr(model, name) for name in BOTH}
-        pairs = ((found.values[n] / truth[n], found.errors[n] / truth[n]) for n in BOTH)
+    def ratios(found: Fit) -> str:
+        pairs = ((found.values[n] / x, found.errors[n] / x) for n, x in truth.items())
         return ", ".join(f"{value:.3f} ± {error:.3f}" for value, error in pairs)
 
     with warnings.catch_warnings(action="ignore"):
-        row = [ratios(fit(model, check=False, progress=False))]
+        row = [ratios(fit(model, check=False))]
     solve = functools.partial(jb.solve, model, graph, TS, initial=initial, closure=exact)
     for factor in (2, 0.5):
-        start = model.replace(infection=factor * model.infection, recovery=1 / factor)
-        calls = (solve, functools.partial(fit, start, closure=exact, progress=False))
+        wrong = {"infection": factor * model.infection, "recovery": 1 / factor}
+        start = model.replace(**{name: wrong[name] for name in free})
+        calls = (solve, functools.partial(fit, start, closure=exact))
         (one, _), (whole, found) = best_times(*calls, repeats=2, rounds=1)
-        row += [f"{ratios(found)} in {whole / one:.0f} solves"]
+        row += [f"{ratios(found)} in {whole / one:.0f}"]
     return row
 
 

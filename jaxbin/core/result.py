@@ -147,7 +147,8 @@ def summarise(value: Any, digits: int = 6) -> str:
 def _margin(error: Any) -> str:
     if not eqx.is_array_like(error) or is_traced(error):
         return ""
-    return f"{', each ± at most' if np.ndim(error) else ' ±'} {np.fmax.reduce(np.asarray(error), None):.2g}"
+    largest = np.fmax.reduce(np.asarray(error), None)
+    return f", each ± at most {largest:.2g}" if np.ndim(error) else f" ± {largest:.2g}"
 
 
 def _failures(status: Any) -> dict[str, str]:

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxbin.core.checks import is_traced
+from jaxbin.core.compilation import without_derivatives
 from jaxbin.core.notices import warn
 from jaxbin.models._base import Model
 from jaxbin.models._duration import MOST_STAGES, NEVER_SWITCHES, Duration, is_duration
@@ -26,6 +28,7 @@ def has_durations(model: Model) -> bool:
     """Whether a move of any model has a `Duration`. It refuses one that varies where it may not."""
     if _has_none(model):
         return False
+    model = jax.tree.map(_in_numpy, without_derivatives(model))
     found = _durations(in_group(in_period(model), 0), np.ones(1))
     _require_single(
         model,
@@ -93,6 +96,11 @@ def warn_of_unmatched(models: Iterable[Model]) -> None:
             )
     for message in messages.values():
         warn(message)
+
+
+def _in_numpy(leaf: Any) -> Any:
+    """So that looking for durations compiles nothing."""
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
 
 
 def _has_none(model: Model) -> bool:

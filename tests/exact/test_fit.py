@@ -43,7 +43,7 @@ def test_it_finds_the_truth_and_predicts_what_solve_does(kind, factor):
 
 def test_it_fits_what_no_likelihood_ratio_sees():
     def model(time, period):
-        return SIR(jb.Schedule([time], [0.6, 0.1]), jb.Duration.fixed(period))
+        return SIR(jb.Schedule([time], [0.6, 0.1]), jb.Duration.fixed(period), observed="S")
 
     fit = fitted(model(1.2, 1.3), model(2, 1.8), ["infection.times", "recovery"])
     found = fit.values["infection"].times[0], fit.values["recovery"].mean

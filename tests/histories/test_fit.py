@@ -98,7 +98,7 @@ def test_measles_in_hagelloch():
     links = jb.Links(pd.DataFrame(rows, columns=["source", "target", "layer"]), layer="layer")
     events = children.melt("child", ["infected", "recovered"], "new", "time").sort_values("time")
     events["new"] = events["new"].map({"infected": "I", "recovered": "R"})
-    first = events["child"][events["time"] == 0]
+    first = events["child"][events["time"] <= 0]
     history = jb.History(events[events["time"] > 0], initial_nodes=first, columns={"node": "child"})
     expected = {
         "house": (0.026864, 0.00611),

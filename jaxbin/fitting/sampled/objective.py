@@ -1,8 +1,8 @@
 """A search on means of runs, whose losses are too noisy to compare near the minimum.
 
 So it has two stages. A few runs lead near the minimum, by damped Gauss–Newton steps. Then all the
-runs give one good Jacobian, and plain Newton steps with it follow until one is within the noise.
-That last step is taken too, so the answer is off by just the noise of one mean.
+runs give one good Jacobian, and plain Newton steps with it follow until two in a row are within the
+noise. The first of those is taken, so the answer is off by just the noise of one mean.
 """
 
 import dataclasses
@@ -93,22 +93,22 @@ class SampledObjective(Objective):
         search.is_stalled = lambda trial: True
         follow_optimizer(search, gauss_newton())
         slopes = self._slopes(search.best)
-        trial, distance = self._with_all_runs(search.best.coordinates, slopes), math.inf
-        if trial is None:
+        if (trial := self._with_all_runs(search.best.coordinates, slopes)) is None:
             raise Status.FAILED.error("Some runs near the minimum fail, though the first did not.")
-        for _ in range(_MOST_NEWTON_STEPS):
-            if distance <= 1 or search.exhausted:
-                break
+        last_distance, last_step = math.inf, search.steps + _MOST_NEWTON_STEPS
+        while True:
             if not slopes.hold_at(trial.coordinates):
                 slopes = self._slopes(trial)
                 trial = self._in_values(trial.coordinates, trial.prediction, slopes) or trial
             step = newton_step(self, trial, unit := self._noise_of_a_step(trial, slopes))
-            distance, step = np.linalg.norm(trial.jacobian @ step) / unit, step / max(1, *abs(step))
+            distance = float(np.linalg.norm(self.jacobian(trial) @ step)) / unit
+            if max(distance, last_distance) <= 1 or search.exhausted or search.steps >= last_step:
+                search.settle(trial, distance)
+                return slopes
             search.record(None)
+            step, last_distance = step / max(1, *abs(step)), distance
             shorter = (trial.coordinates + share * step for share in (1, 0.5, 0.1))
             trial = next(filter(None, (self._with_all_runs(u, slopes) for u in shorter)), trial)
-        search.settle(trial, float(distance))
-        return slopes
 
     def _rough_distance(self, trial: Trial) -> float:
         step = newton_step(self, trial, unit := self.misfit.negligible(trial))

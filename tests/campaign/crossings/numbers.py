@@ -29,8 +29,11 @@ class Tally:
         assert found.shape == expected.shape, f"{what}: {found} for {expected}"
         assert found.size, f"{what}: nothing to compare"
         allowed = tolerance * np.maximum(1, abs(expected)) + STANDARD_ERRORS * error
+        # A run that has not ended has the end time inf, which only inf is close to.
+        is_finite = np.isfinite(expected)
+        miss = abs(found - np.where(is_finite, expected, 0))
         with np.printoptions(precision=9, linewidth=200):
-            assert np.all(abs(found - expected) <= allowed), (
+            assert np.all(np.where(is_finite, miss <= allowed, found == expected)), (
                 f"{what}: {found.ravel()} for {expected.ravel()}, within {allowed.max():.2g}"
             )
         self.count += found.size
