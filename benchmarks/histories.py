@@ -49,7 +49,7 @@ def _cost(network: object, kind: type) -> str:
     first = time.perf_counter() - began
     both = jax.jit(jax.value_and_grad(lambda x: jb.log_likelihood(kind(*x), network, history)))
     (ours, _), (run, _) = best_times(lambda: both(point), simulate, repeats=3, rounds=3)
-    return f"{len(history.events):,} | {run:.2f} s | {first:.2f} s | {ours * 1000:.2g} ms"
+    return f"{len(history.events):,} | {run:.2f} s | {first:.2f} s | {ours * 1000:.3g} ms"
 
 
 if __name__ == "__main__":
