@@ -38,10 +38,10 @@ from jaxbin.simulation.jit import called, inlined, kernel, prefetch
 from jaxbin.simulation.record import (
     Outcome,
     Record,
-    count_move,
     end_of_epoch,
     log_move,
     may_be_over,
+    moves_to_log,
     outcome_of,
     share_of_run,
     take_sample,
@@ -148,7 +148,7 @@ def _thinned_epoch(
     wait, due = 1 / (size * bound), min(until(clock, record.ts[sample]), left)
     # Nodes are drawn two attempts ahead, so that their links are in the cache when they are due.
     second, third = np.uint32(below(rng, size)), np.uint32(below(rng, size))
-    moved = -1.0
+    moved, logged = -1.0, moves_to_log(record)
     while nodes.tally[WORK] < end:
         nodes.tally[WORK] += 1
         elapsed += wait * exponential(rng)
@@ -167,10 +167,9 @@ def _thinned_epoch(
         if _succeeds(table, graph, nodes, node, level, rng):
             new = _target(table, nodes, node, level)
             moved = elapsed
-            if nodes.tally[FLIPS] < record.log.times.size:
-                time = timestamp(later(clock, elapsed), stop)
-                log_move(record.log, nodes.tally, node, new, time, False)
-            count_move(record, sample, node, _state(table, nodes, node), new)
+            if nodes.tally[FLIPS] < logged:
+                old, time = _state(table, nodes, node), timestamp(later(clock, elapsed), stop)
+                log_move(record, nodes.tally[FLIPS], sample, node, old, new, time, False)
             flip(table, graph, nodes, node, new, False)
             if len(record.past) and may_be_over(nodes.tally):
                 break
@@ -194,7 +193,7 @@ def _grouped_epoch(
     sample: int,
 ) -> tuple[Clock, float, int]:
     """As `_thinned_epoch`. A burst may follow a long wait, so each wait goes onto the clock."""
-    end, elapsed = end_of_epoch(nodes.tally, nodes.codes.size), 0.0
+    end, elapsed, logged = end_of_epoch(nodes.tally, nodes.codes.size), 0.0, moves_to_log(record)
     while nodes.tally[WORK] < end:
         nodes.tally[WORK] += _GROUPED_ATTEMPT
         total = _total_rate(table, nodes)
@@ -226,11 +225,11 @@ def _grouped_epoch(
                 continue
             new = np.int64(_target(table, nodes, node, level))
         record.log.latest[0], record.log.latest[1] = clock
-        if nodes.tally[FLIPS] < record.log.times.size:
-            log_move(record.log, nodes.tally, node, new, timestamp(clock, stop), by_timer)
+        if nodes.tally[FLIPS] < logged:
+            old, time = _state(table, nodes, node), timestamp(clock, stop)
+            log_move(record, nodes.tally[FLIPS], sample, node, old, new, time, by_timer)
         if has_timers(timers):
             set_timer(timers, np.int64(node), new, clock, rng, False)
-        count_move(record, sample, node, _state(table, nodes, node), new)
         flip(table, graph, nodes, node, new, True)
     return clock, elapsed, sample
 

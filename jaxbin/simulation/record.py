@@ -15,6 +15,7 @@ _SHORTEST_EPOCH = 2048
 _EPOCH_PER_NODE = 4
 # A longer past has less bias from its finite size, but is slower to forget the start.
 _TURNOVERS = 2
+_ALL_MOVES = 2**63 - 1
 
 
 class Log(NamedTuple):
@@ -85,16 +86,26 @@ def take_sample(
 
 
 @inlined
-def log_move(log: Log, tally: np.ndarray, node: int, new: int, time: float, by_timer: bool) -> None:
-    """Write down the move that is about to be made."""
-    row = tally[FLIPS]
-    log.times[row], log.nodes[row], log.new[row], log.by_timer[row] = time, node, new, by_timer
+def moves_to_log(record: Record) -> int:
+    """How many moves of a run `log_move` must see. One test then serves the log and the flows."""
+    return _ALL_MOVES if record.flows.numbers.size else record.log.times.size
 
 
 @inlined
-def count_move(record: Record, sample: int, node: int, old: int, new: int) -> None:
-    """Add a move to the flows, if they are wanted. `sample` is the first that will see it."""
-    counts, groups = record.flows, record.census.groups
+def log_move(
+    record: Record,
+    row: int,
+    sample: int,
+    node: int,
+    old: int,
+    new: int,
+    time: float,
+    by_timer: bool,
+) -> None:
+    """Write down the move that is about to be made. `sample` is the first that will see it."""
+    log, counts, groups = record.log, record.flows, record.census.groups
+    if row < log.times.size:
+        log.times[row], log.nodes[row], log.new[row], log.by_timer[row] = time, node, new, by_timer
     if counts.numbers.size:
         move = counts.numbers[old, new]
         counts.by_run[sample, move] += 1

@@ -50,10 +50,10 @@ from jaxbin.simulation.jit import inlined, kernel, prefetch
 from jaxbin.simulation.record import (
     Outcome,
     Record,
-    count_move,
     end_of_epoch,
     log_move,
     may_be_over,
+    moves_to_log,
     outcome_of,
     share_of_run,
     take_sample,
@@ -171,7 +171,7 @@ def _tree_epoch(
     rules, graph, nodes, draws, _, timers, record, rng = run
     calendar, tally, counters = rules.calendar, nodes.tally, nodes.counters
     end, began, unspent = end_of_epoch(tally, nodes.states.size), clock, exponential(rng)
-    is_timed = calendar.changes.size > 0
+    is_timed, logged = calendar.changes.size > 0, moves_to_log(record)
     calm, woken = not is_timed or is_calm(rules.program, nodes), is_timed
     while True:
         if woken:
@@ -223,13 +223,12 @@ def _tree_epoch(
             new = np.int64(_target(run, node, level))
         old, counters[IDLE] = nodes.states[node], 0
         record.log.latest[0], record.log.latest[1] = clock
-        if tally[FLIPS] < record.log.times.size:
+        if tally[FLIPS] < logged:
             date = stop if calm or by_timer else min(date_of(calendar, counters[CHANGES]), stop)
-            log_move(record.log, tally, node, new, timestamp(clock, date), by_timer)
+            log_move(record, tally[FLIPS], sample, node, old, new, timestamp(clock, date), by_timer)
         if has_timers(timers):
             set_timer(timers, np.int64(node), new, clock, rng, False)
         _fetch_neighbours(run, _upcoming(run, by_timer))
-        count_move(record, sample, node, old, new)
         move(rules, graph, nodes, node, new, True)
         tally[WORK] += _DRAW + _EVALUATION * counters[STALE] * (not is_timed)
         if is_timed and (tally[STATES + old] == 0 or tally[STATES + new] == 1):
@@ -287,6 +286,7 @@ def _thinned_epoch(run: _Run, clock: Clock, stop: float, sample: int) -> tuple[C
     end, elapsed, left = end_of_epoch(tally, size), 0.0, until(clock, stop)
     wait, due = 1 / (size * bound), min(until(clock, record.ts[sample]), left)
     second, third = np.uint32(below(rng, size)), np.uint32(below(rng, size))
+    logged = moves_to_log(record)
     while tally[WORK] < end:
         tally[WORK] += _THINNED_ATTEMPT
         elapsed += wait * exponential(rng)
@@ -310,9 +310,9 @@ def _thinned_epoch(run: _Run, clock: Clock, stop: float, sample: int) -> tuple[C
             new = _target(run, node, level)
             now = later(clock, elapsed)
             record.log.latest[0], record.log.latest[1] = now
-            if tally[FLIPS] < record.log.times.size:
-                log_move(record.log, tally, node, new, timestamp(now, stop), False)
-            count_move(record, sample, node, nodes.states[node], new)
+            if tally[FLIPS] < logged:
+                old, time = nodes.states[node], timestamp(now, stop)
+                log_move(record, tally[FLIPS], sample, node, old, new, time, False)
             move(rules, graph, nodes, node, new, False)
             if len(record.past) and may_be_over(tally):
                 break
