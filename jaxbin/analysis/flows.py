@@ -72,7 +72,7 @@ class MeanWithFlows(WithMean):
         # Where a flux jumps up from 0, no step is short enough to keep any digits.
         digits = digits_kept(self.tolerance) + self.tolerance / nonzero(flips)
         members = np.equal.outer(np.unique(system.owners), system.owners)
-        shares = members @ system.shares(jnp.abs(x))
+        shares = jnp.matmul(members, system.shares(jnp.abs(x)))
         rarer = jnp.minimum(*(rows_of(shares, ends) for ends in np.transpose(system.plain_moves)))
         rounding = _FLUX_ROUNDING * eps * flips * rarer[:, None] + eps**2 * jnp.abs(step.y1[0])
         return (jnp.abs(step.estimate[1]) / (digits * added + rounding + smallest_followed())).max()

@@ -6,7 +6,7 @@ import diffrax
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxbin.analysis.driver import Driver, periods_until
 from jaxbin.analysis.flows import MeanWithFlows, flows_of
@@ -165,7 +165,8 @@ def _first_run(
     choices: tuple[Stepper, bool, bool],
 ) -> tuple[Run, Start]:
     mean = kind(system, start := begin(system, origin), np.zeros(()), *choices)
-    return with_samples(mean.first_run(mean.first_state()), mean, times), start
+    y: PyTree = mean.first_state()
+    return with_samples(mean.first_run(y), mean, times), start
 
 
 def _last_state(system: System, start: Start, x: Array, at_start: Array) -> Array:

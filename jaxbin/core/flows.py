@@ -16,7 +16,7 @@ State = int | str
 NamedMove = tuple[State, State]
 
 
-class Flows(eqx.Module, Mapping[NamedMove, Array | np.ndarray]):
+class Flows(eqx.Module, Mapping[NamedMove, Array | np.ndarray]):  # type: ignore[misc]
     """The moves made since time 0, for each node. It reads like a dict: `flows["E", "I"]`.
 
     The states of a two-state model are 0 and 1. Each value is shaped like the result's `density`.

@@ -129,11 +129,12 @@ class Rodas5P(Solver):
         rows = (np.arange(8), np.stack([_POSITIONS, _COUPLINGS], 1).astype(float_dtype()))
         nothing = (jnp.zeros((8, *x0.shape)), 0.0 if start.empty is None else jnp.zeros_like(x0))
         (increments, lost), integrands = jax.lax.scan(stage, nothing, rows)
-        error = increments[-1] + lost
+        stages: PyTree = increments
+        error: PyTree = increments[-1] + lost
         if integrands is not None:
             added = dt * jnp.tensordot(_INTEGRAL_STAGES.astype(float_dtype()), integrands, 1)
-            increments, error = (increments, added), (error, added[-1])
-        powers = (weighted(row, increments) for row in _PATH)
+            stages, error = (increments, added), (error, added[-1])
+        powers = (weighted(row, stages) for row in _PATH)
         path = {"coefficients": jax.tree.map(lambda *terms: jnp.stack(terms), y0, *powers)}
-        y1 = weighted(_WEIGHTS, increments, y0)
+        y1 = weighted(_WEIGHTS, stages, y0)
         return y1, error, path, None, diffrax.RESULTS.successful

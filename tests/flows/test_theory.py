@@ -190,8 +190,8 @@ def test_the_slope_at_a_start_of_0_is_the_limit_from_above():
 def test_in_32_bits_late_days_keep_digits_that_the_total_has_not():
     with jax.enable_x64(False):
         model = SEIR(0.6, 0.8, 0.9)
-        found = jb.solve(model, QUARTIC, DAYS, initial=1e-7, flows=True, closure="mf")
+        found = jb.solve(model, QUARTIC, DAYS, initial=1e-4, flows=True, closure="mf")
         daily = np.asarray(found.flows.by_interval["E", "I"])
-    expected = daily_onsets(1e-7)
+    expected = daily_onsets(1e-4)  # far above the 1e-9 with which the empty states start here
     assert daily.dtype == np.float32
     np.testing.assert_allclose(daily[expected > 1e-10], expected[expected > 1e-10], 1e-2)
