@@ -119,7 +119,11 @@ def solve(
         [0.05  0.131 0.591]
     """
     if isinstance(closure, Sampled):
-        unused = {"tolerance": tolerance, "max_steps": max_steps, "adjoint": adjoint}
+        unused: dict[str, object] = {
+            "tolerance": tolerance,
+            "max_steps": max_steps,
+            "adjoint": adjoint,
+        }
         unused |= {"states": states or None, "solver": None if solver == "auto" else solver}
         for name in (name for name, value in unused.items() if value is not None):
             raise ValueError(f"{closure!r} solves no equations, so {name} does not apply to it.")

@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxbin.core.checks import integer, is_traced
 
-Seed = int | np.integer | Array
+Seed = int | np.integer | Array | np.ndarray
 
 
 def seed_words(seed: Seed) -> Any:

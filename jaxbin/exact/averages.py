@@ -104,7 +104,12 @@ def by_run(planned: PlannedRuns, found: Found, counter: Counter) -> ByRun[np.nda
     """What these runs have found."""
     scheme, flows = planned.simulator.scheme, counter.flows(planned.plan.graphs.ensemble.size)
     density = scheme.density(lambda state: found.shares[..., state])
-    return ByRun(density, found.active_links, found.shares, flows and np.asarray(flows._values))
+    return ByRun(
+        density,
+        found.active_links,
+        found.shares,
+        None if flows is None else np.asarray(flows._values),
+    )
 
 
 def _averages(setting: Setting, planned: PlannedRuns) -> Averages[np.ndarray]:
@@ -125,7 +130,9 @@ def _averages(setting: Setting, planned: PlannedRuns) -> Averages[np.ndarray]:
     if groups:
         fields, flows = batches.result_fields(), counter.flows(size)
         squares = np.tensordot(batches.sizes, (fields["_by_batch"] - fields["_by_group"]) ** 2, 1)
-        by_group = ByGroup(fields["_by_group"], flows and np.asarray(flows._by_group))
+        by_group = ByGroup(
+            fields["_by_group"], None if flows is None else np.asarray(flows._by_group)
+        )
         group_errors = ByGroup(np.sqrt(squares / (len(batches.sizes) - 1) / runs), None)
     moves = logs.counts.view(np.uint32).reshape(runs, 2)
     return Averages(whole, by_group, (errors, group_errors), moves, np.zeros((), np.int32))

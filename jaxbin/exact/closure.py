@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from jaxbin.analysis.solve import Solution
 from jaxbin.closures.sampled import Sampled
@@ -120,7 +120,7 @@ class Exact(Sampled):
         return Exact(runs or self.runs, seed, size=self.size, threads=self._threads)
 
     def _solve(
-        self, model: Model, network: Network, ts: Numbers, initial: object, flows: bool, throw: bool
+        self, model: Model, network: Network, ts: Numbers, initial: PyTree, flows: bool, throw: bool
     ) -> ExactSolution:
         model, ts = as_model(model, network), checks.times(ts, to_the_end=True)
         require_support(Call.SOLVE, model, network, self)
@@ -153,7 +153,7 @@ class Exact(Sampled):
         )
 
     def _request(
-        self, model: Model, network: Network, ts: Array, initial: object, flows: bool, throw: bool
+        self, model: Model, network: Network, ts: Array, initial: PyTree, flows: bool, throw: bool
     ) -> tuple[Setting, Inputs]:
         scheme, degrees = scheme_of(model), network if isinstance(network, Degrees) else None
         if degrees is not None and self.size is None:

@@ -45,8 +45,9 @@ def _differentiate(
     derivative = _Derivative(setting, primals[0], tangents[0], found)
     floats, structure = jax.tree.flatten(found[:3])
     given = (derivative.values, derivative.changes, floats)
-    changes = jax.tree.unflatten(structure, linear_map(derivative.push, derivative.pull, *given))
-    return found, Averages(*changes, None, None)
+    changes = linear_map(derivative.push, derivative.pull, *given)
+    whole, groups, errors = jax.tree.unflatten(structure, changes)
+    return found, Averages(whole, groups, errors, moves=None, status=None)
 
 
 class _Derivative:

@@ -1,7 +1,7 @@
 """What a solve under `Exact` is asked: the numbers that JAX may trace, and the rest."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, Float, UInt32
@@ -12,7 +12,7 @@ from jaxbin.models._rates import as_model
 from jaxbin.models._scheme import Scheme
 from jaxbin.models._seeding import Seeding
 from jaxbin.networks.adjacency import Adjacency
-from jaxbin.networks.degrees import Degrees
+from jaxbin.networks.degrees import Degrees, Network
 from jaxbin.networks.groups import Groups
 from jaxbin.networks.links import Links
 from jaxbin.simulation.plan import PlannedRuns, Start, plan_runs
@@ -44,7 +44,7 @@ class Setting:
 
     def planned(self, inputs: Inputs) -> PlannedRuns:
         """The runs for concrete inputs."""
-        network = self.graph if inputs.degrees is None else inputs.degrees
+        network = cast(Network, self.graph if inputs.degrees is None else inputs.degrees)
         ts = np.array(checks.times(inputs.ts, to_the_end=True))
         simulator = as_simulator(as_model(inputs.model, network), network, self.size, ts)
         start = inputs.initial if self.by_node is None else self.by_node

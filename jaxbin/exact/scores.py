@@ -62,7 +62,7 @@ class Scores:
 
     def pulled(self, tables: Sequence[TermTable]) -> list[np.ndarray]:
         """The gradient of the sum of these terms, each times its amount."""
-        amounts = np.concatenate([table.amounts[: table.count[0]] for table in tables])
+        amounts = np.concatenate([table.amounts[: table.used[0]] for table in tables])
         blocks = self._blocks(tables)
 
         def totals(leaves: Leaves) -> tuple[Array, Array]:
@@ -80,7 +80,7 @@ class Scores:
 
     def push(self, tables: Sequence[TermTable], changes: Leaves) -> None:
         """Put each term's derivative along these changes in place of its amount."""
-        blocks, counts = self._blocks(tables), [table.count[0] for table in tables]
+        blocks, counts = self._blocks(tables), [table.used[0] for table in tables]
         found, hidden = self._along(lambda leaves: self._evaluate(leaves, blocks), changes)
         slopes = np.zeros(sum(counts) + 1)
         for block, values in zip(blocks, found, strict=True):
@@ -119,7 +119,7 @@ class Scores:
         initial, setting = self._with_leaves(leaves).initial, self._setting
         return initial_shares(setting.scheme, initial, groups_of(setting.graph))
 
-    def _evaluate(self, leaves: Leaves, blocks: list[Block]) -> tuple[list[Array], Array]:
+    def _evaluate(self, leaves: Leaves, blocks: list[Block]) -> tuple[Leaves, Array]:
         """The terms' values, and a sum of the rates that are 0."""
         values, found, hidden = self._values(leaves), [], jnp.zeros(())
         for block in blocks:
@@ -145,8 +145,8 @@ class Scores:
 
     def _blocks(self, tables: Sequence[TermTable]) -> list[Block]:
         """A padded block repeats its first term, whose row is then one past the last."""
-        labels = np.concatenate([table.labels[: table.count[0]] for table in tables])
-        read = np.concatenate([table.read[: table.count[0]] for table in tables])
+        labels = np.concatenate([table.labels[: table.used[0]] for table in tables])
+        read = np.concatenate([table.read[: table.used[0]] for table in tables])
         found = []
         for block in blocks_of(labels, read):
             for first in range(0, len(block.rows), _LARGEST_BLOCK):

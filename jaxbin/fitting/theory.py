@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 import diffrax
 import jax.numpy as jnp
@@ -29,18 +29,17 @@ from jaxbin.models._parameters import Parametrised
 from jaxbin.models._per_group import labelled
 from jaxbin.models._rates import as_model
 from jaxbin.models._timed_moves import warn_of_unmatched
-from jaxbin.networks.adjacency import Adjacency, as_adjacency
+from jaxbin.networks.adjacency import as_adjacency
 from jaxbin.networks.degrees import Degrees, Network, as_degrees
 from jaxbin.networks.groups import Groups, groups_of
 from jaxbin.networks.links import Links, links_of
 from jaxbin.simulation.simulate import Simulation, simulate
 
 M = TypeVar("M", bound=Parametrised)
-N = TypeVar("N", bound=Degrees | Adjacency | Groups | Links)
+N = TypeVar("N", bound=Network)
 S = TypeVar("S", contravariant=True)
 
 Adjoint = diffrax.AbstractAdjoint | None
-Simulated = Degrees | Adjacency | Groups | Links
 AnyClosure = str | Moments | Exact | None
 
 _RUNS = 400
@@ -236,21 +235,22 @@ class ExactTheory:
     def states_and_moves(self) -> tuple[Sequence[int | str], Sequence[tuple[int, int]]]:
         return self._by_solve.states_and_moves
 
-    def checked_network(self, network: Network, initial: Initial, stationary: bool) -> Simulated:
+    def checked_network(self, network: Network, initial: Initial, stationary: bool) -> Network:
         call = Call.STATIONARY_FIT if stationary else Call.FIT_IN_TIME
         require_support(call, self.model, network, self.closure)
-        return network if isinstance(network, Degrees | Groups | Links) else as_adjacency(network)
+        is_ready = isinstance(network, Degrees | Groups | Links)
+        return network if is_ready else cast(Network, as_adjacency(network))
 
-    def variable_count(self, network: Simulated) -> int:
+    def variable_count(self, network: Network) -> int:
         return 0
 
-    def warn_about(self, model: Model, network: Simulated) -> None:
+    def warn_about(self, model: Model, network: Network) -> None:
         """It approximates nothing."""
 
     def predict(
         self,
         model: Model,
-        network: Simulated,
+        network: Network,
         initial: Initial,
         ts: np.ndarray | None,
         quantity: str,
@@ -261,7 +261,7 @@ class ExactTheory:
     def counted(
         self,
         model: Model,
-        network: Simulated,
+        network: Network,
         initial: Initial,
         ts: np.ndarray,
         of: NamedMove | int | str,
@@ -277,7 +277,7 @@ class ExactTheory:
     def scatter(
         self,
         model: Model,
-        network: Simulated,
+        network: Network,
         initial: Initial,
         ts: np.ndarray,
         quantity: str,

@@ -78,13 +78,13 @@ class History:
         self._initial_nodes, self._initial = _checked_start(initial_nodes, initial)
         self._table = table = _named_columns(events, columns)
         for name in table:
-            for row in np.flatnonzero(table[name].isna()):
+            for row in np.flatnonzero(table[name].isna())[:1].tolist():
                 raise ValueError(
                     f"{self._row(row)} has no {name}. A History needs every move, with its time. "
                     "If the move had not happened by the end, drop the row."
                 )
         table["time"] = times = _in_model_time(table["time"], origin)
-        for row in np.flatnonzero(~checks.in_range(times, 0, np.inf)):
+        for row in np.flatnonzero(~checks.in_range(times, 0, np.inf))[:1].tolist():
             raise ValueError(
                 f"{self._row(row)} has the time {times[row]:g}, but times are finite and start at "
                 "0. Give the states at time 0 as initial_nodes=."
@@ -129,7 +129,7 @@ class History:
         if origin is not None and isinstance(end, str | datetime.date | np.datetime64):
             end = _in_model_time(pd.Series([pd.Timestamp(end)]), origin)[0]
         last = float(checks.number("end", end, 0))
-        for row in np.flatnonzero(times > last):
+        for row in np.flatnonzero(times > last)[:1].tolist():
             raise ValueError(
                 f"{self._row(row)} has the time {times[row]:g}, which is after the end, {last:g}. "
                 "Pass a later end=, or drop the later rows."

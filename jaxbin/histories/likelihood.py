@@ -71,14 +71,14 @@ class Prepared:
             if block.kind >= RATES:
                 self._require_valid_rates(values, block, name)
             is_possible[block.rows] = np.isfinite(values.of(block))
-        for place in np.flatnonzero(~is_possible[self.of_moves]):
+        for place in np.flatnonzero(~is_possible[self.of_moves])[:1].tolist():
             raise ValueError(self._impossible(place, name))
         self._require_every_kind_of_move(values, name)
 
     def _require_valid_rates(self, values: Values, block: Block, name: str) -> None:
         sums = self.form.sums
         for new, rates in values.rates(block).items():
-            for term in np.flatnonzero(~checks.in_range(rates, 0, np.inf)):
+            for term in np.flatnonzero(~checks.in_range(rates, 0, np.inf))[:1].tolist():
                 move = sums.scheme.describe(sums.scheme.moves.index((block.state, new)))
                 raise ValueError(
                     f"{name}'s rate of {move} is {rates[term]:g}{self._where(block, term)}, which "
@@ -187,8 +187,10 @@ def _is_same_network(first: object, second: object) -> bool:
 
 
 def _is_same_form(first: Form, second: Form) -> bool:
-    arrays = map(np.array_equal, (first.places, *first.reading), (second.places, *second.reading))
-    return first.sums == second.sums and all(arrays)
+    parts = (
+        [np.asarray(part) for part in (form.places, *form.reading)] for form in (first, second)
+    )
+    return first.sums == second.sums and all(map(np.array_equal, *parts))
 
 
 def _replayed(
@@ -215,7 +217,7 @@ def _replayed(
         tables.append(form.terms([graph], logs, ledgers, signal))
 
     share_runs(work, 1, progress=False)
-    table, count = tables[0], tables[0].count[0]
+    table, count = tables[0], tables[0].used[0]
     blocks = list(blocks_of(table.labels[:count], table.read[:count]))
     amounts = table.amounts[:count].copy()
     return Prepared(history, network, labels, form, blocks, amounts, ledgers.of_moves)

@@ -26,7 +26,7 @@ def logs_of(history: History, scheme: Scheme, labels: Sequence[Hashable], name: 
     old = _states_before(start, history._run_of_row, nodes, new)
     if "old" in table:
         said = _states(history, "old", scheme, name)
-        for row in np.flatnonzero(said != old):
+        for row in np.flatnonzero(said != old)[:1].tolist():
             raise ValueError(
                 f"{history._row(row)} has {labels[nodes[row]]!r} leave {scheme.states[said[row]]!r}"
                 f", but it was in {scheme.states[old[row]]!r}. The move that took it there is "
@@ -34,7 +34,7 @@ def logs_of(history: History, scheme: Scheme, labels: Sequence[Hashable], name: 
             )
     is_move = np.zeros((len(scheme.states),) * 2, bool)
     is_move[tuple(np.transpose(scheme.moves))] = True
-    for row in np.flatnonzero(~is_move[old, new]):
+    for row in np.flatnonzero(~is_move[old, new])[:1].tolist():
         subject = f"{history._row(row)} has {labels[nodes[row]]!r}"
         raise ValueError(f"{subject} {_no_such_move(scheme, old[row], new[row], name)}")
     counts = np.bincount(history._run_of_row, minlength=runs)
@@ -62,7 +62,7 @@ def _entry(history: History, column: str, row: int) -> Hashable:
 
 def _nodes(history: History, labels: Sequence[Hashable]) -> ByRow:
     nodes = _positions(history._table["node"], labels)
-    for row in np.flatnonzero(nodes < 0):
+    for row in np.flatnonzero(nodes < 0)[:1].tolist():
         raise ValueError(
             f"{history._row(row)} has the node {_entry(history, 'node', row)!r:.40}, which is not "
             f"in the network. Its labels look like {labels[0]!r}."
@@ -72,7 +72,7 @@ def _nodes(history: History, labels: Sequence[Hashable]) -> ByRow:
 
 def _states(history: History, column: str, scheme: Scheme, name: str) -> ByRow:
     found = _positions(history._table[column], scheme.states)
-    for row in np.flatnonzero(found < 0):
+    for row in np.flatnonzero(found < 0)[:1].tolist():
         state = _entry(history, column, row)
         raise ValueError(
             f"{history._row(row)} has the unknown state {state!r:.40}."

@@ -55,7 +55,7 @@ class Reading(NamedTuple):
 
 
 class TermTable(NamedTuple):
-    """The first `count[0]` rows are the terms so far. A count beyond the room means it is full.
+    """The first `used[0]` rows are the terms so far. A count beyond the room means it is full.
 
     A label packs the group, the kind, the state and the new state, which is the same if there is no
     move. `read` has a node's sums and then k; or, for a stay, its length first. `places` is a hash
@@ -66,7 +66,7 @@ class TermTable(NamedTuple):
     read: np.ndarray
     amounts: np.ndarray
     places: np.ndarray
-    count: np.ndarray
+    used: np.ndarray
 
 
 def empty_table(room: int, width: int) -> TermTable:
@@ -197,13 +197,13 @@ def _follow(
         if moved == time:
             first = row
             while row == first or (reading.together and row < stop and logs.times[row] == time):
-                node, new = np.int64(logs.nodes[row]), np.int64(logs.new[row])
+                node, new = int(logs.nodes[row]), int(logs.new[row])
                 olds[row - first], term = walk.states[node], _move(walk, node, new, time)
                 if ledgers.of_moves.size:
                     ledgers.of_moves[row] = term
                 row += 1
             for each in range(first, row):
-                node, new = np.int64(logs.nodes[each]), np.int64(logs.new[each])
+                node, new = int(logs.nodes[each]), int(logs.new[each])
                 _tell_neighbours(walk, node, np.int64(olds[each - first]), new)
         elif date == time:
             while date == time:
@@ -354,8 +354,8 @@ def _find(walk: _Walk, kind: int, node: int, state: int, new: int, row: int) -> 
         if is_same:
             return np.int64(term)  # type: ignore[return-value]
         place = (place + np.uint64(1)) & mask
-    count = table.count[0]
-    table.count[0] += 1
+    count = table.used[0]
+    table.used[0] += 1
     if _is_full(table):
         return 0
     table.places[place], table.labels[count] = count + 1, label
@@ -366,4 +366,4 @@ def _find(walk: _Walk, kind: int, node: int, state: int, new: int, row: int) -> 
 
 @inlined
 def _is_full(table: TermTable) -> bool:
-    return table.count[0] > table.labels.size
+    return table.used[0] > table.labels.size

@@ -103,7 +103,7 @@ class Form(NamedTuple):
                 "Use fewer moves, or weights that take fewer values.",
             )
             self.follow(graphs, logs, ledgers, table := empty_table(room, width), signal)
-            if table.count[0] <= room:
+            if table.used[0] <= room:
                 return table
             room *= 4
 
@@ -151,7 +151,7 @@ def form_of(
         together=together,
     )
     calendar = layout_of(links).calendar if links else _NO_CONTACTS
-    return Form(sums, reading, periods.places, calendar)
+    return Form(sums, reading, np.asarray(periods.places), calendar)
 
 
 class Values:
@@ -189,7 +189,7 @@ class Values:
         return {m[1]: in_groups(law) for m, law in self.durations.items() if m[0] == block.state}
 
     @np.errstate(all="ignore")
-    def of(self, block: Block) -> Float[Array, " terms"]:
+    def of(self, block: Block) -> Float[Array | np.ndarray, " terms"]:
         """The value of each term. It is NaN where a rate is not valid."""
         xp, nothing = checks.numpy_for(self._model, self._shares), np.zeros(block.rows.shape)
         if block.is_exposure:

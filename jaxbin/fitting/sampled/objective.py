@@ -140,8 +140,8 @@ class SampledObjective(Objective):
         """The change of the prediction over each of these steps."""
         changes = []
         for step in steps:
-            points = (self.space.values(coordinates + side * step) for side in (-1, 0, 1))
-            if (change := self.sampler.difference(*points, runs=runs)) is None:
+            low, middle, high = (self.space.values(coordinates + x * step) for x in (-1, 0, 1))
+            if (change := self.sampler.difference(low, middle, high, runs)) is None:
                 return None
             changes.append(change)
         return np.transpose(changes)

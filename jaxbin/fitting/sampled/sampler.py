@@ -50,8 +50,8 @@ class Sampler:
             numbers, status = observable(self.unknowns.at(values), None)
         except InvalidModelError:
             return np.zeros(0), Status.INVALID_MODEL
-        numbers = np.asarray(numbers, float)
-        return numbers if self.places is None else numbers[self.places], int(status)
+        points = np.asarray(numbers, float)
+        return points if self.places is None else points[self.places], int(status)
 
     def batches(self, values: Vector, count: int, runs: int) -> Float[np.ndarray, "batches points"]:
         """Independent predictions, each from so many runs."""
