@@ -11,14 +11,18 @@ import nbclient
 import nbformat
 
 
+def _is_progress(text: str) -> bool:
+    """Progress bars are of no use once they have ended, and nor is tqdm's wish for widgets."""
+    return "\r" in text or "IProgress not found" in text
+
+
 def run(path: Path, save: bool) -> str:
     start, notebook = time.perf_counter(), nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
         nbclient.execute(notebook, cwd=folder, record_timing=False, coalesce_streams=True)
     for cell in notebook.cells:
         if cell.cell_type == "code":
-            # Progress bars leave carriage returns, and are of no use once they have ended.
-            cell.outputs = [output for output in cell.outputs if "\r" not in output.get("text", "")]
+            cell.outputs = [out for out in cell.outputs if not _is_progress(out.get("text", ""))]
     if save:
         nbformat.write(notebook, path)
     return f"{path.name}: {time.perf_counter() - start:.0f} s"
