@@ -35,7 +35,7 @@ def slow(*values):
         (SIS(0.7), QUARTIC, {}),
         (Persuasion(), GAPPY, {"closure": "pa"}),
         slow(SIS(jb.Schedule([1, 3], [BY_CLUB, 0.0, 0.5])), CLUB_LINKS, {"closure": "mf"}),
-        (SIS(0.7), CLUBS, {}),
+        slow(SIS(0.7), CLUBS, {}),
         *(slow(SIS(0.7), GAPPY, {"closure": c}) for c in ("hmf", jb.Moments(1), jb.Moments(2))),
         *(slow(Ward(0.7), GAPPY, {"closure": c}) for c in ("full", "ame", "pa", "hmf")),
         slow(Ward(0.7), GAPPY, IMPLICIT),
@@ -114,6 +114,7 @@ def test_a_flux_that_jumps_up_from_0_is_passed():
     np.testing.assert_allclose(found.flows[1, 0], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_nothing_flows_from_an_absorbing_start_until_a_switch_frees_it():
     model = SIS(3.0, spontaneous=jb.Schedule([2], [0.0, 0.1]))
     found = jb.solve(model, QUARTIC, TS, initial=0.0, flows=True)
