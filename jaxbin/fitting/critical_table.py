@@ -11,7 +11,7 @@ import xarray as xr
 from jaxbin.core import checks, magnetism
 from jaxbin.core.notices import warn
 from jaxbin.fitting.sources import ERROR_SPELLINGS, REPEATS, opened, report_failures
-from jaxbin.networks.reading import read_table
+from jaxbin.io.table import read_table
 
 _SIZE = ("n", "nodes", "system_size")
 _SPELLINGS = {

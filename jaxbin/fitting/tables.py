@@ -10,8 +10,8 @@ from jaxbin.core import checks
 from jaxbin.fitting.by_group import positions
 from jaxbin.fitting.sources import ERROR_SPELLINGS
 from jaxbin.fitting.times import CALENDAR, TIME, times_of
+from jaxbin.io.table import open_table, read_table
 from jaxbin.networks.groups import Groups
-from jaxbin.networks.reading.table import open_table, read_table
 
 _SPELLINGS = {"density": ("rho", "prevalence", "infected"), "infected": ("prevalence", "density")}
 _UNITS = ("share", "percent", "count")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxbin.core.notices import AmbiguousFileWarning, warn
-from jaxbin.networks.reading.columns import Table
-from jaxbin.networks.reading.dates import as_dates, as_weeks, mondays
-from jaxbin.networks.reading.rows import bare_name
+from jaxbin.io.columns import Table
+from jaxbin.io.dates import as_dates, as_weeks, mondays
+from jaxbin.io.rows import bare_name
 
 TIME = ("t", "time", "times", "day", "days")
 DATE = ("date", "dates", "datetime", "timestamp", "datum")

@@ -1,6 +1,6 @@
-"""Readers of the files that people have: networks, degree tables and tables of measurements."""
+"""Readers of the files that hold networks and degree distributions."""
 
+from jaxbin.networks.reading.degree_table import read_degrees
 from jaxbin.networks.reading.network import read_network
-from jaxbin.networks.reading.table import read_degrees, read_table
 
-__all__ = ["read_degrees", "read_network", "read_table"]
+__all__ = ["read_degrees", "read_network"]

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from jaxbin.core import checks
+from jaxbin.io.packing import Contents
+from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges, matrix_edges, require_graph_memory
-from jaxbin.networks.reading.packing import Contents
-from jaxbin.networks.reading.text import Text
 
 _ROWS = ("data", "indices", "indptr", "shape")
 _COMPRESSED, _BLOCK = 15, 2**14  # MATLAB's type of a compressed variable; bytes inflated at once

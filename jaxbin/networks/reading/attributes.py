@@ -3,8 +3,8 @@
 import re
 from typing import Any, NamedTuple
 
+from jaxbin.io.text import Text
 from jaxbin.networks.reading.labels import INTEGER, tidy
-from jaxbin.networks.reading.text import Text
 
 _REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(inf(inity)?|nan)", re.I | re.A)
 _SWITCHES = {"true": True, "1": True, "false": False, "0": False}

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxbin.io.rows import NUMBER, SPACES, SPREADSHEET_ERROR, Rows, bare_name
+from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges
 from jaxbin.networks.reading.header_counts import HeaderCounts, apply_counts, read_counts
 from jaxbin.networks.reading.labels import INTEGER, is_weight, is_zero, split_ends, tidy, typed
 from jaxbin.networks.reading.layout import EdgeListLayout
 from jaxbin.networks.reading.names import is_strength_name, is_weight_name
-from jaxbin.networks.reading.rows import NUMBER, SPACES, SPREADSHEET_ERROR, Rows, bare_name
-from jaxbin.networks.reading.text import Text
 from jaxbin.networks.reading.weights import at_the_end, without_zeros
 
 LABEL_TYPES = ("text", "integer")

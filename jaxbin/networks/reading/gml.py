@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxbin.core.limits import MAX_NESTING
+from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges
 from jaxbin.networks.reading.attributes import number_or_text
 from jaxbin.networks.reading.labels import DeclaredGraph, is_weight, tidy
-from jaxbin.networks.reading.text import Text
 
 # Some writers escape a quote with a backslash; for the others a backslash may end a string.
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\"(?=[^"\n]*")(?!\s+\w+\s+")|\\)*+"|#.*|[^\s\[\]"]+|[\[\]"]')

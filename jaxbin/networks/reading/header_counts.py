@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbin.core.notices import counted
+from jaxbin.io.rows import Rows
 from jaxbin.networks.adjacency import Edges, require_graph_memory
-from jaxbin.networks.reading.rows import Rows
 
 _SNAP = re.compile(r"nodes:\s*(?P<nodes>[0-9]+),?\s+edges:\s*(?P<edges>[0-9]+)", re.I)
 _KONECT_KIND = re.compile(r"(sym|asym|bip)\s+(\w+)")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading.text import Text
 
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from jaxbin.core import checks
 from jaxbin.core.notices import counted
-from jaxbin.networks.reading.names import is_usual_name, is_weight_name, named_ends, twin_names
-from jaxbin.networks.reading.rows import (
+from jaxbin.io.rows import (
     ATTRIBUTES,
     NUMBER,
     SPACES,
@@ -19,6 +18,7 @@ from jaxbin.networks.reading.rows import (
     header_at,
     usual_width,
 )
+from jaxbin.networks.reading.names import is_usual_name, is_weight_name, named_ends, twin_names
 
 Columns = tuple[int | str, int | str]
 

@@ -6,11 +6,11 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
+from jaxbin.io.numerals import to_number
+from jaxbin.io.rows import NUMBER, Header, Row, Rows, usual_width
+from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges, matrix_edges
 from jaxbin.networks.reading.labels import is_weight, is_zero, tidy, typed
-from jaxbin.networks.reading.numerals import to_number
-from jaxbin.networks.reading.rows import NUMBER, Header, Row, Rows, usual_width
-from jaxbin.networks.reading.text import Text
 
 # No edge list has this many columns that all hold numbers.
 _WIDE = 20

@@ -6,8 +6,8 @@ import re
 from scipy import sparse
 from scipy.io import mmread
 
+from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges, matrix_edges, require_graph_memory
-from jaxbin.networks.reading.text import Text
 
 BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket\b(.*)", re.I | re.M)
 

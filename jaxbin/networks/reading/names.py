@@ -3,7 +3,7 @@
 import re
 from itertools import combinations
 
-from jaxbin.networks.reading.rows import bare_name
+from jaxbin.io.rows import bare_name
 
 _NOUN = r"(node|vertex|id|name|label|user){0,2}"
 _PAIRS = [

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import networkx as nx
 
+from jaxbin.io.rows import NUMBER, Rows
 from jaxbin.networks.adjacency import Edges, graph_edges
 from jaxbin.networks.reading.edge_list import name_nodes
 from jaxbin.networks.reading.labels import tidy
 from jaxbin.networks.reading.names import is_neighbour_name
-from jaxbin.networks.reading.rows import NUMBER, Rows
 
 
 def listed(cell: str, spaces: bool = False) -> list[str]:

@@ -12,6 +12,9 @@ from jaxbin.core.limits import MAX_FILE_NODES
 from jaxbin.core.notices import AmbiguousFileWarning, warn
 from jaxbin.core.progress import progress_bar
 from jaxbin.core.types import FilePath
+from jaxbin.io.packing import unpacked
+from jaxbin.io.rows import ATTRIBUTES, NUMBER, ONE_SPACE, SPACES, Row, Rows
+from jaxbin.io.text import Text, read_text
 from jaxbin.networks.adjacency import Edges, as_simple_graph, simplify
 from jaxbin.networks.reading import matrices, second_readings, tuples
 from jaxbin.networks.reading.arrays import read_array
@@ -23,10 +26,7 @@ from jaxbin.networks.reading.matrix_market import BANNER, read_matrix_market
 from jaxbin.networks.reading.names import named_ends
 from jaxbin.networks.reading.neighbour_lists import read_neighbour_lists
 from jaxbin.networks.reading.node_table import with_nodes
-from jaxbin.networks.reading.packing import unpacked
 from jaxbin.networks.reading.pajek import read_pajek
-from jaxbin.networks.reading.rows import ATTRIBUTES, NUMBER, ONE_SPACE, SPACES, Row, Rows
-from jaxbin.networks.reading.text import Text, read_text
 from jaxbin.networks.reading.xml_graphs import read_xml
 
 _READERS = {

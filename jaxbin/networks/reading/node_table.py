@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from jaxbin.io.rows import Rows, bare_name
+from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges
 from jaxbin.networks.reading.attributes import number_or_text
 from jaxbin.networks.reading.labels import INTEGER, tidy
-from jaxbin.networks.reading.rows import Rows, bare_name
-from jaxbin.networks.reading.text import Text
 
 _KEYS = ("id", "index", "node", "nodeid", "name", "label")
 

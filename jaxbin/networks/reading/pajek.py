@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import Any
 
+from jaxbin.io.rows import NUMBER
+from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges, require_graph_memory
 from jaxbin.networks.reading.attributes import number_or_text
 from jaxbin.networks.reading.labels import is_weight, is_zero, shown_labels, split_ends
-from jaxbin.networks.reading.rows import NUMBER
-from jaxbin.networks.reading.text import Text
 
 _VERTEX = re.compile(r'(\S++)\s*(?:"((?:\\"(?=.*")|[^"])*+)"|([^\s"]\S*)|$)')
 _LINK = re.compile(r"\d+\s+-?\d")

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxbin.io.rows import ATTRIBUTES, NUMBER, SPACES, Rows
 from jaxbin.networks.adjacency import Edges
 from jaxbin.networks.reading.labels import INTEGER
 from jaxbin.networks.reading.layout import EdgeListLayout
 from jaxbin.networks.reading.names import is_neighbour_name, is_weight_name, named_ends
 from jaxbin.networks.reading.neighbour_lists import listed
-from jaxbin.networks.reading.rows import ATTRIBUTES, NUMBER, SPACES, Rows
 
 _TIGHT_COMMENT = re.compile(r"^[ \t]*[#%]\w.*", re.M)
 # With marks between thousands, or in the digits of another script.

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxbin.core.notices import counted
+from jaxbin.io.numerals import to_number
+from jaxbin.io.rows import Rows
 from jaxbin.networks.adjacency import Edges
 from jaxbin.networks.reading.layout import EdgeListLayout
-from jaxbin.networks.reading.numerals import to_number
-from jaxbin.networks.reading.rows import Rows
 
 
 def without_zeros(

@@ -10,10 +10,10 @@ from typing import Any
 from xml.parsers import expat
 
 from jaxbin.core.limits import MAX_NESTING
+from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges
 from jaxbin.networks.reading.attributes import Declared
 from jaxbin.networks.reading.labels import DeclaredGraph, is_weight
-from jaxbin.networks.reading.text import Text
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 # Where each element of the graph may stand. Anywhere else its name belongs to some extension.

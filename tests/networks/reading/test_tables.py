@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbin as jb
-from jaxbin.networks.reading import read_table
+from jaxbin.io.table import read_table
 
 REQUIRED = {"ts": ("time", "t"), "density": ("rho",)}
 OPTIONAL = {"error": ("sd",)}

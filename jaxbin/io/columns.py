@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxbin.core import checks
-from jaxbin.networks.reading.numerals import decimal_mark, is_number, to_number
-from jaxbin.networks.reading.rows import (
+from jaxbin.io.numerals import decimal_mark, is_number, to_number
+from jaxbin.io.rows import (
     bare_name,
     column_name,
 )
-from jaxbin.networks.reading.scales import divisor_in, without_scale
+from jaxbin.io.scales import divisor_in, without_scale
 
 _PLAIN = re.compile(r"[-+.0-9eE]*")
 

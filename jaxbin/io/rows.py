@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple, TypeVar
 
-from jaxbin.networks.reading.text import Text
+from jaxbin.io.text import Text
 
 SPACES = " "
 ONE_SPACE = ("first space", "middle space", "last space")  # between labels that hold spaces too

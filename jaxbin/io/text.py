@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxbin.core.limits import MAX_FILE_NODES
-from jaxbin.networks.reading.packing import Contents
-from jaxbin.networks.reading.workbook import sheets_of
+from jaxbin.io.packing import Contents
+from jaxbin.io.workbook import sheets_of
 
 _BLOCK = 2**20
 _MARKS = {

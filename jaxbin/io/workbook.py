@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jaxbin.core import checks
-from jaxbin.networks.reading.packing import Contents
+from jaxbin.io.packing import Contents
 
 _MOST_ROWS = 2**20  # Excel's own limit
 _NOTES = ("readme", "notes", "about", "info", "metadata")
