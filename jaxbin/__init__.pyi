@@ -5,6 +5,7 @@ from .networks.degrees import Degrees as Degrees
 from .networks.groups import Groups as Groups
 from .networks.links import Links as Links
 from .networks.reading import read_degrees as read_degrees
+from .networks.reading import read_links as read_links
 from .networks.reading import read_network as read_network
 
 # Models

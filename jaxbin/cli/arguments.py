@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 import jaxbin as jb
+from jaxbin.cli.networks import AsLinks, network_in
 from jaxbin.core import checks
 from jaxbin.models._parameters import Parametrised
 
@@ -53,6 +54,12 @@ class Parser(argparse.ArgumentParser):
         )
         network = self.add_mutually_exclusive_group()
         network.add_argument("--network", metavar="FILE", help="a network file")
+        network.add_argument(
+            "--links",
+            action=AsLinks,
+            metavar="FILE",
+            help="the same, with its weights, directions, layers and times",
+        )
         forms = ", ".join(f"{name}:{form}" for name, form in _FAMILIES.items())
         network.add_argument(
             "--degrees", metavar="SPEC", help=f"{forms}, or a table (default {DEFAULT_DEGREES})"
@@ -62,7 +69,7 @@ class Parser(argparse.ArgumentParser):
             action="append",
             default=[],
             metavar="name=value",
-            help="an option of read_network",
+            help="an option of read_network or read_links",
         )
 
 
@@ -175,9 +182,9 @@ def network_of(arguments: argparse.Namespace, attributes: bool = False) -> Any:
     """The graph or the degree distribution."""
     if arguments.network is not None:
         options: dict[str, Any] = {"attributes": attributes} | assignments(arguments.read)
-        return jb.read_network(arguments.network, **options)
+        return network_in(arguments.network, bool(arguments.links), options)
     if arguments.read:
-        raise ValueError("--read applies only with --network.")
+        raise ValueError("--read applies only with --network or --links.")
     spec = arguments.degrees or DEFAULT_DEGREES
     family, colon, numbers = spec.partition(":")
     if not colon or Path(spec).exists():

@@ -105,6 +105,9 @@ def fit(
     unit: str | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
+    where: Mapping[str, object] | None = None,
+    skip_missing: bool | None = None,
+    weeks: str | None = None,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 1000,
     progress: bool | None = None,
@@ -140,6 +143,9 @@ def fit(
         dayfirst: Whether 02/03/2021 is in March, if no other date in the table shows it. Dates are
             counted in days from the first.
         sheet: The name of the sheet, in a workbook that has several.
+        where: Which rows of a table to use, such as {"region": "north"}.
+        skip_missing: Whether to leave out the rows of a table that have no value.
+        weeks: "iso" or "cdc", if a table's numbered weeks do not show which they are.
         optimizer: Any optax optimiser. It gets gradients in reverse mode, so thousands of values
             can be free. By default, SciPy's trust-region least squares, which suits a few.
         max_steps: The most steps that the optimiser may take.
@@ -167,7 +173,7 @@ def fit(
     initial, wanted = labelled(initial, groups, "initial"), by_default or quantity == "by_group"
     plain = "density" if quantity == "by_group" else quantity
     grouping = groups if wanted and "by_group" in theory.quantities else None
-    reading = TableOptions(columns, unit, dayfirst, sheet)
+    reading = TableOptions(columns, unit, dayfirst, sheet, where, skip_missing, weeks)
     measured = as_data(data, theory.model, plain, size, grouping, reading)
     if quantity == "by_group" and measured.picks is None:
         raise ValueError("quantity='by_group' needs Groups, and data by those same groups.")

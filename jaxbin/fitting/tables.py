@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxbin.core import checks
+from jaxbin.core.notices import AmbiguousFileWarning, warn
 from jaxbin.fitting.by_group import positions
 from jaxbin.fitting.sources import ERROR_SPELLINGS
 from jaxbin.fitting.times import CALENDAR, TIME, times_of
+from jaxbin.io.selection import note_repeats, rows_where, rows_with_values
 from jaxbin.io.table import open_table, read_table
+from jaxbin.io.weeks import FIRST_DAY
 from jaxbin.networks.groups import Groups
 
 _SPELLINGS = {"density": ("rho", "prevalence", "infected"), "infected": ("prevalence", "density")}
@@ -24,6 +27,9 @@ class TableOptions(NamedTuple):
     unit: str | None = None
     dayfirst: bool | None = None
     sheet: str | None = None
+    where: Mapping[str, object] | None = None
+    skip_missing: bool | None = None
+    weeks: str | None = None
 
 
 def observations_in(
@@ -40,14 +46,20 @@ def observations_in(
     dayfirst = (
         options.dayfirst if options.dayfirst is None else checks.flag("dayfirst", options.dayfirst)
     )
+    weeks = options.weeks and checks.choice("weeks", options.weeks, FIRST_DAY)
     required = {quantity: _SPELLINGS.get(quantity, ())}
     optional = {"ts": TIME, error: ERROR_SPELLINGS, **dict.fromkeys(scalars, ())}
     sought = required | optional | {"ts": (*TIME, *CALENDAR)}
     sought |= {name: (heading,) for name, heading in chosen.items()}
     table = open_table(source, required, sought, ["ts", quantity, error], options.sheet)
-    table = table.renamed(chosen)
+    table = rows_where(table, options.where).renamed(chosen)
+    values = [
+        table.find(name, aliases) for name, aliases in (required | optional).items() if name != "ts"
+    ]
+    table = rows_with_values(table, [i for i in values if i is not None], options.skip_missing)
     is_stationary = any(table.find(name, ()) is not None for name in scalars)
-    if not is_stationary and (times := times_of(table, "ts" in chosen, dayfirst)):
+    times = None if is_stationary else times_of(table, "ts" in chosen, dayfirst, weeks)
+    if times:
         table = table.renamed({"ts": times[0]}).with_column(times[0], times[1])
     if table.find(quantity, required[quantity]) is None:
         table = table._replace(advice=f" To name yours, pass columns={{{quantity!r}: ...}}.")
@@ -63,6 +75,9 @@ def observations_in(
             f"The table has both times and the parameter {varied[0]}. A time series "
             "is for one model: keep its rows, and drop that column."
         )
+    if times:
+        series = [table.find(name, ()) for name in ("run", "group")[: 1 + bool(groups)]]
+        note_repeats(table, times[0], [i for i in series if i is not None])
     return _as_shares(found, quantity, options.unit, size, groups)
 
 
@@ -92,7 +107,8 @@ def _as_shares(
         if divisor is not None and (unit, divisor) != ("percent", 100):
             raise ValueError(f"unit is {unit!r}, but the table says parts of {divisor:,.0f}.")
     if divisor is None:
-        divisor = _divisor(table, values, unit or _unit_of(quantity, values, size), size, groups)
+        unit = unit or _unit_of(table.attrs["headings"][quantity], values, size)
+        divisor = _divisor(table, values, unit, size, groups)
         table[quantity] = values / divisor
     if error in table and error not in divided:
         table[error] /= divisor
@@ -104,13 +120,20 @@ def _as_shares(
     return table
 
 
-def _unit_of(quantity: str, values: np.ndarray, size: int | None) -> str:
+def _unit_of(heading: str, values: np.ndarray, size: int | None) -> str:
     if (most := values.max()) <= 1.5:
+        if most > 1 + 1e-9:
+            warn(
+                f"{heading!r} reaches {most:g}, which no share does. It was read as shares with "
+                "noise (unit='share'), but may be percentages (unit='percent'), or a rate that "
+                "needs scaling. Pass the option that is right.",
+                AmbiguousFileWarning,
+            )
         return "share"
     if size is not None and (most > 100 or (values % 1 == 0).all()):
         return "count"
     raise ValueError(
-        f"{quantity} must be a share in [0, 1], but it holds {most:g}. For counts pass size= and "
+        f"{heading!r} must be a share in [0, 1], but it holds {most:g}. For counts pass size= and "
         "unit='count', and for percentages unit='percent'."
     )
 

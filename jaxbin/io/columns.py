@@ -11,20 +11,22 @@ import pandas as pd
 
 from jaxbin.core import checks
 from jaxbin.io.numerals import decimal_mark, is_number, to_number
-from jaxbin.io.rows import (
-    bare_name,
-    column_name,
-)
+from jaxbin.io.rows import bare_name, column_name
 from jaxbin.io.scales import divisor_in, without_scale
 
-_PLAIN = re.compile(r"[-+.0-9eE]*")
+_PLAIN = {mark: re.compile(rf"[-+{mark}0-9eE]*") for mark in ".,"}
+_INFINITE = re.compile(r"[-+]?inf(inity)?", re.I)
+# What R, pandas, databases and spreadsheets write where there is no value.
+MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "null", "None"])
 
 
 class Table(NamedTuple):
     """The `columns` of a file as text, or those of a DataFrame as they are.
 
     Columns are found by their `names`, which are the `headings` unless a user chose others. Row i
-    is known to the user as `noun` `places[i]`. `advice` ends the error for a missing column.
+    is known to the user as `noun` `places[i]`. `advice` ends the error for a missing column,
+    and `if_missing` that for a missing value. The heading of a column that was `converted` no
+    longer gives its unit.
     """
 
     origin: str
@@ -35,6 +37,8 @@ class Table(NamedTuple):
     places: Any
     delimiter: str = ","
     advice: str = ""
+    if_missing: str = ""
+    converted: frozenset[int] = frozenset()
 
     def find(self, name: str, aliases: Iterable[str]) -> int | None:
         """The column that bears this name, or else the best of its `aliases`."""
@@ -57,10 +61,22 @@ class Table(NamedTuple):
         return self._replace(names=names)
 
     def with_column(self, column: int, values: np.ndarray) -> "Table":
-        """The table with numbers in place of a column, whose heading no longer gives their unit."""
-        columns, headings = list(self.columns), list(self.headings)
-        columns[column], headings[column] = pd.Series(values), self.names[column]
-        return self._replace(columns=columns, headings=headings)
+        """The table with numbers in place of a column."""
+        columns = list(self.columns)
+        columns[column] = pd.Series(values)
+        return self._replace(columns=columns, converted=self.converted | {column})
+
+    def rows(self, kept: np.ndarray) -> "Table":
+        """The table with only these rows."""
+        columns = [column[kept].reset_index(drop=True) for column in self.columns]
+        return self._replace(columns=columns, places=self.places[kept])
+
+    def is_missing(self, column: int) -> np.ndarray:
+        """Which cells of a column are empty, or say that they have no value."""
+        cells = self.columns[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            return cells.isna().to_numpy()
+        return (cells.isna() | cells.isin([*MISSING, "-", "–", ".", " "])).to_numpy()
 
     def fault(self, column: int) -> Callable[[int, str], ValueError]:
         """What makes the error for a row, from the end of a sentence about its cell."""
@@ -69,7 +85,8 @@ class Table(NamedTuple):
             cell, place = self.columns[column].iloc[row], self.places[row : row + 1].tolist()[0]
             found = "is empty or NaN" if is_empty(cell) else f"holds {str(cell)!r:.60}, {problem}"
             where = f"{self.origin}, {self.noun} {place!r}"
-            return ValueError(f"{where}: column {self.headings[column]!r} {found}.")
+            advice = self.if_missing * bool(self.is_missing(column)[row])
+            return ValueError(f"{where}: column {self.headings[column]!r} {found}.{advice}")
 
         return error
 
@@ -79,10 +96,13 @@ class Table(NamedTuple):
         if pd.api.types.is_numeric_dtype(cells):
             return True
         filled = [str(cell) for cell in cells.iloc[:200] if not is_empty(cell)]
+        filled = [cell for cell in filled if cell not in MISSING and not _INFINITE.fullmatch(cell)]
         return 2 * sum(map(is_number, filled)) >= len(filled)
 
-    def numbers(self, column: int, beside: Iterable[int] | None = None) -> np.ndarray:
-        """A column as finite floats. The text in the columns `beside` it shows the decimal mark."""
+    def numbers(
+        self, column: int, beside: Iterable[int] | None = None, finite: bool = True
+    ) -> np.ndarray:
+        """A column as floats. The text in the columns `beside` it shows the decimal mark."""
         cells, fault = self.columns[column], self.fault(column)
         if pd.api.types.is_any_real_numeric_dtype(cells):
             values = cells.to_numpy(float, na_value=np.nan)
@@ -90,13 +110,15 @@ class Table(NamedTuple):
             beside = range(len(self.columns)) if beside is None else beside
             mark = decimal_mark(chain.from_iterable(map(self._texts, beside)), self.delimiter)
             values = _parsed(cells.tolist(), mark, fault)
-        for row in np.flatnonzero(~np.isfinite(values)).tolist():
+        for row in np.flatnonzero(~np.isfinite(values) if finite else np.isnan(values)).tolist():
             raise fault(row, "which is not a finite number")
         return values
 
     def divisor(self, column: int, values: np.ndarray) -> float | None:
         """What the cells or the heading say that a column's `values` are parts of."""
         cells = self.columns[column]
+        if column in self.converted:
+            return None
         if pd.api.types.is_numeric_dtype(cells):
             return divisor_in(self.headings[column])
         signed = np.array([str(cell).rstrip().endswith("%") for cell in cells])
@@ -114,13 +136,13 @@ def _parsed(
     cells: list[Any], mark: str | None, fault: Callable[[int, str], Exception]
 ) -> np.ndarray:
     with contextlib.suppress(TypeError, ValueError):
-        if mark == "." and _PLAIN.fullmatch("".join(cells)):
-            return np.array(cells, float)
+        if mark and _PLAIN[mark].fullmatch("".join(cells)):
+            return np.array(cells if mark == "." else [c.replace(",", ".") for c in cells], float)
     values = np.empty(len(cells))
     for row, cell in enumerate(cells):
         try:
-            is_real = isinstance(cell, float | np.floating)
-            values[row] = cell if is_real else to_number(str(cell).rstrip("% "), mark)
+            is_real = isinstance(cell, float | np.floating) or _INFINITE.fullmatch(str(cell))
+            values[row] = float(cell) if is_real else to_number(str(cell).rstrip("% "), mark)
         except ValueError as error:
             raise fault(row, str(error)) from None
     return values

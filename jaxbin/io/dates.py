@@ -1,10 +1,14 @@
-"""Dates and weeks as people write them. pandas parses them, once their order is settled."""
+"""Dates as people write them. pandas parses them, once their order is settled."""
 
 import re
 import warnings
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
+
+from jaxbin.io.columns import Table
+from jaxbin.io.rows import bare_name
 
 # (the position of a cell, the end of a sentence about it) ↦ the error to raise
 Fault = Callable[[int, str], ValueError]
@@ -12,8 +16,58 @@ Fault = Callable[[int, str], ValueError]
 _YEAR_LAST = r"^(\d{1,2}) ?([./-]) ?(\d{1,2}) ?\2 ?(\d{4}|\d{2})(?![\d./-])\.?,?(.*)"
 _YEAR_FIRST = r"^(\d{4})[./-](\d{1,2})(?:[./-](\d{1,2}))?(?![\d./-])(.*)"
 _PACKED = r"^((?:19|20)\d\d)(\d\d)(\d\d)()$"
-_WEEK = r"(?i)^((?:19|20)\d\d)(?:[-_ /]?(?:W|KW|week) ?(\d{1,2})|[-_ /]?(\d\d))$"
 _CLOCK = r"\d+:\d\d(:\d\d(\.\d+)?)?"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_MONTH_AND_YEAR = r"^([A-Za-z]{3,9})[-' ](\d\d)$"
+_TIME_OF_DAY = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?")
+_OFFSET = r"(?<=\d\d:\d\d) ?(Z|[-+]\d\d(:?\d\d)?)$"
+
+
+def as_moments(table: Table, columns: list[int], dayfirst: bool | None) -> pd.Series:
+    """Numbers, dates or times of day in one column; or dates in one and times of day in another."""
+    column, *more = columns
+    cells, fault = table.columns[column], table.fault(column)
+    if more:
+        return as_dates(with_time_of_day(cells, table.columns[more[0]]), dayfirst, fault)
+    if table.is_numeric(column):
+        values = table.numbers(column, [column], finite=False)
+        is_dated = "date" in bare_name(table.headings[column])
+        dates = packed_dates(values, fault) if is_dated else None
+        return pd.Series(values, copy=False) if dates is None else dates
+    if _TIME_OF_DAY.fullmatch(str(cells.iloc[0])):
+        midnight = pd.Series("2000-01-01", cells.index)
+        dates = _parsed(with_time_of_day(midnight, cells)).where(cells.str.match(_TIME_OF_DAY))
+        for row in np.flatnonzero(dates.isna()).tolist():
+            raise fault(row, "which is no time of day like the others")
+        return dates - pd.Timestamp("2000-01-01", tz="UTC")
+    return as_dates(cells, dayfirst, fault)
+
+
+def with_time_of_day(dates: pd.Series, times: pd.Series) -> pd.Series:
+    """Both in one text. A workbook's dates have a time of their own, which is midnight."""
+    return dates.astype(str).str.replace("T00:00:00", "") + " " + times.astype(str)
+
+
+def packed_dates(values: np.ndarray, fault: Fault, months: bool = False) -> pd.Series | None:
+    """The dates, if all the numbers are such as 20210128; or, with `months`, such as 202101."""
+    if not values.size or not np.isfinite(values).all() or (values % 1).any():
+        return None
+    has_months = months and ((values - 1) % 100 < 12).all()
+    if has_months and 190_000 < values.min() <= values.max() < 210_000:
+        values = 100 * values + 1
+    if not 19_000_000 < values.min() <= values.max() < 21_000_000:
+        return None
+    return as_dates(pd.Series(values.astype(int)), None, fault)
+
+
+def on_the_wall(cells: pd.Series) -> pd.Series:
+    """Dates without their zone, if all are at one time of day. A day then never has 23 hours."""
+    if isinstance(cells.dtype, pd.DatetimeTZDtype):
+        return cells.dt.tz_localize(None) if cells.dt.time.nunique() == 1 else cells
+    if not pd.api.types.is_string_dtype(cells):
+        return cells
+    local = cells.str.replace(_OFFSET, "", regex=True)
+    return local if local.str.extract(f"({_CLOCK})")[0].nunique() == 1 else cells
 
 
 def as_dates(cells: pd.Series, dayfirst: bool | None, fault: Fault) -> pd.Series:
@@ -22,7 +76,23 @@ def as_dates(cells: pd.Series, dayfirst: bool | None, fault: Fault) -> pd.Series
         cells = cells.dt.start_time
     if pd.api.types.is_datetime64_any_dtype(cells):
         return _complete(pd.to_datetime(cells, utc=True), fault)
+    if len(cells) and _ISO.match(str(cells.iloc[0])):
+        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+        if dates.notna().all():
+            return dates
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+
+    def at_first(place: int, problem: str) -> ValueError:
+        return fault(int(np.argmax(codes == place)), problem)
+
+    dates = _from_text(pd.Series(distinct), dayfirst, at_first)
+    return dates.iloc[codes].set_axis(cells.index)
+
+
+def _from_text(cells: pd.Series, dayfirst: bool | None, fault: Fault) -> pd.Series:
     text = cells.map(lambda cell: "" if pd.isna(cell) else str(cell).strip()).astype(object)
+    if (months := _as_months(text)) is not None:
+        return months
     last = text.str.extract(_YEAR_LAST).dropna()
     first = text.str.extract(_YEAR_FIRST).combine_first(text.str.extract(_PACKED)).dropna(how="all")
     words = text.drop([*last.index, *first.index])
@@ -39,20 +109,16 @@ def as_dates(cells: pd.Series, dayfirst: bool | None, fault: Fault) -> pd.Series
     return _complete(pd.concat([part for part in found if len(part)]).sort_index(), fault)
 
 
-def as_weeks(cells: pd.Series, marked: bool) -> pd.Series | None:
-    """The Monday of each week such as 2021-W05, if all cells are so. Unless `marked`, 202105 is."""
-    if not re.match(_WEEK, str(cells.iloc[0]).strip()):
+def _as_months(text: pd.Series) -> pd.Series | None:
+    """Months as spreadsheets show them. Jan-19 could be a day, unless the months run on."""
+    parts = text.str.extract(_MONTH_AND_YEAR)
+    written = parts[0].astype(str).str[:3] + " " + parts[1].astype(str)
+    dates = pd.to_datetime(written, format="%b %y", errors="coerce", utc=True)
+    if len(dates) < 3 or dates.isna().any():
         return None
-    parts = cells.astype(str).str.strip().str.extract(_WEEK)
-    weeks = parts[1] if marked else parts[1].where(parts[1].notna(), parts[2])
-    return None if weeks.isna().any() else mondays(parts[0], weeks)
-
-
-def mondays(years: pd.Series, weeks: pd.Series) -> pd.Series:
-    """The first day of each ISO week, or NaT if the year has no such week."""
-    text = years.astype(int).astype(str) + " " + weeks.astype(int).astype(str) + " 1"
-    dates = pd.to_datetime(text, format="%G %V %u", errors="coerce", utc=True)
-    return dates.where(dates.dt.isocalendar().week.fillna(0) == weeks.astype(int))
+    steps = np.diff(12 * dates.dt.year + dates.dt.month)
+    runs_on = ((steps > 0) & (steps < 12)).all() or ((steps < 0) & (steps > -12)).all()
+    return dates if runs_on else None
 
 
 def _in_order(parts: pd.DataFrame, dayfirst: bool | None, fault: Fault) -> pd.Series:

@@ -19,6 +19,8 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     shown: set[str] = set()
     has_commas = False
     for cell in cells:
+        if "," in shown and "." not in cell and cell.count(",") < 2:
+            continue  # It could show nothing else.
         if "," in cell or ("." in cell and "." not in shown):
             readings = _readings(cell)
             has_commas |= "," in cell

@@ -12,11 +12,13 @@ from jaxbin.io.text import Text
 
 SPACES = " "
 ONE_SPACE = ("first space", "middle space", "last space")  # between labels that hold spaces too
-ATTRIBUTES = "{...}"
 NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)*|[.,]\d+)([eE][-+]?\d+)?")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|[A-Z]+[!?])(?=$|[\s;,|])")
+TOTAL = re.compile(
+    r"((grand|overall) )?(totals?|sum)( g[eé]n[eé]ral)?:?|gesamt(ergebnis)?|summe", re.I
+)
 
-_SAMPLE_ROWS, _SPREAD_ROWS = 200, 2000
+_SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 2**20
 _DELIMITERS = "\t;,|"
 _MARKERS = ("#", "%", "//")
@@ -26,7 +28,7 @@ _REMARK = re.compile(r"\s[#%](\s|$)|(?<=\d)\s+#(?![^\t;,|]*[\t;,|])")
 _DICT = re.compile(r"[ \t;,|]\{(\}|'\w[^']{0,200}': )")
 _SPACED_NUMBERS = re.compile(r"[-+.\d ]+")
 _DATE_THEN_COMMA = re.compile(
-    r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.? (\d+ )?\d{4},", re.I
+    r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.? (\d+ )?\d\d(\d\d)?,", re.I
 )
 _UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
@@ -51,7 +53,11 @@ class Rows:
         self.delimiter = given or (directive[1] if directive else _delimiter(lines))
 
     def __iter__(self) -> Iterator[Row]:
-        lines, markers = self.text.lines(), self.markers
+        return self.among(self.text.lines())
+
+    def among(self, lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
+        """The rows in some numbered lines."""
+        markers = self.markers
         for number, line in lines:
             is_comment = line.lstrip().startswith(markers) and not SPREADSHEET_ERROR.match(line)
             if (
@@ -66,7 +72,9 @@ class Rows:
         if "{" in line and line.rstrip().endswith("}") and (attributes := _DICT.search(line)):
             # networkx writes the attributes of an edge after it, as a dict.
             cells = self.split(number, line[: attributes.start()])
-            return cells if attributes[1] == "}" else [*cells, ATTRIBUTES]
+            return (
+                cells if attributes[1] == "}" else [*cells, line[attributes.start() + 1 :].rstrip()]
+            )
         if self.delimiter in ONE_SPACE:
             words = line.split()
             place = (1, len(words) // 2, len(words) - 1)[ONE_SPACE.index(self.delimiter)]
@@ -98,22 +106,9 @@ class Rows:
                 break
         return rows
 
-    def spread(self, start: int) -> list[list[str]]:
-        """Rows from all over the file, from the line `start` on."""
-        content = self.text.content
-        if len(content) <= _SPREAD_ROWS * 50:
-            return [cells for line, cells in self if line >= start]
-        places = {
-            content.find("\n", len(content) * i // _SPREAD_ROWS) + 1
-            for i in range(20, _SPREAD_ROWS)
-        }
-        lines = (content[place : content.find("\n", place)] for place in sorted(places - {0}))
-        whole = (line for line in lines if line.count(self.quote) % 2 == 0)
-        return [self.split(0, line) for line in whole if not line.lstrip().startswith(self.markers)]
-
     def has_attributes(self) -> bool:
         """Whether the rows end in dicts, as networkx writes them after exactly two labels."""
-        return bool(_DICT.search(self.text.content, 0, 2**12))
+        return bool(_DICT.search(self.text.content, 0, 2**16))
 
     def comments_above(self, line: int) -> Iterator[tuple[int, str]]:
         """The comments before a line, without their markers."""

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from jaxbin.core.limits import require_memory
-from jaxbin.core.notices import warn
+from jaxbin.core.notices import AmbiguousFileWarning, warn
 from jaxbin.io.columns import Table, candidates, is_empty
 from jaxbin.io.packing import unpacked
 from jaxbin.io.rows import (
     NUMBER,
     SPACES,
+    TOTAL,
     Header,
     Row,
     Rows,
@@ -30,7 +31,8 @@ from jaxbin.io.text import Text, read_text
 Columns = Mapping[str, Sequence[str]]
 Rule = tuple[Callable[[np.ndarray], np.ndarray], str]
 
-_BYTES_PER_CELL = 100
+_BYTES_PER_CELL, _MOST_TITLE_ROWS = 100, 10
+_YEAR_OR_DATE = re.compile(r"(19|20)\d\d(-\d\d){0,2}|\d\d?([./])\d\d?\3\d\d(\d\d)?")
 _LONE_PERCENT = re.compile(r"(?<=\w) (%$|\(%\))", re.M)
 
 
@@ -69,7 +71,8 @@ def read_table(
     and case-folded, with underscores for spaces. `unnamed` is the order of the columns in a file
     without a header; by default such a file is refused. `rules` gives a column a test for its
     values, and the words that follow "must be". Percentages and the like become shares, and
-    `attrs["divided"]` says by what each such column was divided.
+    `attrs["divided"]` says by what each such column was divided. `attrs["headings"]` has what the
+    user calls each wanted column.
     """
     wanted = {**required, **{k: v for k, v in (optional or {}).items() if k not in required}}
     table = (
@@ -92,6 +95,7 @@ def read_table(
             columns[name] = table.columns[i]
     found = pd.DataFrame(columns)
     found.attrs["divided"] = divided
+    found.attrs["headings"] = {name: table.headings[i] for name, i in positions.items()}
     return found
 
 
@@ -109,6 +113,7 @@ def _file_cells(text: Text, required: Columns, wanted: Columns, unnamed: Sequenc
     # Between spaces, a sign that stands apart would be a cell of its own or begin a comment.
     text.content = _LONE_PERCENT.sub(r"\1", text.content)
     rows = Rows(text)
+    _refuse_times_across(rows)
     names, start, units = _header(rows, required, wanted, unnamed)
     size = _BYTES_PER_CELL * len(names) * rows.text.line_at(len(rows.text.content))
     require_memory(size, f"The table in {rows.text.path}", "Keep only the columns that are used.")
@@ -125,11 +130,36 @@ def _file_cells(text: Text, required: Columns, wanted: Columns, unnamed: Sequenc
             )
         places.append(line)
         body.append(cells + [""] * (len(names) - len(cells)))
-    if body and body[-1][0].lower().rstrip(":") in ("total", "sum"):
+    if body and TOTAL.fullmatch(body[-1][0]):
         del body[-1], places[-1]
     headings = [" ".join([name, *units[i : i + 1]]).rstrip(" -") for i, name in enumerate(names)]
     columns = [pd.Series(cells, dtype=object) for cells in zip(*body, strict=True)]
+    for ambiguity in text.ambiguities:
+        warn(ambiguity, AmbiguousFileWarning)
     return Table(str(text.path), names, headings, columns, "line", np.array(places), rows.delimiter)
+
+
+def _refuse_times_across(rows: Rows) -> None:
+    """Statistical offices give a row to each place, and a column to each year or day."""
+    for line, (first, *cells) in rows.sample()[:_MOST_TITLE_ROWS]:
+        times = [cell for cell in cells if _YEAR_OR_DATE.fullmatch(cell)]
+        is_run = len(set(times)) == len(times) > max(3, len(cells) / 2)
+        if (
+            is_run
+            and not NUMBER.fullmatch(first)
+            and not _YEAR_OR_DATE.fullmatch(first)
+            and _runs_on(times)
+        ):
+            raise rows.text.error(
+                line,
+                f"has a column for each time, from {times[0]!r} to {times[-1]!r}, and needs a row "
+                "for each. Transpose it, as with pandas.read_csv(path, index_col=0).T.",
+            )
+
+
+def _runs_on(times: list[str]) -> bool:
+    """Whether they are dates, or years at even steps. Other numbers may be data."""
+    return not all(map(str.isdigit, times)) or len(set(np.diff(list(map(int, times))))) == 1
 
 
 def _header(rows: Rows, required: Columns, wanted: Columns, unnamed: Sequence[str]) -> Header:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxbin.core.limits import MAX_FILE_NODES
+from jaxbin.core.notices import AmbiguousFileWarning, counted, warn
 from jaxbin.io.packing import Contents
 from jaxbin.io.workbook import sheets_of
 
@@ -43,18 +44,25 @@ class Text:
     nodes: "Text | None" = None
     delimiter: str | None = None  # if it is known
 
-    def note_ambiguity(self, what: str, taken: str, *others: str) -> None:
+    def note_ambiguity(self, what: str, taken: str, *others: str, shown: str = "") -> None:
         """Note other readings than the one `taken`. Each ends in the option that picks it."""
         self.ambiguities.append(
             f"{self.path}: {what} was read as {taken}, but may be {', or '.join(others)}. Pass the "
-            "option that is right."
+            f"option that is right.{shown}"
         )
 
-    def blocks(self) -> Iterator[str]:
-        """The contents in runs of whole lines."""
+    def tell(self, *remarks: str) -> None:
+        """Give the one routine warning, which starts with `remarks`, and then the doubts."""
+        if said := " ".join(filter(None, [*remarks, *self.notes])):
+            warn(f"{self.path}: {said}")
+        for ambiguity in self.ambiguities:
+            warn(ambiguity, AmbiguousFileWarning)
+
+    def blocks(self, size: int = _BLOCK) -> Iterator[str]:
+        """The contents in runs of whole lines, of about `size` characters."""
         start = 0
         while start < len(self.content):
-            end = self.content.find("\n", start + _BLOCK) + 1 or len(self.content)
+            end = self.content.find("\n", start + size) + 1 or len(self.content)
             yield self.content[start:end]
             self.on_progress(start := end)
 
@@ -112,7 +120,12 @@ def read_text(
         return _filled(text, file.data, encoding)
     if encoding is not None:
         raise text.error(None, "encoding= is for text files, and does not apply to a workbook.")
-    cells, listed = sheets_of(file, sheet, usual)
+    cells, listed, hidden = sheets_of(file, sheet, usual)
+    if hidden:
+        text.ambiguities.append(
+            f"{text.path}: the sheet hides {counted(hidden, 'row')}, as a filter does. Hidden rows "
+            "were read like the others. Delete them if they are not meant, or else show them."
+        )
     text.nodes = _filled(replace(text), listed.encode(), "utf-8") if listed else None
     text.delimiter = "\t" if "\t" in cells else None
     return _filled(text, cells.encode(errors="replace"), "utf-8")

@@ -4,44 +4,60 @@ import contextlib
 import csv
 import datetime
 import io
+import re
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxbin.core import checks
 from jaxbin.io.packing import Contents
 
 _MOST_ROWS = 2**20  # Excel's own limit
 _NOTES = ("readme", "notes", "about", "info", "metadata")
+_HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row\s[^<>]*?\bhidden=["'](?:1|true)""")
 
 Sheet = list[list[str]]
+
+
+class Shown(NamedTuple):
+    """A sheet as text with tabs, any sheet of `nodes` beside it, and its `hidden` rows."""
+
+    cells: str
+    nodes: str | None
+    hidden: int
 
 
 class _Refused(ValueError):
     """A fault that has been put into words already."""
 
 
-def sheets_of(file: Contents, sheet: str | None, usual: str | None) -> tuple[str, str | None]:
-    """The chosen `sheet` as text with tabs and, beside one of the `usual` name, any called nodes.
+def sheets_of(file: Contents, sheet: str | None, usual: str | None) -> Shown:
+    """The chosen `sheet` and, beside one of the `usual` name, any that is called nodes.
 
     Without a choice, it is the one of the usual name, or else the only one that is not notes.
     """
     reader = _old_sheets if file.kind == "xls" else _sheets
     with _damage_explained(file):
-        sheets = dict(reader(file, sheet))
+        found = list(reader(file, sheet))
+    sheets, hidden = {name: rows for name, rows, _ in found}, {name: n for name, _, n in found}
+
+    def chosen(name: str, nodes: str | None = None) -> Shown:
+        listed = nodes and _as_text(sheets[nodes])
+        return Shown(_as_text(sheets.get(name, [])), listed, hidden.get(name, 0))
+
     if sheet is not None:
-        return _as_text(sheets[checks.choice("sheet", sheet, sheets)]), None
+        return chosen(checks.choice("sheet", sheet, sheets))
     shown = {name: rows for name, rows in sheets.items() if any(rows)}
-    by_name = {name.strip().lower(): rows for name, rows in shown.items()}
+    by_name = {name.strip().lower(): name for name in shown}
     if usual in by_name:
-        return _as_text(by_name[usual]), _as_text(by_name["nodes"]) if "nodes" in by_name else None
+        return chosen(by_name[usual], by_name.get("nodes"))
     shown = {name: rows for name, rows in shown.items() if not _is_notes(name, rows)} or shown
     if len(shown) > 1:
         raise ValueError(
             f"{file.path} has {len(shown)} sheets: {list(shown)!r:.200}. Pass sheet= to pick "
             "one, or that sheet as a DataFrame."
         )
-    return _as_text(next(iter(shown.values()), [])), None
+    return chosen(next(iter(shown), ""))
 
 
 def _is_notes(name: str, rows: Sheet) -> bool:
@@ -63,7 +79,7 @@ def _damage_explained(file: Contents) -> Iterator[None]:
         ) from None
 
 
-def _sheets(file: Contents, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
+def _sheets(file: Contents, wanted: str | None) -> Iterator[tuple[str, Sheet, int]]:
     import openpyxl
 
     def opened(values: bool) -> Any:
@@ -78,7 +94,10 @@ def _sheets(file: Contents, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
         rows = _trimmed(file, _cells(sheet, gaps)) if is_read(sheet) else []
         if gaps:
             _require_results(file, opened(values=False)[sheet.title], gaps)
-        yield sheet.title, rows
+        # In the mode that bounds its memory, openpyxl does not tell which rows are hidden.
+        with sheet._get_source() as source:
+            hidden = len(_HIDDEN_ROW.findall(source.read())) if rows else 0
+        yield sheet.title, rows, hidden
 
 
 def _cells(sheet: Any, gaps: set[tuple[int, int]]) -> Iterator[list[str]]:
@@ -100,7 +119,7 @@ def _require_results(file: Contents, sheet: Any, gaps: set[tuple[int, int]]) -> 
             )
 
 
-def _old_sheets(file: Contents, wanted: str | None) -> Iterator[tuple[str, Sheet]]:
+def _old_sheets(file: Contents, wanted: str | None) -> Iterator[tuple[str, Sheet, int]]:
     import xlrd
 
     options = {"formatting_info": True, "ragged_rows": True, "logfile": io.StringIO()}
@@ -108,7 +127,8 @@ def _old_sheets(file: Contents, wanted: str | None) -> Iterator[tuple[str, Sheet
 
     def shown(cell: Any) -> str:
         if cell.ctype == xlrd.XL_CELL_DATE:
-            return _shown(xlrd.xldate_as_datetime(cell.value, book.datemode), "")
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return _shown(moment.time() if cell.value < 1 else moment, "")
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         return _shown(
@@ -118,7 +138,8 @@ def _old_sheets(file: Contents, wanted: str | None) -> Iterator[tuple[str, Sheet
     for sheet in book.sheets():
         is_read = sheet.name == wanted if wanted is not None else not sheet.visibility
         rows = (list(map(shown, row)) for row in sheet.get_rows())
-        yield sheet.name, _trimmed(file, rows) if is_read else []
+        hidden = sum(row.hidden for row in sheet.rowinfo_map.values())
+        yield sheet.name, _trimmed(file, rows) if is_read else [], hidden
 
 
 def _shown(value: Any, number_format: str | None) -> str:
@@ -130,7 +151,9 @@ def _shown(value: Any, number_format: str | None) -> str:
     unquoted = "".join((number_format or "").replace("\\%", "").split('"')[::2])
     if "%" in unquoted:
         return f"{100 * value:.15g}%"
-    return str(int(value)) if value % 1 == 0 and abs(value) < 2**53 else repr(value)
+    if value % 1 or abs(value) >= 2**53:
+        return repr(value)
+    return str(int(value)).zfill(len(unquoted) * (set(unquoted) == {"0"}))  # as 007 under "000"
 
 
 def _trimmed(file: Contents, rows: Iterable[list[str]]) -> Sheet:

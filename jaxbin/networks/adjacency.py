@@ -164,9 +164,9 @@ def require_square(matrix: sparse.sparray) -> int:
     return size
 
 
-def matrix_edges(matrix: sparse.sparray) -> Edges:
-    """The non-zero entries of a sparse adjacency matrix, whose nodes are 0 to N − 1."""
-    size = require_square(matrix)
+def matrix_entries(matrix: sparse.sparray) -> sparse.coo_array:
+    """The non-zero entries of an adjacency matrix."""
+    require_square(matrix)
     entries = sparse.coo_array(matrix)
     if not np.isfinite(entries.data).all():
         raise ValueError("The adjacency matrix holds NaN or infinity. Use 0 where no edge is.")
@@ -175,11 +175,18 @@ def matrix_edges(matrix: sparse.sparray) -> Edges:
         # Repeated entries of a sparse matrix add up, and here some may have cancelled.
         entries = summed.tocoo()
     stored = entries.data != 0
-    rows, columns = entries.row[stored], entries.col[stored]
+    ends = (entries.row[stored], entries.col[stored])
+    return sparse.coo_array((entries.data[stored], ends), entries.shape)
+
+
+def matrix_edges(matrix: sparse.sparray) -> Edges:
+    """The edges of a sparse adjacency matrix, whose nodes are 0 to N − 1."""
+    entries = matrix_entries(matrix)
+    rows, columns, size = entries.row, entries.col, entries.shape[0]
     pattern = _pattern(rows, columns, size)
     directed = (pattern != pattern.T).nnz > 0
     once = directed | (rows <= columns)
-    weighted = bool((entries.data[stored] != 1).any())
+    weighted = bool((entries.data != 1).any())
     return Edges(rows[once], columns[once], range(size), directed, weighted)
 
 
@@ -256,7 +263,8 @@ def in_order(labels: Iterable[Any]) -> list[Any]:
 def advice_for(network: object) -> str:
     """A sentence on how to pass something that is nearly a network."""
     if isinstance(network, str | bytes | os.PathLike):
-        return f" For a file, pass jaxbin.read_network({os.fsdecode(network)!r:.200})."
+        name = f"{os.fsdecode(network)!r:.200}"
+        return f" For a file, pass jaxbin.read_network({name}) or jaxbin.read_links({name})."
     if hasattr(network, "__array__") or isinstance(network, list | tuple):
         return (
             " For a dense adjacency matrix pass scipy.sparse.csr_array(matrix), for pairs of nodes"

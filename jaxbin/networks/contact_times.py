@@ -48,12 +48,17 @@ def contact_times(edges: EdgeData, options: TimeOptions) -> ContactTimes:
     given = {"start": edges.column("start", options.start)}
     if options.end is not None:
         given["end"] = edges.column("end", options.end)
-    for role, values in given.items():
+    for role, values in () if edges.has_open_times else given.items():
         edges.require(
             values.notna(),
             lambda _, role=role: f"has no {role}. A lasting link starts at -inf and ends at inf.",  # type: ignore[misc]
         )
     times, dated = _since_origin(edges, given, options.origin)
+    if edges.has_open_times:
+        times = [
+            np.where(np.isnan(t), bound, t)
+            for t, bound in zip(times, (-np.inf, np.inf), strict=False)
+        ]
     duration, period, unit = (
         _length(name, getattr(options, name), dated) for name in ("duration", "period", "unit")
     )
@@ -97,6 +102,7 @@ def _since_origin(
     elif dated := kinds <= set(_DATES):
         spans = [pd.to_datetime(values) for values in given.values()]
         zero = spans[0][edges.kept].min() if is_first or origin is None else _date(origin, spans[0])
+        zero = spans[-1].min() if pd.isna(zero) else zero  # No link has a start.
     if dated:
         nanosecond = pd.Timedelta(1, "ns")
         return [((span - zero) / nanosecond).to_numpy(float) for span in spans], True

@@ -15,7 +15,15 @@ from scipy import sparse
 from jaxbin.core import checks
 from jaxbin.core.notices import first_few, warn
 from jaxbin.networks.adjacency import advice_for, graph_rows, in_order, require_square
-from jaxbin.networks.foreign import as_networkx, end_columns, is_matrix_frame
+from jaxbin.networks.foreign import as_networkx
+from jaxbin.networks.frames import (
+    cross_table_rows,
+    end_columns,
+    is_cross_table,
+    is_matrix_frame,
+    of_one_kind,
+    square_frame,
+)
 
 _ROLES = ("layer", "start", "end")
 _FEWEST_MIRRORED = 6
@@ -26,6 +34,7 @@ class EdgeData:
     """Row r leads from the node at `sources[r]` among the `labels` to that at `targets[r]`.
 
     The other data are `noun`s with these `names`, and `read` gives one. A table has an `index`.
+    If it `has_open_times`, a link without a start was always there, and one without an end stays.
     """
 
     sources: np.ndarray
@@ -38,6 +47,8 @@ class EdgeData:
     index: pd.Index | None = None
     of_nodes: Mapping[Hashable, Mapping[str, object]] = dataclasses.field(default_factory=dict)
     used: dict[Hashable, str] = dataclasses.field(default_factory=dict)
+    row_noun: str = "Row"
+    has_open_times: bool = False
 
     @property
     def kept(self) -> np.ndarray:
@@ -57,7 +68,9 @@ class EdgeData:
         if wrong.size:
             row = int(wrong[0])
             ends = " – ".join(repr(self.labels[end[row]]) for end in (self.sources, self.targets))
-            name = "The edge" if self.index is None else f"Row {_plain(self.index[row])!r}"
+            name = (
+                "The edge" if self.index is None else f"{self.row_noun} {_plain(self.index[row])!r}"
+            )
             others = f" So do {wrong.size - 1:,} more." * (wrong.size > 1)
             raise ValueError(f"{name} ({ends}) {complaint(row)}{others}")
 
@@ -136,12 +149,19 @@ def edge_data(
     """The rows of anything that `Links` takes."""
     directed = None if directed is None else checks.flag("directed", directed)
     listed = None if nodes is None else _listed(nodes)
-    if isinstance(data, pd.DataFrame) and (columns is not None or not is_matrix_frame(data)):
+    if isinstance(data, EdgeData):
+        edges = _renamed(data, data.labels)
+    elif isinstance(data, pd.DataFrame) and columns is None and is_cross_table(data):
+        table, labels = cross_table_rows(data)
+        edges = _of_table(table, ("source", "target"), bool(directed))
+        edges = _renamed(edges, edges.labels, labels)
+    elif isinstance(data, pd.DataFrame) and (columns is not None or not is_matrix_frame(data)):
         edges = _of_table(data, columns, bool(directed))
     elif columns is not None:
         raise ValueError(f"columns applies to a DataFrame, not to a {type(data).__name__}.")
     elif isinstance(data, pd.DataFrame):
-        edges = _of_matrix(sparse.coo_array(data.loc[data.columns].to_numpy(float)), directed)
+        data = square_frame(data)
+        edges = _of_matrix(sparse.coo_array(data.to_numpy(float)), directed)
         edges = _renamed(edges, data.columns.tolist())
     elif sparse.issparse(data):
         edges = _of_matrix(data, directed)
@@ -179,9 +199,7 @@ def _of_table(
     ends = [table[first], table[second]]
     for row in table.index[ends[0].isna() | ends[1].isna()][:1]:
         raise ValueError(f"Row {_plain(row)!r} of the DataFrame lacks a node: a link needs two.")
-    if ends[0].dtype != ends[1].dtype:  # or large whole numbers would be rounded
-        ends = [end.astype(object) for end in ends]
-    positions, labels = _numbered(pd.concat(ends, ignore_index=True))
+    positions, labels = _numbered(of_one_kind(*ends))
     return EdgeData(
         sources=positions[: len(table)],
         targets=positions[len(table) :],

@@ -72,33 +72,22 @@ def _with_edges(graph: nx.Graph, pairs: Iterable[Any], data: dict[Any, list]) ->
     return graph
 
 
-def is_matrix_frame(frame: Any) -> bool:
-    """Whether a DataFrame is an adjacency matrix: its rows are labelled as its columns are."""
-    return 2 < len(frame) == len(frame.columns) and set(frame.index) == set(frame.columns)
-
-
-def end_columns(frame: Any, advice: str) -> tuple[int, int]:
-    """The positions of the two columns of a DataFrame that hold the nodes."""
-    from jaxbin.networks.reading.names import named_ends, twin_names
-
-    names = [str(name) for name in frame.columns]
-    ends = named_ends(names) or twin_names(names) or ((0, 1) if len(names) == 2 else None)
-    if ends is None:
-        raise ValueError(
-            f"The DataFrame has the columns {names!r:.200}, and no two are named as source and "
-            f"target are. {advice}"
-        )
-    return ends
-
-
 def _from_frame(frame: Any) -> nx.Graph:
-    """A row for each edge, or an adjacency matrix."""
-    if is_matrix_frame(frame):
-        if not np.isfinite(matrix := frame.loc[frame.columns].to_numpy(float)).all():
+    """A row for each edge, an adjacency matrix, or a table of counts."""
+    from jaxbin.networks import frames  # It loads pandas.
+
+    graph = nx.MultiGraph()
+    if frames.is_cross_table(frame):
+        frame, labels = frames.cross_table_rows(frame)
+        graph.add_nodes_from(labels)
+    elif frames.is_matrix_frame(frame):
+        frame = frames.square_frame(frame)
+        if not np.isfinite(matrix := frame.to_numpy(float)).all():
             raise ValueError("The adjacency matrix holds NaN or infinity. Use 0 where no edge is.")
         kind = nx.Graph if (matrix == matrix.T).all() else nx.DiGraph
         return nx.from_pandas_adjacency(frame, create_using=kind)
-    ends = end_columns(frame, "Pass just those with the nodes, as in frame[['caller', 'callee']].")
+    advice = "Pass just those with the nodes, as in frame[['caller', 'callee']]."
+    ends = frames.end_columns(frame, advice)
     pairs = frame.iloc[:, list(ends)]
     for row in pairs.index[pairs.isna().any(axis=1)]:
         raise ValueError(f"Row {row!r} of the DataFrame lacks a node: an edge needs two.")
@@ -113,5 +102,6 @@ def _from_frame(frame: Any) -> nx.Graph:
             "one. If so, drop those rows. If not, drop the column.",
             AmbiguousFileWarning,
         )
-    columns = (pairs.iloc[:, end].tolist() for end in (0, 1))
-    return _with_edges(nx.MultiGraph(), zip(*columns, strict=True), dict(reversed(data.items())))
+    nodes = frames.of_one_kind(pairs.iloc[:, 0], pairs.iloc[:, 1]).tolist()
+    edges = zip(nodes[: len(pairs)], nodes[len(pairs) :], strict=True)
+    return _with_edges(graph, edges, dict(reversed(data.items())))

@@ -65,7 +65,7 @@ def test_neither_library_is_imported():
 
 def test_a_frame_that_is_unclear_says_so():
     with pytest.raises(ValueError, match="no two are named as source and target"):
-        jb.Degrees.from_graph(pd.DataFrame({"time": [1], "who": [2], "whom": [3]}))
+        jb.Degrees.from_graph(pd.DataFrame({"day": [1], "who": [2], "whom": [3]}))
     with pytest.raises(ValueError, match=r"Row 1 .* lacks a node"):
         jb.Degrees.from_graph(pd.DataFrame({"from": ["a", "b"], "to": ["b", None]}))
     with pytest.warns(UserWarning, match="weight") as caught:

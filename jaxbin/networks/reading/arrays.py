@@ -14,13 +14,14 @@ from scipy.io import loadmat
 from jaxbin.core import checks
 from jaxbin.io.packing import Contents
 from jaxbin.io.text import Text
-from jaxbin.networks.adjacency import Edges, matrix_edges, require_graph_memory
+from jaxbin.networks.adjacency import require_graph_memory
+from jaxbin.networks.reading.file_edges import FileEdges, of_matrix
 
 _ROWS = ("data", "indices", "indptr", "shape")
 _COMPRESSED, _BLOCK = 15, 2**14  # MATLAB's type of a compressed variable; bytes inflated at once
 
 
-def read_array(file: Contents, text: Text, variable: str | None) -> Edges:
+def read_array(file: Contents, text: Text, variable: str | None) -> FileEdges:
     """The one square matrix in the file, or the one called `variable`."""
     if file.kind == "mat":
         _require_small(file)
@@ -39,8 +40,8 @@ def read_array(file: Contents, text: Text, variable: str | None) -> Edges:
     with _damage_explained(text):
         if hasattr(matrix, "check_format"):  # indices out of range would crash SciPy
             matrix.check_format(full_check=True)
-        edges = matrix_edges(matrix)
-    return edges._replace(labels=range(1, size + 1)) if file.kind == "mat" else edges
+        edges = of_matrix(text, matrix)
+    return edges.named(range(1, size + 1)) if file.kind == "mat" else edges
 
 
 @contextlib.contextmanager

@@ -1,173 +1,183 @@
 """Edge lists: CSV, TSV, and the text files of SNAP, KONECT and Network Repository."""
 
 import re
-import sys
-from array import array
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from decimal import Decimal
-from itertools import count
-from typing import Any
+from collections.abc import Hashable
+from itertools import chain
 
 import numpy as np
+import pandas as pd
 
-from jaxbin.io.rows import NUMBER, SPACES, SPREADSHEET_ERROR, Rows, bare_name
-from jaxbin.io.text import Text
+from jaxbin.core import checks
+from jaxbin.core.notices import counted
+from jaxbin.io.body import Body, as_text, read_body
+from jaxbin.io.columns import MISSING, candidates
+from jaxbin.io.rows import (
+    NUMBER,
+    SPACES,
+    TOTAL,
+    Header,
+    Row,
+    Rows,
+    bare_name,
+    column_name,
+    usual_width,
+)
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading.header_counts import HeaderCounts, apply_counts, read_counts
-from jaxbin.networks.reading.labels import INTEGER, is_weight, is_zero, split_ends, tidy, typed
-from jaxbin.networks.reading.layout import EdgeListLayout
-from jaxbin.networks.reading.names import is_strength_name, is_weight_name
-from jaxbin.networks.reading.weights import at_the_end, without_zeros
-
-LABEL_TYPES = ("text", "integer")
+from jaxbin.networks.reading import doubts, printed
+from jaxbin.networks.reading.absent_edges import from_events
+from jaxbin.networks.reading.ends import Pair, readings
+from jaxbin.networks.reading.file_edges import SKIP_ADVICE, FileEdges, data_table
+from jaxbin.networks.reading.header_counts import apply_counts, counts_in_row, read_counts
+from jaxbin.networks.reading.headers import find_header
+from jaxbin.networks.reading.labels import INTEGER, name_nodes, tidy
+from jaxbin.networks.reading.names import declared_ends, roles_by_name
+from jaxbin.networks.reading.options import Column, Options
 
 _LISTS = "If a line lists all the neighbours of a node, pass format='adjlist'."
-_WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.0*)?|-?[0-9](\.[0-9]{1,30})?[eE]\+[0-9]{2}")
-_NUMERAL = re.compile(r"[-+]?[0-9]{1,100}(\.[0-9]{0,30})?([eE]\+?[0-9]{1,2})?")
 _EXTRA = re.compile(r"[-+.]?\d|\{")
+_DIRECTIONS = {"directed": False, "undirected": True, "mutual": True}  # is it mutual?
 
 
-def read_edge_list(
-    rows: Rows, layout: EdgeListLayout, options: dict[str, Any], counts: HeaderCounts | None
-) -> Edges:
-    """The edges in two columns. `options` are the user's, and `counts` are from a first row."""
-    counts = counts or read_counts(rows, layout.start)
-    weight = _weight_column(layout)
-    any_width = "columns" in options and _is_ragged(rows, layout)
-    ends, spellings, weighted, zeros = _gather(rows, layout, weight, any_width)
-    named = name_nodes(rows.text, [tidy(spelling) for spelling in spellings], options.get("labels"))
-    positions = {label: i for i, label in enumerate(dict.fromkeys(named))}
-    merged = np.fromiter(map(positions.__getitem__, named), np.int32, len(named))
-    edges = Edges(
-        *split_ends(merged[ends]), list(positions), _says_directed(rows, layout), weighted
-    )
-    edges, wanted = apply_counts(rows, counts, edges), options.get("zero_edges")
-    if wanted is not None and (counts.dynamic or weight is None or weight >= layout.width):
-        raise rows.text.error(None, "zero_edges= needs a column of weights, and there is none.")
-    if counts.dynamic:
-        return at_the_end(rows, layout, edges)
-    is_named = weight is not None and any(map(is_strength_name, layout.names[weight : weight + 1]))
-    return without_zeros(rows, edges, zeros, is_named, wanted)
+def read_edge_list(rows: Rows, sample: list[Row], options: Options) -> FileEdges:
+    """The edges in two columns, with the data in the others."""
+    text, counts = rows.text, None
+    if options.header == "counts":
+        counts, sample = counts_in_row(rows, *sample[0]), sample[1:]
+    header = find_header(rows, sample, options)
+    sample = [row for row in sample if row[0] >= header.start]
+    if not sample:
+        raise text.error(None, "has a header and no edges below it.")
+    counts, has_dicts = counts or read_counts(rows, header.start), rows.has_attributes()
+    if has_dicts and options.columns is None:
+        printed.require_two_labels(rows, sample)
+    width = max(usual_width(sample), 3 if has_dicts else 2)
+    is_spaced = rows.delimiter == SPACES
+    width = width if is_spaced and options.columns is None else max(width, len(header.names))
+
+    ends = _given_ends(options.columns, header.names, width) or declared_ends(header.names)
+    ends = ends or ((0, 1) if counts.is_konect or has_dicts else None)
+    body = read_body(rows, header, max(width, max(ends or (0, 1)) + 1), ends or ())
+    named = [candidates(header.names, c, ()) if isinstance(c, str) else [c] for c in options.others]
+    pairs = [ends] if ends else readings(header.names, body.columns, [*chain(*named)])
+    if not pairs:
+        raise text.error(
+            None,
+            f"needs two columns of nodes, but among {header.names or sample[0][1]!r:.200} no two "
+            "are free to be those. If two hold nodes all the same, name them with columns=.",
+        )
+    if any(body.columns[end].dtype == float for end in pairs[0]):
+        body = read_body(rows, header, width, pairs[0])
+    ends = pairs[0]
+    body = _complete_rows(rows, body, ends, options.skip_missing)
+    _check_uneven(rows, sample, body, ends, options.columns is not None)
+
+    edges = _numbered(rows, body, ends, options.labels)
+    if edges.sources.size:
+        doubts.note_all(rows, header, sample, edges, pairs, options)
+    found = _with_roles(rows, header, body, edges, ends, counts.is_konect)
+    found = found._replace(edges=apply_counts(rows, counts, found.edges))
+    if counts.is_konect and not counts.directed:
+        found = found._replace(mutual=True)
+    return from_events(text, found) if counts.dynamic else found
 
 
-def _gather(
-    rows: Rows, layout: EdgeListLayout, weight: int | None, any_width: bool
-) -> tuple[np.ndarray, list[str], bool, np.ndarray]:
-    """The ends of each edge as positions in a list of spellings, and whether there are weights.
+def _given_ends(columns: tuple[Column, Column] | None, names: list[str], width: int) -> Pair | None:
+    def position(column: Column) -> int:
+        if isinstance(column, str):
+            known = {column_name(name): name for name in reversed(names)}
+            return names.index(
+                known.get(column_name(column)) or checks.choice("column", column, names)
+            )
+        return checks.integer("A position in columns", column, 0, width - 1)
 
-    Last come the edges whose weight is 0.
-    """
-    start, names, source, target, width, _ = layout
-    positions: defaultdict[str, int] = defaultdict(count().__next__)
-    ends, zeros, weighted = array("i"), array("q"), False
-    last, weight = max(source, target), sys.maxsize if weight is None else weight
-    # Files that were joined repeat their header. But one of numbers may well be an edge again.
-    repeated = None if all(map(NUMBER.fullmatch, names)) else names
-    for line, cells in rows:
-        if line < start or cells == repeated:
+    if columns is None:
+        return None
+    source, target = map(position, columns)
+    if source == target:
+        raise ValueError(f"columns must be two different columns, not {columns!r}.")
+    return source, target
+
+
+def _complete_rows(rows: Rows, body: Body, ends: Pair, skip_missing: bool | None) -> Body:
+    """The rows that have both their nodes. Any other is a total, is skipped, or is refused."""
+    lacking = np.zeros(len(body.lines), bool)
+    for column in (body.columns[end] for end in ends if body.columns[end].dtype == object):
+        lacking |= pd.Index(column, dtype=object).isin(MISSING) if skip_missing else column == ""
+    if not lacking.any():
+        return body
+    for row in np.flatnonzero(lacking & (not skip_missing)):
+        cells = [str(column[row]) for column in body.columns]
+        if not (TOTAL.fullmatch(cells[0]) and not any(cells[1 : max(ends) + 1])):
+            raise rows.text.error(
+                int(body.lines[row]),
+                f"an edge needs two nodes, but the line holds {cells!r:.100}.{SKIP_ADVICE} If its "
+                f"cells are split in the wrong place, pass delimiter=, or comments='' to keep a #. "
+                f"{_LISTS}",
+            )
+    if skip_missing:
+        rows.text.notes.append(f"Skipped {counted(lacking.sum(), 'row')} without two nodes.")
+    return body.rows(~lacking)
+
+
+def _check_uneven(rows: Rows, sample: list[Row], body: Body, ends: Pair, chosen: bool) -> None:
+    """Allow a row to lack or add a number, but not to be split in the middle of a label."""
+    width, kept = usual_width(sample), len(body.columns)
+    # A row that differs in length alone may be split within a label, whichever columns are chosen.
+    is_ragged = 10 * sum(len(cells) != width for _, cells in sample) >= len(sample)
+    for line, cells in [] if chosen and is_ragged else body.uneven:
+        extra = cells[max(ends) + 1 :]
+        # Words after two numbers are neither parts of a label nor more neighbours.
+        is_tagged = all(map(INTEGER.fullmatch, cells[:2])) and extra and not NUMBER.match(extra[0])
+        if len(cells) == width or (is_tagged and rows.delimiter != SPACES and sum(ends) == 1):
             continue
-        if len(cells) <= last or not (cells[source] and cells[target]):
-            if cells[0].lower() in ("total", "sum") and not any(cells[1 : last + 1]):
-                continue
+        if abs(len(cells) - width) > 1 or not all(map(_EXTRA.match, extra)):
+            further = f" To ignore further cells, pass columns={ends}. {_LISTS}" * is_ragged
             raise rows.text.error(
                 line,
-                f"an edge needs two nodes, but the line holds {cells!r:.100}. If its cells are "
-                f"split in the wrong place, pass delimiter=, or comments='' to keep a #. {_LISTS}",
+                f"has {len(cells)} cells where most lines have {width}: {cells!r:.100}. Each line "
+                "must be one edge. Quote labels that contain the separator, or pass delimiter=."
+                + further,
             )
-        if len(cells) != width and not any_width:
-            _check_uneven(rows, layout, line, cells)
-        if weight < len(cells):
-            if not (cell := cells[weight]).strip("0.,eE+-") and is_zero(cell):
-                zeros.append(len(ends) // 2)
-            weighted = weighted or (is_weight(cell) and bool(names or _EXTRA.match(cell)))
-        ends.append(positions[cells[source]])
-        ends.append(positions[cells[target]])
-    return np.asarray(ends), list(positions), weighted, np.asarray(zeros)
-
-
-def _weight_column(layout: EdgeListLayout) -> int | None:
-    if not layout.names:
-        return max(layout.source, layout.target) + 1
-    weights = (i for i, name in enumerate(layout.names) if is_weight_name(name))
-    return next((i for i in weights if i not in (layout.source, layout.target)), None)
-
-
-def _is_ragged(rows: Rows, layout: EdgeListLayout) -> bool:
-    """Whether rows often differ in length. One that does so alone may be split within a label."""
-    widths = [len(cells) for line, cells in rows.sample() if line >= layout.start]
-    return 10 * sum(width != layout.width for width in widths) >= len(widths)
-
-
-def _check_uneven(rows: Rows, layout: EdgeListLayout, line: int, cells: list[str]) -> None:
-    """Allow a row to lack or add a number, but not to be split in the middle of a label."""
-    if rows.delimiter != SPACES and len(cells) <= max(len(layout.names), layout.width):
-        return
-    extra = cells[max(layout.source, layout.target) + 1 :]
-    # Words after two numbers are neither parts of a label nor more neighbours.
-    is_tagged = all(map(INTEGER.fullmatch, cells[:2])) and extra and not NUMBER.match(extra[0])
-    if is_tagged and rows.delimiter != SPACES and layout.source + layout.target == 1:
-        return
-    if abs(len(cells) - layout.width) > 1 or not all(map(_EXTRA.match, extra)):
-        further = f" To ignore further cells, pass columns={layout.source, layout.target}. {_LISTS}"
-        raise rows.text.error(
-            line,
-            f"has {len(cells)} cells where most lines have {layout.width}: {cells!r:.100}. Each "
-            "line must be one edge. Quote labels that contain the separator, or pass delimiter=."
-            + further
-            * _is_ragged(rows, layout),
+    if longer := sum(len(cells) > kept for _, cells in body.uneven):
+        rows.text.notes.append(
+            f"Ignored what follows column {kept - 1} in {counted(longer, 'row')}."
         )
 
 
-def _says_directed(rows: Rows, layout: EdgeListLayout) -> bool:
-    """Whether Gephi's Type column calls an edge directed."""
-    types = [i for i, name in enumerate(layout.names) if bare_name(name) == "type"]
-    return any(
-        cell.lower() == "directed"
-        for _, cells in rows.sample()
-        for i in types
-        for cell in cells[i : i + 1]
-    )
+def _numbered(rows: Rows, body: Body, ends: Pair, kind: str | None) -> Edges:
+    """The edges, with their nodes in the order in which they first appear."""
+    columns = [body.columns[end] for end in ends]
+    are_integers = kind != "text" and all(column.dtype != object for column in columns)
+    both = np.column_stack(columns if are_integers else list(map(as_text, columns))).ravel()
+    codes, spellings = pd.factorize(both)
+    labels: list[Hashable] = spellings.tolist()
+    if not are_integers:
+        named = name_nodes(rows.text, list(map(tidy, spellings)), kind)
+        positions = {label: i for i, label in enumerate(dict.fromkeys(named))}
+        merged = np.fromiter(map(positions.__getitem__, named), np.int32, len(named))
+        codes, labels = merged[codes], list(positions)
+    return Edges(codes[::2].astype(np.int32), codes[1::2].astype(np.int32), labels)
 
 
-def name_nodes(text: Text, spellings: list[str], labels: str | None) -> Sequence[Hashable]:
-    """The label for each spelling. `labels` is one of LABEL_TYPES, or None to go by the file."""
-    if labels == "text":
-        return spellings
-    if all(map(INTEGER.fullmatch, spellings)):
-        return typed(spellings)
-    if labels == "integer":
-        for spelling in spellings:
-            if _whole(spelling, _NUMERAL) is None:
-                raise _fault_at(text, spelling, "is not a whole number, as labels='integer' needs")
-        return [_whole(spelling, _NUMERAL) for spelling in spellings]
-    # NumPy and pandas write the ids in a table of floats as 12.0 or 1.2e+01.
-    numbers = [_whole(spelling, _WHOLE) for spelling in spellings]
-    if None in numbers:
-        for spelling in filter(SPREADSHEET_ERROR.match, spellings):
-            raise _fault_at(
-                text, spelling, "is a spreadsheet's error, unless you pass labels='text'"
-            )
-        return spellings
-    seen: dict[int | None, str] = {}
-    for number, spelling in zip(numbers, spellings, strict=True):
-        if seen.setdefault(number, spelling) != spelling:
-            raise _fault_at(
-                text,
-                spelling,
-                f"may be the node {seen[number]!r}. Pass labels='integer' if it is, or "
-                "labels='text' if it is another",
-            )
-    return numbers
-
-
-def _whole(spelling: str, pattern: re.Pattern[str]) -> int | None:
-    if pattern.fullmatch(spelling) and (number := Decimal(spelling)) == int(number):
-        return int(number)
-    return None
-
-
-def _fault_at(text: Text, label: str, problem: str) -> ValueError:
-    """An error at the first line that holds a label."""
-    place = re.search(rf"(?<![\w.]){re.escape(label)}(?![\w.])", text.content)
-    return text.error(place and text.line_at(place.start()), f"{label!r:.60} {problem}.")
+def _with_roles(
+    rows: Rows, header: Header, body: Body, edges: Edges, ends: Pair, is_konect: bool
+) -> FileEdges:
+    """The edges with their columns, and with what the header or the format says that those are."""
+    names = (header.names + [""] * len(body.columns))[: len(body.columns)]
+    columns = list(body.columns)
+    if rows.has_attributes():
+        attributes = printed.attributes(rows.text, columns.pop(), body.lines)
+        names, columns = names[:-1] + list(attributes), columns + list(attributes.values())
+    headings = [name or str(i) for i, name in enumerate(names)]
+    if is_konect and not any(names) and sum(ends) == 1:
+        names[2:4] = ["weight", "time"][: len(names) - 2]
+    data = data_table(rows.text, headings, columns, body.lines)
+    data = data._replace(names=names, delimiter=rows.delimiter)
+    roles = {"source": ends[0], "target": ends[1]} | roles_by_name(data, ends)
+    for i in (i for i, name in enumerate(names) if bare_name(name) in ("type", "direction")):
+        codes, words = pd.factorize(as_text(columns[i]))  # as Gephi writes
+        if {word.lower() for word in words} <= _DIRECTIONS.keys():
+            mutual = np.array([_DIRECTIONS[word.lower()] for word in words], bool)[codes]
+            edges = edges._replace(directed=not mutual.all())
+            return FileEdges(edges, data, roles | {"direction": i}, mutual, is_table=True)
+    return FileEdges(edges, data, roles, mutual=False, is_table=not rows.has_attributes())

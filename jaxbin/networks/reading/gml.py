@@ -8,23 +8,25 @@ from typing import Any
 
 from jaxbin.core.limits import MAX_NESTING
 from jaxbin.io.text import Text
-from jaxbin.networks.adjacency import Edges
 from jaxbin.networks.reading.attributes import number_or_text
-from jaxbin.networks.reading.labels import DeclaredGraph, is_weight, tidy
+from jaxbin.networks.reading.declared_graph import DeclaredGraph
+from jaxbin.networks.reading.file_edges import FileEdges
+from jaxbin.networks.reading.labels import tidy
 
 # Some writers escape a quote with a backslash; for the others a backslash may end a string.
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\"(?=[^"\n]*")(?!\s+\w+\s+")|\\)*+"|#.*|[^\s\[\]"]+|[\[\]"]')
 _KEY = re.compile(r"[^\W\d][\w.:-]*")
 _ENTITY = re.compile(r"&#?\w{1,10};")
 _TOKENS_PER_STEP = 2**16
+_LIST_START = "_networkx_list_start"  # what networkx writes before a list of one
 
 # The keys that lead to a list, its line, its plain values, and those as they were written.
 _List = tuple[tuple[str, ...], int, dict[str, str], list[tuple[str, str]]]
 
 
-def read_gml(text: Text) -> Edges:
+def read_gml(text: Text) -> FileEdges:
     """The graph in a GML file. Nodes are named by their labels."""
-    graph, graphs = DeclaredGraph(text), 0
+    graph, graphs, directed = DeclaredGraph(text), 0, False
     for path, line, fields, written in _lists(text):
         if path == ("graph", "node"):
             name = fields.get("label") or fields.get("name")
@@ -34,15 +36,16 @@ def read_gml(text: Text) -> Edges:
             if text.wants_attributes:
                 graph.attributes[node] = _attributes(written)
         elif path == ("graph", "edge"):
-            graph.add_edge(line, fields.get("source"), fields.get("target"))
-            graph.weighted |= is_weight(fields.get("weight") or fields.get("value", ""))
+            ends = graph.place_ends(line, fields.pop("source", None), fields.pop("target", None))
+            data = {key: value for key, value in fields.items() if key not in ("id", "key")}
+            graph.add_edge(line, ends, data.pop("directed", "") == "1", data)
         elif path == ("graph",):
-            graph.directed = fields.get("directed") == "1"
+            directed = fields.get("directed") == "1"
             if (graphs := graphs + 1) > 1:
                 raise text.error(line, "a second graph starts here. Save each in its own file.")
     if not graphs:
         raise text.error(None, "has no `graph [ ... ]`, so it is not GML.")
-    return graph.edges()
+    return graph.found(directed)
 
 
 def _attributes(written: list[tuple[str, str]]) -> dict[str, Any]:
@@ -50,7 +53,11 @@ def _attributes(written: list[tuple[str, str]]) -> dict[str, Any]:
     found = defaultdict(list)
     for key, token in written:
         found[key].append(tidy(_unquoted(token)) if token[0] == '"' else number_or_text(token))
-    return {k: v if v[1:] else v[0] for k, v in found.items() if k.lower() != "id"}
+    return {
+        key: [value for value in values if value != _LIST_START] if values[1:] else values[0]
+        for key, values in found.items()
+        if key.lower() != "id"
+    }
 
 
 def _lists(text: Text) -> Iterator[_List]:

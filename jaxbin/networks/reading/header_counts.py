@@ -17,6 +17,7 @@ _KONECT = re.compile(r"(?P<edges>[0-9]+)\s+(?P<nodes>[0-9]+)\s+(?P<others>[0-9]+
 class HeaderCounts(NamedTuple):
     """`line` is where the counts stand. `others` are the second kind of a bipartite list."""
 
+    is_konect: bool = False
     directed: bool = False
     bipartite: bool = False
     dynamic: bool = False
@@ -28,16 +29,13 @@ class HeaderCounts(NamedTuple):
 
 def read_counts(rows: Rows, start: int) -> HeaderCounts:
     """The counts above line `start`. Those past a limit are refused at once."""
-    text, header, konect = rows.text, HeaderCounts(), False
+    text, header = rows.text, HeaderCounts()
     for line, comment in rows.comments_above(start):
         if kind := _KONECT_KIND.fullmatch(comment):
-            header, konect = (
-                HeaderCounts(kind[1] == "asym", kind[1] == "bip", kind[2] == "dynamic"),
-                True,
-            )
+            header = HeaderCounts(True, kind[1] == "asym", kind[1] == "bip", kind[2] == "dynamic")
         elif comment.lower().startswith("directed graph"):
             header = header._replace(directed=True)
-        elif counts := (_KONECT if konect else _SNAP).fullmatch(comment):
+        elif counts := (_KONECT if header.is_konect else _SNAP).fullmatch(comment):
             nodes = text.node_count(line, counts["nodes"])
             others = text.node_count(line, counts["others"]) if header.bipartite else 0
             require_graph_memory(nodes + others, 0)

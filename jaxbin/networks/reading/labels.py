@@ -1,20 +1,21 @@
-"""What the nodes of a file are called, and the edges between them as a parser finds them."""
+"""What the nodes of a file are called."""
 
 import re
 import unicodedata
-from array import array
 from collections.abc import Hashable, Sequence
-from typing import Any
+from decimal import Decimal
 
-import numpy as np
-
+from jaxbin.io.rows import SPREADSHEET_ERROR
 from jaxbin.io.text import Text
-from jaxbin.networks.adjacency import Edges
 
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 
 _ZERO = re.compile(r"[-+]?0+([.,]0*)?([eE][-+]?[0-9]+)?")
 _ONE = re.compile(r"\+?1([.,]0*)?([eE][-+]?0+)?")
+_WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.0*)?|-?[0-9](\.[0-9]{1,30})?[eE]\+[0-9]{2}")
+_NUMERAL = re.compile(r"[-+]?[0-9]{1,100}(\.[0-9]{0,30})?([eE]\+?[0-9]{1,2})?")
+# Spreadsheets write a number of twelve digits or more so, and keep the first six.
+_ROUNDED = re.compile(r"[1-9]([.,][0-9]{1,9})?[eE]\+(1[1-9]|[2-9][0-9])")
 
 
 def tidy(label: str) -> str:
@@ -48,57 +49,50 @@ def shown_labels(text: Text, ids: Sequence[str], names: Sequence[str | None]) ->
     return typed(labels)
 
 
-class DeclaredGraph:
-    """A graph whose file declares each node, before or after the edges that use it."""
-
-    def __init__(self, text: Text) -> None:
-        self.text = text
-        self.directed = False
-        self.weighted = False
-        self.attributes: dict[str, dict[str, Any]] = {}  # by id
-        self._positions: dict[str, int] = {}
-        self._names: dict[str, str | None] = {}
-        self._first_lines = array("q")
-        self._ends = array("i")
-
-    def __len__(self) -> int:
-        return len(self._names)
-
-    def add_node(self, line: int, node: str | None, name: str | None = None) -> None:
-        """Declare a node by its id."""
-        if not node:
-            raise self.text.error(line, "a node has no id.")
-        if node in self._names:
-            raise self.text.error(line, f"node {node!r:.60} is declared twice.")
-        self._position(line, node)
-        self._names[node] = name
-
-    def add_edge(self, line: int, source: str | None, target: str | None) -> None:
-        """Join two ids."""
-        if not source or not target:
-            raise self.text.error(line, "an edge lacks its source or its target.")
-        self._ends.extend((self._position(line, source), self._position(line, target)))
-
-    def edges(self) -> Edges:
-        """The whole graph, once every id that it uses has been declared."""
-        for node, line in zip(self._positions, self._first_lines, strict=True):
-            if node not in self._names:
-                raise self.text.error(
-                    line, f"an edge uses node {node!r:.60}, which is not declared."
-                )
-        ids = list(self._positions)
-        labels = shown_labels(self.text, ids, [self._names[node] for node in ids])
-        attributes = [self.attributes.get(node, {}) for node in ids] if self.attributes else []
-        return Edges(*split_ends(self._ends), labels, self.directed, self.weighted, attributes)
-
-    def _position(self, line: int, node: str) -> int:
-        if node not in self._positions:
-            self._positions[node] = len(self._positions)
-            self._first_lines.append(line)
-        return self._positions[node]
+def name_nodes(text: Text, spellings: list[str], labels: str | None) -> Sequence[Hashable]:
+    """The label for each spelling. `labels` is "text", "integer", or None to go by the file."""
+    if labels == "text":
+        return spellings
+    if all(map(INTEGER.fullmatch, spellings)):
+        return typed(spellings)
+    if labels == "integer":
+        for spelling in spellings:
+            if _whole(spelling, _NUMERAL) is None:
+                raise _fault_at(text, spelling, "is not a whole number, as labels='integer' needs")
+        return [_whole(spelling, _NUMERAL) for spelling in spellings]
+    if rounded := next(filter(_ROUNDED.fullmatch, spellings), None):
+        text.ambiguities.append(
+            f"{text.path}: ids such as {rounded!r} look rounded, as by a spreadsheet, so different "
+            "nodes may have merged. Export the ids again, as text; or pass labels='text' if they "
+            "are whole."
+        )
+    # NumPy and pandas write the ids in a table of floats as 12.0 or 1.2e+01.
+    numbers = [_whole(spelling, _WHOLE) for spelling in spellings]
+    if None in numbers:
+        for spelling in filter(SPREADSHEET_ERROR.match, spellings):
+            raise _fault_at(
+                text, spelling, "is a spreadsheet's error, unless you pass labels='text'"
+            )
+        return spellings
+    seen: dict[int | None, str] = {}
+    for number, spelling in zip(numbers, spellings, strict=True):
+        if seen.setdefault(number, spelling) != spelling:
+            raise _fault_at(
+                text,
+                spelling,
+                f"may be the node {seen[number]!r}. Pass labels='integer' if it is, or "
+                "labels='text' if it is another",
+            )
+    return numbers
 
 
-def split_ends(ends: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The sources and targets in a list where they alternate."""
-    flat = np.asarray(ends, np.int32)
-    return flat[::2], flat[1::2]
+def _whole(spelling: str, pattern: re.Pattern[str]) -> int | None:
+    if pattern.fullmatch(spelling) and (number := Decimal(spelling)) == int(number):
+        return int(number)
+    return None
+
+
+def _fault_at(text: Text, label: str, problem: str) -> ValueError:
+    """An error at the first line that holds a label."""
+    place = re.search(rf"(?<![\w.]){re.escape(label)}(?![\w.])", text.content)
+    return text.error(place and text.line_at(place.start()), f"{label!r:.60} {problem}.")

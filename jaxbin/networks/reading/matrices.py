@@ -1,5 +1,6 @@
 """Adjacency matrices written out as rows of numbers, and how to tell them from edge lists."""
 
+import re
 from collections.abc import Iterable
 from itertools import chain
 
@@ -7,17 +8,48 @@ import numpy as np
 from scipy import sparse
 
 from jaxbin.io.numerals import to_number
-from jaxbin.io.rows import NUMBER, Header, Row, Rows, usual_width
+from jaxbin.io.rows import NUMBER, SPACES, Header, Row, Rows, usual_width
 from jaxbin.io.text import Text
-from jaxbin.networks.adjacency import Edges, matrix_edges
+from jaxbin.networks.reading.file_edges import FileEdges, of_matrix
 from jaxbin.networks.reading.labels import is_weight, is_zero, tidy, typed
+from jaxbin.networks.reading.names import declared_ends, is_role_name
 
 # No edge list has this many columns that all hold numbers.
 _WIDE = 20
 _MOST_TITLE_ROWS = 10
+_SWITCHES = {"true": "1", "false": "0"}
+_ENTRY = re.compile(rf"{NUMBER.pattern}|(?i:true|false)")
 
 
-def matrix_header(sample: list[Row]) -> Header | None:
+def kind_of_matrix(text: Text, sample: list[Row]) -> str | None:
+    """The format of rows that are surely a matrix. Those that may be one are asked about."""
+    if _matrix_header(sample):
+        return "adjacency"
+    if _is_two_mode(sample):
+        return "two-mode"
+    if _may_be_matrix(sample):
+        raise text.error(
+            None,
+            "may be an adjacency matrix or an edge list with further columns. Pass "
+            "format='adjacency' or format='edgelist'; or format='two-mode', if its rows and its "
+            "columns are different nodes.",
+        )
+    return None
+
+
+def _is_two_mode(sample: list[Row]) -> bool:
+    """Whether an empty corner has other names beside it than below it, with numbers between."""
+    (_, (corner, *names)), *body = _without_title(sample)
+    starts = [cells[0] for _, cells in body]
+    if corner or len(names) < 2 or len(starts) in (0, len(names)) or _are_numbers(names):
+        return False
+    if declared_ends(names) or any(map(is_role_name, names)) or any(map(NUMBER.fullmatch, starts)):
+        return False
+    is_filled = all(_ENTRY.fullmatch(cell) for _, cells in body for cell in cells[1:] if cell)
+    return is_filled and len({*starts, *names}) == len(starts) + len(names)
+
+
+def _matrix_header(sample: list[Row]) -> Header | None:
     """The names above the columns, if they come again at the start of the rows."""
     for i, (line, cells) in enumerate(sample[:_MOST_TITLE_ROWS]):
         body = [row for _, row in sample[i + 1 :]]
@@ -33,14 +65,14 @@ def matrix_header(sample: list[Row]) -> Header | None:
         else:
             agree = 2 * len(starts.intersection(names)) > len(body)
         entries = [cell for row in body for cell in row[1:_WIDE] if cell]
-        if agree and sum(bool(NUMBER.fullmatch(cell)) for cell in entries) >= 0.7 * len(entries):
+        if agree and sum(bool(_ENTRY.fullmatch(cell)) for cell in entries) >= 0.7 * len(entries):
             return Header(names, line + 1)
     return None
 
 
-def may_be_matrix(sample: list[Row]) -> bool:
+def _may_be_matrix(sample: list[Row]) -> bool:
     """Whether rows of numbers make as much sense as a matrix as they do as a list of edges."""
-    rows = [cells for _, cells in _without_title(sample)]
+    rows = [[_SWITCHES.get(c.lower(), c) for c in cells] for _, cells in _without_title(sample)]
     for body in (rows, rows[1:]):
         # The names of the rows may stand on either side.
         left = not _are_numbers(cells[0] for cells in body)
@@ -50,10 +82,12 @@ def may_be_matrix(sample: list[Row]) -> bool:
     return False
 
 
-def read_matrix(rows: Rows) -> Edges:
-    """The graph of a square table of numbers, with or without names above and beside it."""
+def read_matrix(rows: Rows, format: str) -> FileEdges:
+    """The graph of a table of numbers, with or without names above and beside it."""
     text, sample = rows.text, rows.sample()
-    if header := matrix_header(sample):
+    if format == "two-mode" or _is_two_mode(sample):
+        return _read_two_mode(rows, sample)
+    if header := _matrix_header(sample):
         return _read_named(rows, header)
     start, first = _without_title(sample)[0]
     width, height = usual_width(sample), sum(line >= start for line, _ in rows)
@@ -65,19 +99,56 @@ def read_matrix(rows: Rows) -> Edges:
         if line >= start + has_header:
             if len(cells) != size + has_names:
                 raise text.error(
-                    line, f"has {len(cells):,} cells, but a matrix of {size:,} rows must be square."
+                    line,
+                    f"has {len(cells):,} cells, but a matrix of {size:,} rows must be square. If "
+                    "its rows and its columns are different nodes, pass format='two-mode'.",
                 )
             names.append(cells[0])
             entries.append(_entries(text, line, cells[has_names:]))
     if not (has_header or has_names):
-        return _edges(entries)
+        return _edges(text, entries)
     names = [tidy(name) for name in (names if has_names else first[-size:])]
     if len(set(names)) != size or not size:
         raise text.error(start, "the matrix needs a different name for each of its nodes.")
-    return _edges(entries)._replace(labels=typed(names))
+    return _edges(text, entries).named(typed(names))
 
 
-def _read_named(rows: Rows, header: Header) -> Edges:
+def _read_two_mode(rows: Rows, sample: list[Row]) -> FileEdges:
+    """The rows are one kind of node and the columns another. Without names, they are numbered."""
+    text, table = rows.text, _without_title(sample)
+    start, first = table[0]
+    above = [row for row in sample if row[0] < start][-1:]
+    if above and len(above[0][1]) == len(first) - 1:  # R writes no corner.
+        start, first = above[0][0], ["", *above[0][1]]
+    has_header = not first[0] or not _are_numbers(first)
+    has_header &= not (
+        first[0] and _are_numbers(first[1:]) and first[1:] and set(first[1:]) <= {"0", "1"}
+    )
+    body = [(line, cells) for line, cells in rows if line >= start + has_header]
+    has_names = (
+        not _are_numbers(cells[0] or "0" for _, cells in body)
+        or (has_header and len({cells[0] for _, cells in body}) == len(body) > 2)
+        or (has_header and not first[0])
+    )
+    width = len(first) - has_names
+    for line, cells in body:
+        if len(cells) > len(first) or (len(cells) < len(first) and rows.delimiter == SPACES):
+            raise text.error(line, f"has {len(cells):,} cells, and the first row {len(first):,}.")
+    names = [tidy(cells[0]) if has_names else str(i) for i, (_, cells) in enumerate(body)]
+    others = first[has_names:] if has_header else map(str, range(len(body), len(body) + width))
+    if len(set(labels := [*names, *map(tidy, others)])) < len(labels):
+        text.notes.append(
+            "Its names repeat, so the rows are numbered from 0, and then the columns."
+        )
+        labels = list(map(str, range(len(labels))))
+    entries = [
+        {len(body) + i: value for i, value in _entries(text, line, cells[has_names:]).items()}
+        for line, cells in body
+    ]
+    return _edges(text, entries + [{}] * width, is_triangle=True).named(typed(labels))
+
+
+def _read_named(rows: Rows, header: Header) -> FileEdges:
     text, (names, start, _) = rows.text, header
     entries: dict[str, dict[int, float]] = {}
     unread = set(names)
@@ -93,7 +164,7 @@ def _read_named(rows: Rows, header: Header) -> Edges:
             entries[tidy(name)] = _entries(text, line, cells)
     if len(entries) != len(names):
         raise text.miscount(start - 1, "nodes", len(names), len(entries))
-    return _edges([entries[name] for name in names])._replace(labels=typed(names))
+    return _edges(text, [entries[name] for name in names]).named(typed(names))
 
 
 def _entries(text: Text, line: int, cells: list[str]) -> dict[int, float]:
@@ -101,17 +172,18 @@ def _entries(text: Text, line: int, cells: list[str]) -> dict[int, float]:
     values = {"": 0.0}
     for cell in set(cells) - {""}:
         try:
-            values[cell] = to_number(cell, ".")
+            values[cell] = to_number(_SWITCHES.get(cell.lower(), cell), ".")
         except ValueError as error:
             raise text.error(line, f"holds {cell!r:.60}, {error}.") from None
     return {i: values[cell] for i, cell in enumerate(cells) if values[cell]}
 
 
-def _edges(entries: list[dict[int, float]]) -> Edges:
+def _edges(text: Text, entries: list[dict[int, float]], is_triangle: bool = False) -> FileEdges:
     values = np.fromiter(chain.from_iterable(row.values() for row in entries), float)
     columns = np.fromiter(chain.from_iterable(entries), np.int64)
     starts = np.cumsum([0, *map(len, entries)])
-    return matrix_edges(sparse.csr_array((values, columns, starts), (len(entries),) * 2))
+    matrix = sparse.csr_array((values, columns, starts), (len(entries),) * 2)
+    return of_matrix(text, matrix, is_triangle)
 
 
 def _is_like_matrix(rows: list[list[str]]) -> bool:
@@ -140,4 +212,4 @@ def _without_title(sample: list[Row]) -> list[Row]:
 
 
 def _are_numbers(cells: Iterable[str]) -> bool:
-    return all(map(NUMBER.fullmatch, set(cells)))
+    return all(map(_ENTRY.fullmatch, set(cells)))

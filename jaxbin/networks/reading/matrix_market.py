@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.io import mmread
 
 from jaxbin.io.text import Text
-from jaxbin.networks.adjacency import Edges, matrix_edges, require_graph_memory
+from jaxbin.networks.adjacency import require_graph_memory
+from jaxbin.networks.reading.file_edges import FileEdges, of_matrix
 
 BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket\b(.*)", re.I | re.M)
 
@@ -20,7 +21,7 @@ _FORTRAN = re.compile(r"(?<=[\d.])[Dd](?=[-+]?\d)|(?<!\S)\+(?=[\d.])")  # as in 
 _BLANK = re.compile(r"^[ \t]*\n", re.M)
 
 
-def read_matrix_market(text: Text) -> Edges:
+def read_matrix_market(text: Text) -> FileEdges:
     """The graph of a Matrix Market file, whose nodes are 1 to N as in the file."""
     banner = BANNER.search(text.content)
     words = banner[1].lower().split() if banner else []
@@ -43,13 +44,15 @@ def read_matrix_market(text: Text) -> Edges:
     header = f"%%MatrixMarket matrix {kind}\n{size} {size} {'' if dense else declared}\n"
     try:
         matrix = sparse.coo_array(mmread(io.BytesIO((header + body).encode()), spmatrix=False))
-        edges = matrix_edges(matrix)
+        if symmetry == "skew-symmetric" and not dense:
+            matrix = matrix - matrix.T
+        is_triangle = not dense and (symmetry in ("symmetric", "hermitian") or not banner)
+        found_edges = of_matrix(text, matrix, is_triangle)
     except (ValueError, OverflowError) as error:
         where = re.match(r"Line (\d+): (.*)", str(error))
         place, problem = (int(where[1]) - 2 + line, where[2]) if where else (None, str(error))
         raise text.error(place, problem) from None
-    directed = edges.directed and symmetry == "general" and bool(banner)
-    return edges._replace(labels=range(1, size + 1), directed=directed)
+    return found_edges.named(range(1, size + 1))
 
 
 def _declared_sizes(

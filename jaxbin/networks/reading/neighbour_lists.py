@@ -6,13 +6,14 @@ networkx's parser knows neither quotes nor headers, so the cells come from `Rows
 import re
 from collections.abc import Iterator
 
-import networkx as nx
+import numpy as np
 
 from jaxbin.io.rows import NUMBER, Rows
-from jaxbin.networks.adjacency import Edges, graph_edges
-from jaxbin.networks.reading.edge_list import name_nodes
-from jaxbin.networks.reading.labels import tidy
+from jaxbin.networks.adjacency import Edges, in_order
+from jaxbin.networks.reading.file_edges import FileEdges, with_data
+from jaxbin.networks.reading.labels import name_nodes, tidy
 from jaxbin.networks.reading.names import is_neighbour_name
+from jaxbin.networks.reading.options import Options
 
 
 def listed(cell: str, spaces: bool = False) -> list[str]:
@@ -30,21 +31,26 @@ def listed(cell: str, spaces: bool = False) -> list[str]:
     return [label for part in parts if (label := part.strip(" '\""))]
 
 
-def read_neighbour_lists(rows: Rows, header: bool | None, labels: str | None) -> Edges:
-    """The graph in which each row's first node is linked to the others."""
+def read_neighbour_lists(rows: Rows, options: Options) -> FileEdges:
+    """Each row's first node is linked to the others. A pair that is listed twice is one edge."""
     lists = list(_lists(rows))
-    if header is None:
-        header = _is_header(lists)
-    lists = lists[header:]
-    firsts = {node for node, _ in lists}
-    arcs = nx.DiGraph()
-    for node, cells in lists:
-        arcs.add_node(node)
-        # A cell that is a node's own label is not a list, even if it holds a comma.
-        others = [other for c in cells for other in ([c] if c in firsts else listed(c))]
-        arcs.add_edges_from((node, tidy(other)) for other in others)
-    named = dict(zip(arcs, name_nodes(rows.text, list(arcs), labels), strict=True))
-    return graph_edges(nx.relabel_nodes(nx.Graph(arcs), named))
+    lists = lists[_is_header(lists) if options.header is None else bool(options.header) :]
+    firsts = dict.fromkeys(node for node, _ in lists)
+    # A cell that is a node's own label is not a list, even if it holds a comma.
+    pairs = [
+        (node, tidy(other))
+        for node, cells in lists
+        for cell in cells
+        for other in ([cell] if cell in firsts else listed(cell))
+    ]
+    spellings = list(firsts | dict.fromkeys(other for _, other in pairs))
+    named = name_nodes(rows.text, spellings, options.labels)
+    positions = {label: i for i, label in enumerate(in_order(set(named)))}
+    place = {spelling: positions[n] for spelling, n in zip(spellings, named, strict=True)}
+    arcs = dict.fromkeys((place[one], place[other]) for one, other in pairs)
+    once = [(i, j, (j, i) in arcs) for i, j in arcs if i <= j or (j, i) not in arcs]
+    sources, targets, mutual = np.array(once, np.int32).reshape(-1, 3).T
+    return with_data(rows.text, Edges(sources, targets, list(positions)), {}, mutual > 0, None)
 
 
 def _lists(rows: Rows) -> Iterator[tuple[str, list[str]]]:

@@ -17,6 +17,7 @@ CLOSED = {
     "gml": 'graph [\nnode [ id 1 label "a" ]\nnode [ id 2 ]\nedge [ source 1 target 2 ]\n]',
     "graphml": '<graphml><graph><node id="a"/><edge source="a" target="a"/></graph></graphml>',
     "gexf": '<gexf><graph><nodes count="1"><node id="a"/></nodes></graph></gexf>',
+    "json": '{"nodes":[{"id":1},{"id":2}],"links":[{"source":1,"target":2,"value":3}]}',
     "mtx": BANNER + "3 3 2\n2 1\n3 1",
 }
 OPEN = [
@@ -68,7 +69,14 @@ def archive(*names):
         ("<graphml><graph><hyperedge/></graph></graphml>", "hyperedge"),
         ('<gexf><graph>\n<edges count="1"/></graph></gexf>', "line 2: declares 1 edges"),
         ("<!DOCTYPE html><html>", "web page"),
-        ('{"nodes": [], "links": []}', "JSON"),
+        ('{"people": []}', "not node-link JSON"),
+        ('{"nodes": [{"id": 1}],\n"links": [', "line 2: the JSON is damaged"),
+        ('{"nodes": [{"id": "a"}], "links": [{"source": "a", "target": "b"}]}', "not declared"),
+        ("#ACTORS\na\nb\n\n#EDGES\na,b,work\n", "multinet"),
+        ('*Vertices 2\n*Events\nTI 1\nAV 1 "a"\n', "line 2: holds Pajek's time events"),
+        ("c a graph\np edge 2 1\ne 1 2\n", "DIMACS"),
+        ("<NUMBER OF LINKS> 2\n1 2 5 ;\n", "line 1: declares 2 links"),
+        ("target,weight,date\nash,2,2022-05-01\nelm,3,2022-05-02\n", "needs two columns of nodes"),
         ("digraph G {\na -> b\n}", "DOT"),
         (archive("a.csv").replace(b"1 2\n", b""), "damaged"),
         (archive("a.csv", "b.csv"), "one data file, but holds 2"),
@@ -104,7 +112,7 @@ def test_any_edit_gives_a_graph_or_names_the_file(tmp_path_factory, content, sta
     outcome = None
     with warnings.catch_warnings(action="ignore"):
         try:
-            assert len(jb.read_network(path)) > 0
+            assert set(jb.read_network(path)) == set(jb.read_links(path).nodes) != set()
         except ValueError as error:
             outcome = str(error)
     assert outcome is None or outcome.startswith(str(path))
@@ -135,14 +143,16 @@ HUGE = 10**12
         ('<!DOCTYPE g [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><graphml>&b;</graphml>', "entities"),
         ("<graphml>" + "<a>" * 10_000, "nested more than 100"),
         ("graph [" + " a [" * 10_000, "nested more than 100"),
+        ('{"links": ' + "[" * 10_000, "nested more than 100"),
         (gzip.compress(gzip.compress(gzip.compress(gzip.compress(b"1 2")))), "packed more than 3"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
-def test_limits_refuse_before_memory_is_taken(read, content, message):
-    read("1 2")  # Imports take memory too.
+@pytest.mark.parametrize("reader", ["read_network", "read_links"])
+def test_limits_refuse_before_memory_is_taken(write, reader, content, message):
+    getattr(jb, reader)(write("1 2"))  # Imports take memory too.
     with memory_below(2**24), pytest.raises(ValueError, match=message):
-        read(content)
+        getattr(jb, reader)(write(content))
 
 
 def test_a_compression_bomb_is_not_expanded(read):
@@ -151,8 +161,9 @@ def test_a_compression_bomb_is_not_expanded(read):
         read(bomb)
 
 
-def test_the_limit_on_size_holds_before_and_after_unpacking(read, monkeypatch):
+def test_the_limit_on_size_holds_before_and_after_unpacking(write, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 100)
-    for content in (b"1 2\n" * 100, gzip.compress(b"1 2\n" * 100)):
-        with pytest.raises(ValueError, match="limit for a file"):
-            read(content)
+    for content in (b"1 2\n" * 100, gzip.compress(b"1 2\n" * 100), CLOSED["json"] + " " * 100):
+        for reader in (jb.read_network, jb.read_links):
+            with pytest.raises(ValueError, match="limit for a file"):
+                reader(write(content))

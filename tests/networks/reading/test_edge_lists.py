@@ -118,7 +118,7 @@ def test_one_warning_says_what_was_simplified(read):
     assert dict(graph.degree) == {"a": 1, "b": 1, "c": 0}
     assert warning.endswith(
         "dropped 1 self-loop, merged 2 duplicate edges (1 in the opposite direction), "
-        "ignored weights."
+        "ignored weights. To keep weights, directions, layers and times, use read_links."
     )
 
 

@@ -7,42 +7,61 @@ that picks it.
 import re
 import unicodedata
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from jaxbin.io.rows import ATTRIBUTES, NUMBER, SPACES, Rows
+from jaxbin.io.columns import MISSING
+from jaxbin.io.rows import NUMBER, SPACES, Header, Row, Rows, usual_width
 from jaxbin.networks.adjacency import Edges
+from jaxbin.networks.reading.ends import Pair, described
 from jaxbin.networks.reading.labels import INTEGER
-from jaxbin.networks.reading.layout import EdgeListLayout
-from jaxbin.networks.reading.names import is_neighbour_name, is_weight_name, named_ends
+from jaxbin.networks.reading.names import is_neighbour_name, named_ends
 from jaxbin.networks.reading.neighbour_lists import listed
+from jaxbin.networks.reading.options import Options
+from jaxbin.networks.reading.printed import SPACED_LABELS
 
 _TIGHT_COMMENT = re.compile(r"^[ \t]*[#%]\w.*", re.M)
 # With marks between thousands, or in the digits of another script.
 _ODD_INTEGER = re.compile(r"[1-9]\d{0,2}([., ]\d{3})+|[^\D0-9]+")
-_MOST_COLUMNS, _LABELS_TRIED = 12, 200
-
-LISTS = "a node and all its neighbours in each row (format='adjlist')"
-SPACED_LABELS = (
-    "two labels with spaces in them (delimiter='last space', 'first space' or 'middle space')"
-)
+_LABELS_TRIED = 200
+_LISTS = "a node and all its neighbours in each row (format='adjlist')"
+_TWO_MODE = "a matrix between two kinds of node (format='two-mode')"
 
 
-def refuse_hidden_edges(rows: Rows, layout: EdgeListLayout, edges: Edges) -> None:
+def note_all(
+    rows: Rows, header: Header, sample: list[Row], edges: Edges, pairs: list[Pair], options: Options
+) -> None:
+    """Note each doubt that no option has settled. The first of the `pairs` gave the `edges`."""
+    if options.comments is None:
+        _refuse_hidden_edges(rows, header.start, usual_width(sample), edges)
+    if options.header is None and not header.names:
+        _note_first_row(rows, sample[0], edges, pairs[0])
+    if options.columns is None:
+        taken, *others = (described(pair, header.names) for pair in pairs)
+        if options.format is None and not named_ends(header.names):
+            others += _other_shapes(rows, header.names, sample, edges, in_doubt=bool(others))
+        if others:
+            first = [header.names] * bool(header.names) + [cells for _, cells in sample[:3]]
+            shown = "".join(f"\n  {cells!r:.160}" for cells in first)
+            rows.text.note_ambiguity("It", taken, *others, shown=f" Its first rows are:{shown}")
+    if options.labels is None and isinstance(edges.labels[0], str):
+        _note_labels(rows, edges, options.skip_missing)
+
+
+def _refuse_hidden_edges(rows: Rows, start: int, width: int, edges: Edges) -> None:
     """A line such as `#python,ann` may be a comment, or an edge from a hashtag."""
-    if not isinstance(edges.labels[0], str):
+    text = rows.text
+    if not isinstance(edges.labels[0], str) or not ("#" in text.content or "%" in text.content):
         return
-    labels, text = set(edges.labels), rows.text
-    line, position = 1, 0
+    labels, line, position = set(edges.labels), 1, 0
     for match in _TIGHT_COMMENT.finditer(text.content):
         line += text.content.count("\n", position, position := match.start())
         cells = rows.split(line, match[0].replace(rows.quote, ""))
-        if len(cells) == layout.width and (
+        if len(cells) == width > 1 and (
             labels.intersection(cells[:2])
             or cells[1].startswith(cells[0][0])
-            or (line >= layout.start and rows.delimiter != SPACES)
+            or (line >= start and rows.delimiter != SPACES)
         ):
             raise text.error(
                 line,
@@ -51,11 +70,10 @@ def refuse_hidden_edges(rows: Rows, layout: EdgeListLayout, edges: Edges) -> Non
             )
 
 
-def note_ambiguous_first_row(
-    rows: Rows, layout: EdgeListLayout, edges: Edges, first: list[str]
-) -> None:
+def _note_first_row(rows: Rows, row: Row, edges: Edges, pair: Pair) -> None:
     """A first edge that is unlike the rest may be a header, or the numbers of nodes and edges."""
-    if layout.names or edges.sources.size < 3:
+    line, first = row
+    if edges.sources.size < 3:
         return
     ends, count = np.stack([edges.sources, edges.targets]), edges.sources.size - 1
     one, other = (edges.labels[end] for end in ends[:, 0])
@@ -70,65 +88,25 @@ def note_ambiguous_first_row(
             is_csv = rows.delimiter != SPACES
             others += [header] * bool(not any(recur) or (is_csv and (repeated or len(first) > 2)))
         nodes: Any = low if high == count else high if low == count else -1
-        if nodes >= len(edges.labels) - len({*ends[np.logical_not(recur), 0]}):
+        if pair == (0, 1) and nodes >= len(edges.labels) - len({*ends[np.logical_not(recur), 0]}):
             others.append("the numbers of nodes and edges (header='counts')")
     if others:
         edge = f"the edge {(one, other)!r:.100} (header=False)"
-        rows.text.note_ambiguity(f"Line {layout.start}", edge, *others)
+        rows.text.note_ambiguity(f"Line {line}", edge, *others)
 
 
-def note_ambiguous_columns(
-    rows: Rows, layout: EdgeListLayout, edges: Edges, options: dict[str, Any]
-) -> None:
-    """The nodes may be in other columns, or in more than two cells of a row."""
-    ends = (layout.source, layout.target)
-    others = list(_other_columns(rows, layout, options))
-    if "format" not in options and _holds_lists(edges):
-        others.append(LISTS)
-    if others:
-        edge_list = f"an edge in each row (columns={ends})"
-        rows.text.note_ambiguity("It", edge_list, *dict.fromkeys(others))
-    elif layout.is_guessed:
-        rows.text.notes.append(
-            "The first two columns were taken as the nodes; pass columns= for others."
-        )
-
-
-def _other_columns(rows: Rows, layout: EdgeListLayout, options: dict[str, Any]) -> Iterator[str]:
-    if layout.width < 3 or named_ends(layout.names):
-        return
-    if layout.names and is_neighbour_name(layout.names[min(layout.target, len(layout.names) - 1)]):
-        many = sum(map(is_neighbour_name, layout.names)) > 1
-        yield from [LISTS] * (many and "format" not in options)
-    body = [cells for cells in rows.spread(layout.start) if len(cells) == layout.width]
-    if not (layout.is_guessed and body) or body[0][-1] == ATTRIBUTES:
-        return
-    values = [set(column) for column in zip(*body, strict=True)][layout.source :][:_MOST_COLUMNS]
-    taken = _overlap(*values[:2])
-    for i, (one, other) in enumerate(pairwise(values[1:]), layout.source + 1):
-        weights = any(map(is_weight_name, layout.names[i : i + 2]))
-        loops = sum(cells[i] == cells[i + 1] for cells in body)
-        # The two ends of edges share their labels, but hardly ever within one row.
-        if (
-            _overlap(one, other) > np.clip(taken, 1 / 3, 1 / 2)
-            and 20 * loops < len(body)
-            and not weights
-        ):
-            yield f"edges between other columns (columns=({i}, {i + 1}))"
-    is_each_once = len(values[0]) == len(body) > 2
-    if (
-        is_each_once
-        and "format" not in options
-        and _overlap(values[2], values[1] | values[0]) > 0.4
-    ):
-        yield LISTS
-    is_words = not any(NUMBER.fullmatch(cell) for cell in values[0] | values[1])
-    if rows.delimiter == SPACES and "delimiter" not in options and is_words and not taken:
-        yield from [SPACED_LABELS] * (not all(map(NUMBER.fullmatch, values[2])))
-
-
-def _overlap(one: set[str], other: set[str]) -> float:
-    return len(one & other) / len(one | other)
+def _other_shapes(
+    rows: Rows, names: list[str], sample: list[Row], edges: Edges, in_doubt: bool
+) -> Iterator[str]:
+    """What the file may be, other than a list of edges."""
+    firsts, seconds = ([cell for _, row in sample for cell in row[i : i + 1]] for i in (0, 1))
+    is_each_once = in_doubt and len(set(firsts)) == len(firsts)
+    if is_each_once or sum(map(is_neighbour_name, names)) > 1 or _holds_lists(edges):
+        yield _LISTS
+    if is_each_once and names and all(NUMBER.fullmatch(c) for _, row in sample for c in row[1:]):
+        yield _TWO_MODE
+    if in_doubt and rows.delimiter == SPACES and not any(map(NUMBER.fullmatch, firsts + seconds)):
+        yield SPACED_LABELS
 
 
 def _holds_lists(edges: Edges) -> bool:
@@ -141,12 +119,17 @@ def _holds_lists(edges: Edges) -> bool:
     return 4 * sum(map(firsts.issuperset, lists)) >= len(seconds)
 
 
-def warn_of_labels(rows: Rows, edges: Edges) -> None:
+def _note_labels(rows: Rows, edges: Edges, skip_missing: bool | None) -> None:
     """Point out a stray word among numbers, and labels that may be slips for each other."""
     labels: Any = edges.labels
-    if not isinstance(labels[0], str):
-        return
     words = [label for label in labels if not INTEGER.fullmatch(label)]
+    if skip_missing is None and (missing := [word for word in words if word in MISSING]):
+        ends = [np.count_nonzero(end == labels.index(missing[0])) for end in edges[:2]]
+        # Among names NA may be one, but then it hardly stands in one column alone.
+        if len(missing) == len(words) or (min(ends) == 0 and max(ends) > 1):
+            rows.text.note_ambiguity(
+                repr(missing[0]), "a node (skip_missing=False)", "no node (skip_missing=True)"
+            )
     if 0 < 10 * len(words) <= len(labels) or (words and all(map(_ODD_INTEGER.fullmatch, words))):
         rows.text.notes.append(f"Its labels are text, not integers, because of {words[0]!r:.60}.")
     if remarked := next((label for label in words if " # " in label), None):

@@ -1,13 +1,9 @@
-"""Where the edges of an edge list start, and which two columns hold their nodes."""
+"""Where the edges of an edge list start, and the names above them."""
 
 import re
-from itertools import pairwise
-from typing import NamedTuple
 
-from jaxbin.core import checks
 from jaxbin.core.notices import counted
 from jaxbin.io.rows import (
-    ATTRIBUTES,
     NUMBER,
     SPACES,
     Header,
@@ -18,49 +14,26 @@ from jaxbin.io.rows import (
     header_at,
     usual_width,
 )
-from jaxbin.networks.reading.names import is_usual_name, is_weight_name, named_ends, twin_names
-
-Columns = tuple[int | str, int | str]
+from jaxbin.networks.reading.names import is_role_name, is_usual_name, named_ends, twin_names
+from jaxbin.networks.reading.options import Options
 
 _MISSING = re.compile(r"|-|\?|na|n/a|nan|null|none|-?inf|#.*", re.I)
 _MOST_TITLE_ROWS = 30
 
 
-class EdgeListLayout(NamedTuple):
-    """`start` is the first line that may hold an edge. `names` is empty without a header.
-
-    It `is_guessed` if there are other columns, and nothing says that they hold no nodes.
-    """
-
-    start: int
-    names: list[str]
-    source: int
-    target: int
-    width: int
-    is_guessed: bool = False
-
-
-def find_layout(
-    rows: Rows, sample: list[Row], header: bool | None, columns: Columns | None
-) -> EdgeListLayout:
-    """Follow `header` and `columns` where given, and the contents otherwise."""
-    wanted = {column_name(column) for column in columns or () if isinstance(column, str)}
-    names, start, _ = _header(rows, sample, header, wanted)
-    body = [row for row in sample if row[0] >= start]
-    if not body:
-        raise rows.text.error(None, "has a header and no edges below it.")
-    width = usual_width(body)
-    if names[:1] == [""] and any(cells == names[1:] for _, cells in sample):
+def find_header(rows: Rows, sample: list[Row], options: Options) -> Header:
+    """Follow the options where they are given, and the contents otherwise."""
+    if not sample:
+        return Header([], 0)
+    wanted = {column_name(column) for column in options.columns or () if isinstance(column, str)}
+    mentioned = {column_name(column) for column in options.others if isinstance(column, str)}
+    above = rows.commented_headers(sample[0][0], usual_width(sample))
+    if any(mentioned <= set(map(column_name, row)) for row in [*above, *(c for _, c in sample)]):
+        wanted |= mentioned
+    header = _header(rows, sample, False if options.header == "counts" else options.header, wanted)
+    if header.names[:1] == [""] and any(cells == header.names[1:] for _, cells in sample):
         rows.text.notes.append("Its first column has no name, and was taken as row numbers.")
-    if columns is None:
-        if ends := named_ends(names) or twin_names(names):
-            return EdgeListLayout(start, names, *ends, width)
-        source, target, is_guessed = _guess_ends(rows, names, body)
-        return EdgeListLayout(start, names, source, target, width, is_guessed)
-    source, target = (_position(column, names, width) for column in columns)
-    if source == target:
-        raise ValueError(f"columns must be two different columns, not {columns!r}.")
-    return EdgeListLayout(start, names, source, target, width)
+    return header
 
 
 def _header(rows: Rows, sample: list[Row], header: bool | None, wanted: set[str]) -> Header:
@@ -118,7 +91,11 @@ def _is_header(sample: list[Row]) -> bool:
         return True
     if not below or _nodes(below).intersection(cells[:2]):
         return False
-    return _heads_numbers(sample) or _heads_with_twins(sample) or all(map(is_usual_name, cells))
+    if _heads_numbers(sample) or _heads_with_twins(sample) or all(map(is_usual_name, cells)):
+        return True
+    below_them = {cell for _, row in below for cell in row}
+    is_words = not any(map(NUMBER.fullmatch, cells)) and below_them.isdisjoint(cells)
+    return len(cells) > 2 and is_words and any(map(is_role_name, cells))
 
 
 def _heads_with_twins(sample: list[Row]) -> bool:
@@ -152,32 +129,3 @@ def _is_numeric(rows: list[Row], column: int) -> bool:
 
 def _nodes(rows: list[Row]) -> set[str]:
     return {cell for _, cells in rows for cell in cells[:2] if cell}
-
-
-def _guess_ends(rows: Rows, names: list[str], body: list[Row]) -> tuple[int, int, bool]:
-    """The first two columns, unless those share no label and two later ones do."""
-    width, notes = usual_width(body), rows.text.notes
-    first = int(bool(names) and not names[0] and width > 2)
-    full = [cells for _, cells in body if len(cells) == width]
-    values = [set(column) for column in zip(*full, strict=True)][first:]
-    later = pairwise(values[1:]) if len(values) > 2 and not values[0] & values[1] else ()
-    for i, (one, other) in enumerate(later, first + 1):
-        shared = one & other
-        if not all(NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) for cell in shared):
-            notes.append(f"It was read with columns=({i}, {i + 1}), which share their labels.")
-            return i, i + 1, False
-        if len(values[0]) >= 5 and len(shared) >= max(5, len(one | other) / 3):
-            raise rows.text.error(
-                body[0][0],
-                "its first two columns share no node, but later ones do. Pass "
-                f"columns=({i}, {i + 1}) if those are the nodes, or else ({first}, {first + 1}).",
-            )
-    is_plain = full[0][-1] == ATTRIBUTES or any(map(is_weight_name, names[first + 2 : first + 3]))
-    return first, first + 1, len(values) > 2 and not is_plain
-
-
-def _position(column: int | str, names: list[str], width: int) -> int:
-    if isinstance(column, str):
-        known = [column_name(name) for name in names]
-        return known.index(checks.choice("column", column_name(column), known))
-    return checks.integer("A position in columns", column, 0, max(width, len(names)) - 1)
