@@ -25,7 +25,7 @@ _ANALYSES = (
     "simulate",
     "measure",
 )
-_CLOSURES = "ame (default), full, pa, hmf, mf or moments:ORDER[:BASIS]"
+_CLOSURES = "ame (default), full, pa (default with --links), hmf, mf or moments:ORDER[:BASIS]"
 
 
 def compare(parser: Parser, argv: list[str]) -> None:
@@ -79,7 +79,7 @@ def critical(parser: Parser, argv: list[str]) -> None:
     parser.add_argument(
         "--initial", type=arguments.initial_of, help="a density or shares, to pick the branch"
     )
-    parser.add_argument("--closure", type=arguments.value_of, default="ame", help=_CLOSURES)
+    parser.add_argument("--closure", type=arguments.value_of, help=_CLOSURES)
     parser.add_argument("--plot", metavar="PNG", help="save the bifurcation diagram")
     parser.add_argument("--json", action="store_true", help="print JSON")
     given = parser.read(argv)

@@ -20,10 +20,12 @@ from jaxbin.models._rates import as_model
 from jaxbin.networks.adjacency import as_adjacency
 from jaxbin.networks.degrees import Degrees, as_degrees
 from jaxbin.networks.groups import Groups
+from jaxbin.networks.links import links_of
 from jaxbin.networks.structure import Structure, structure_of
 from jaxbin.simulation.simulate import Simulation, simulate
 
 _SEED = 0.05
+_ON_LINKS = {"pa by node": "pa", "mf by node": "mf"}
 _MOST_VARIABLES = 2_000_000
 _TOLERANCE = 1e-5  # far below what a table of four digits or a picture shows
 
@@ -55,18 +57,22 @@ def compare(
 ) -> Comparison:
     """Follow the mean and its spread up to `time`, by default from a small seed.
 
-    A graph is also grouped by degree, by node and by its nodes' `attribute`.
+    A graph is also grouped by degree, by node and by its nodes' `attribute`. `Links` have only the
+    theory by node.
     """
     if initial is None:
         # With no seed state, the first state gets a small lead.
         scheme = scheme_of(as_model(model))
         tilted = dict.fromkeys(scheme.states[1:], (1 - _SEED) / len(scheme.states))
         initial = _SEED if scheme.seed else tilted
+    links = links_of(network)
+    if links and attribute is not None:
+        raise ValueError("The theory on Links is by node, so groups would not change it.")
     groupings = {} if attribute is None else {f"by {attribute}": Groups(network, attribute)}
-    if not isinstance(network, Degrees):
+    if not (links or isinstance(network, Degrees)):
         network = as_adjacency(next(iter(groupings.values()), network))
         groupings |= {f"by {by}": Groups(network, by) for by in ("degree", "node")}
-    degrees, runs = as_degrees(network), checks.integer("runs", runs, 2)
+    degrees, runs = as_degrees(links._simple if links else network), checks.integer("runs", runs, 2)
     # The cost of the variances grows with the number of times, and with the largest degree.
     count = 25 if degrees.degrees[-1] <= 60 else 9
     ts = checks.number("time", time, 0, strict=True) * np.linspace(0, 1, count) ** 1.5
@@ -75,6 +81,8 @@ def compare(
     def predict(name: str) -> Any:
         options: dict[str, Any] = {"initial": initial, "tolerance": _TOLERANCE}
         try:
+            if links:
+                return solve(model, links, ts, closure=_ON_LINKS[name], **options)
             if name in NAMED:
                 return fluctuations(model, degrees, ts, closure=name, corrections=False, **options)
             count = make_problem(Call.SOLVE, model, groupings[name], "ame").variable_count
@@ -84,7 +92,7 @@ def compare(
         except (SolverError, ValueError) as error:
             return str(error)
 
-    outcomes, names = {}, [*NAMED, *groupings]
+    outcomes, names = {}, [*_ON_LINKS] if links else [*NAMED, *groupings]
     # Tracing holds the interpreter and compiling does not, so two closures overlap well.
     pool = concurrent.futures.ThreadPoolExecutor(2)
     try:
@@ -97,7 +105,7 @@ def compare(
     return Comparison(
         model=model,
         degrees=degrees,
-        structure=None if isinstance(network, Degrees) else structure_of(network),
+        structure=None if links or isinstance(network, Degrees) else structure_of(network),
         initial=initial,
         simulation=simulation,
         theory={name: found for name, found in outcomes.items() if isinstance(found, Fluctuations)},

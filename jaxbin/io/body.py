@@ -18,6 +18,7 @@ from jaxbin.io.rows import NUMBER, SPACES, Header, Row, Rows
 
 _BLOCK = 2**22
 _BYTES_PER_CELL = 40
+_ZERO = np.uint8(ord("0"))
 _INTEGERS = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,17})\n)*+")
 _REALS = re.compile(r"[-+.0-9eE\n]*")
 _ODD_SPACE = re.compile(r"[^\S \t\n]")
@@ -47,12 +48,13 @@ class Body(NamedTuple):
 def read_body(rows: Rows, header: Header, width: int, spelt: Collection[int] = ()) -> Body:
     """The first `width` columns. Those that are `spelt` hold labels, and so never floats."""
     text = rows.text
-    size = _BYTES_PER_CELL * width * text.line_at(len(text.content))
+    lines = text.line_at(_BLOCK) * max(len(text.content) / _BLOCK, 1)
+    size = _BYTES_PER_CELL * width * lines
     require_memory(size, f"Reading {text.path}", "Keep only the rows and columns that are used.")
     # Between other delimiters a comma may be the decimal mark, and 1.500 a whole number.
     has_point = rows.delimiter == "," or (rows.delimiter != ";" and "," not in text.content)
     reader = _Blocks(rows, header, width, set(range(width)) - set(spelt) if has_point else set())
-    parts = [reader.read(first, block) for first, block in _blocks(rows, header.start)]
+    parts = [reader.read(*block) for block in _blocks(rows, header.start) if block[0]]
     parts = [part for part in parts if part.lines.size] or [reader.by_row(1, "")]
     return Body(
         [_joined([part.columns[i] for part in parts]) for i in range(width)],
@@ -69,19 +71,23 @@ def as_text(column: np.ndarray) -> np.ndarray:
     return np.array(list(map(str, distinct.tolist())), object)[codes]
 
 
-def _blocks(rows: Rows, start: int) -> Iterator[tuple[int, str]]:
-    """Runs of whole rows from the line `start` on, each with the number of its first line."""
+def _blocks(rows: Rows, start: int) -> Iterator[tuple[range, str]]:
+    """Runs of whole rows from the line `start` on, with the numbers of their lines."""
     first, held, quotes = 1, list[str](), 0
     for block in rows.text.blocks(_BLOCK):
         if first < start:
             *above, block = block.split("\n", start - first)
             first += len(above)
         held.append(block)
-        quotes += block.count(rows.quote)
+        quotes += block.count(rows.quote) if rows.quote in block else 0
         if quotes % 2 == 0:  # or else a quoted cell runs on
-            yield first, (whole := "".join(held))
-            first, held = first + whole.count("\n"), []
-    yield first, "".join(held)
+            yield (run := _numbered(first, "".join(held)))
+            first, held = run[0].stop, []
+    yield _numbered(first, "".join(held))
+
+
+def _numbered(first: int, block: str) -> tuple[range, str]:
+    return range(first, first + block.count("\n", 0, -1) + bool(block)), block
 
 
 class _Blocks:
@@ -91,11 +97,10 @@ class _Blocks:
         self.repeated = None if all(map(NUMBER.fullmatch, header.names)) else header.names
         self.text_columns: set[int] = set()
 
-    def read(self, first: int, block: str) -> Body:
-        block = block.rstrip("\n")
-        if self.is_plain(block) and (columns := self.by_pandas(block)):
-            return Body(columns, np.arange(first, first + len(columns[0])), [])
-        return self.by_row(first, block)
+    def read(self, lines: range, block: str) -> Body:
+        if self.is_plain(block) and (columns := self.by_pandas(block, len(lines))):
+            return Body(columns, np.arange(lines.start, lines.stop, dtype=np.int32), [])
+        return self.by_row(lines.start, block)
 
     def is_plain(self, block: str) -> bool:
         delimiter = self.rows.delimiter
@@ -106,8 +111,8 @@ class _Blocks:
         may_be_odd = not block.isascii() or any(c in block for c in "\v\f\x1c\x1d\x1e\x1f")
         return not (delimiter == SPACES and may_be_odd and _ODD_SPACE.search(block))
 
-    def by_pandas(self, block: str) -> list[np.ndarray] | None:
-        """The columns, if each line is a row that fills them."""
+    def by_pandas(self, block: str, count: int) -> list[np.ndarray] | None:
+        """The columns, if each of the `count` lines is a row that fills them."""
         data, delimiter = block.encode(), self.rows.delimiter
         is_padded = _has_padded_number(data, delimiter + self.rows.quote)
         try:
@@ -123,7 +128,7 @@ class _Blocks:
                 frame = self.parsed(data)
         except (ValueError, OverflowError):
             return None
-        if len(frame) < self.width or len(frame[0]) != block.count("\n") + 1:
+        if len(frame) < self.width or len(frame[0]) != count:
             return None
         if delimiter != SPACES or self.rows.quote in block:
             frame = [_trimmed(column) for column in frame]
@@ -132,7 +137,7 @@ class _Blocks:
             column.dtype == object and (column == "").all() for column in frame[self.width :]
         )
         repeats = self.repeated and all(map(_holds, frame, self.repeated))
-        return frame[: self.width] if is_even and not repeats else None
+        return list(map(_narrowed, frame[: self.width])) if is_even and not repeats else None
 
     def parsed(self, data: bytes) -> list[np.ndarray]:
         frame = pd.read_csv(
@@ -162,7 +167,7 @@ class _Blocks:
             lines.append(line)
             table.extend(cells)
         columns = [_typed(table[i::width], i in self.may_be_real) for i in range(width)]
-        return Body(columns, np.array(lines, np.int64), uneven)
+        return Body(columns, np.array(lines, np.int32), uneven)
 
 
 def _has_padded_number(data: bytes, marks: str) -> bool:
@@ -171,11 +176,12 @@ def _has_padded_number(data: bytes, marks: str) -> bool:
     is_mark = np.zeros(256, bool)
     is_mark[list(f"\n\t {marks}".encode())] = True
     # "+", "-" and "0" are among the six characters from "+" on.
-    places = np.flatnonzero(text - np.uint8(ord("+")) < 6)
+    may_start, follows_digit = text[1:] - np.uint8(ord("+")) < 6, text[:-1] - _ZERO < 10
+    places = np.flatnonzero(may_start > follows_digit) + 1
     places = places[is_mark[text[places - 1]]]
     one, two, three = (text[places + i] for i in range(3))
     is_date_or_time = np.isin(three, list(b":./-"))
-    padded = (one == ord("0")) & (two - np.uint8(ord("0")) < 10) & ~is_date_or_time
+    padded = (one == ord("0")) & (two - _ZERO < 10) & ~is_date_or_time
     signed = (one == ord("+")) | ((one == ord("-")) & (two == ord("0")) & (three != ord(".")))
     return bool((padded | signed).any())
 
@@ -203,5 +209,12 @@ def _typed(cells: list[str], may_be_real: bool) -> np.ndarray:
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    has_text = any(part.dtype == object for part in parts)
-    return np.concatenate(list(map(as_text, parts)) if has_text else parts)
+    if any(part.dtype == object for part in parts):
+        return np.concatenate(list(map(as_text, parts)))
+    return np.concatenate(parts)
+
+
+def _narrowed(column: np.ndarray) -> np.ndarray:
+    """Integers in half the memory, where they fit."""
+    fits = column.dtype == np.int64 and -(2**31) <= column.min() <= column.max() < 2**31
+    return column.astype(np.int32) if fits else column

@@ -18,6 +18,7 @@ _PLAIN = {mark: re.compile(rf"[-+{mark}0-9eE]*") for mark in ".,"}
 _INFINITE = re.compile(r"[-+]?inf(inity)?", re.I)
 # What R, pandas, databases and spreadsheets write where there is no value.
 MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "null", "None"])
+SKIP_ADVICE = " To leave out such rows, pass skip_missing=True."
 
 
 class Table(NamedTuple):

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,16 @@ def as_moments(table: Table, columns: list[int], dayfirst: bool | None) -> pd.Se
             raise fault(row, "which is no time of day like the others")
         return dates - pd.Timestamp("2000-01-01", tz="UTC")
     return as_dates(cells, dayfirst, fault)
+
+
+def order_shown(columns: Iterable[pd.Series]) -> bool | None:
+    """Whether the day comes first, if a day after the 12th in any of these columns shows it."""
+    for cells in (c for c in columns if c.dtype == object and len(c)):
+        if re.match(_YEAR_LAST, str(cells.iloc[0])):
+            parts = cells.drop_duplicates().str.extract(_YEAR_LAST)[[0, 2]].astype(float).max()
+            if parts.max() > 12 and not cells.str.match(r"\d\d-\d+-\d\d\b").all():
+                return bool(parts[0] > 12)
+    return None
 
 
 def with_time_of_day(dates: pd.Series, times: pd.Series) -> pd.Series:

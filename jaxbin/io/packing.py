@@ -56,10 +56,10 @@ def unpacked(path: Any) -> Contents:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
     path = Path(os.path.expanduser(path))
-    if path.stat().st_size > limits.MAX_FILE_BYTES:
-        raise _too_large(path)
+    _require_room(path, size := path.stat().st_size, limits.MAX_FILE_BYTES)
     with path.open("rb") as stream:
-        data = _read(stream, path, limits.MAX_FILE_BYTES)
+        # A pipe has no size, and a file may grow.
+        data = stream.read(size) + _read(stream, path, limits.MAX_FILE_BYTES)
     room = max(limits.FREE_EXPANSION_BYTES, limits.MAX_EXPANSION * len(data))
     file = Contents(path, path.name, data, room)
     for _ in range(limits.MAX_PACKING + 1):

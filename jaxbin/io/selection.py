@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxbin.core import checks
 from jaxbin.core.notices import AmbiguousFileWarning, counted, first_few, warn
-from jaxbin.io.columns import Table
+from jaxbin.io.columns import SKIP_ADVICE, Table
 
 
 def rows_where(table: Table, where: Mapping[str, object] | None) -> Table:
@@ -39,9 +39,7 @@ def rows_with_values(table: Table, columns: Sequence[int], skip_missing: bool | 
     Otherwise the error for such a row will name the option.
     """
     if skip_missing is None or not checks.flag("skip_missing", skip_missing):
-        return table._replace(
-            if_missing=" To leave out rows without a value, pass skip_missing=True."
-        )
+        return table._replace(if_missing=SKIP_ADVICE)
     # A column that has no value at all is left to the reader, which ignores or refuses it.
     gaps = [missing for missing in map(table.is_missing, columns) if not missing.all()]
     lacking = np.any([np.zeros(len(table.places), bool), *gaps], axis=0)

@@ -133,7 +133,9 @@ def read_text(
 
 def _filled(text: Text, data: bytes, encoding: str | None) -> Text:
     content = _guess(data, text) if encoding is None else _decode(data, encoding, text)
-    content = content.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    content = content.lstrip("\ufeff").rstrip("\x1a")
+    if "\r" in content:
+        content = content.replace("\r\n", "\n").replace("\r", "\n")
     if content.startswith("```"):
         content = re.sub(r"(?m)^```.*", "", content)
     text.content = content

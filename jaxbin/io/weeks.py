@@ -66,4 +66,4 @@ def _counted(years: np.ndarray, weeks: np.ndarray, calendar: str) -> np.ndarray:
 
 def _uneven_steps(count: np.ndarray) -> int:
     steps = np.diff(np.unique(count))
-    return np.count_nonzero(steps != steps.min())
+    return int((steps != steps.min()).sum())

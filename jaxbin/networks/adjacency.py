@@ -43,6 +43,10 @@ class Edges(NamedTuple):
     attributes: Sequence[dict[str, Any]] = ()  # of each node, if they were asked for
     other_data: Sequence[Hashable] = ()  # the names of numbers on the edges, besides the weight
 
+    def rows(self, kept: np.ndarray) -> "Edges":
+        """Only these edges, among the same nodes."""
+        return self._replace(sources=self.sources[kept], targets=self.targets[kept])
+
 
 @runtime_checkable
 class OnGraph(Protocol):
@@ -133,7 +137,7 @@ def require_graph_memory(nodes: int, edges: int) -> None:
 def simplify(edges: Edges) -> tuple[Adjacency, str]:
     """The simple undirected graph, and the end of a sentence on what changed, if anything did."""
     proper = edges.sources != edges.targets
-    arcs = _pattern(edges.sources[proper], edges.targets[proper], len(edges.labels))
+    arcs = pattern(edges.sources[proper], edges.targets[proper], len(edges.labels))
     links = arcs + arcs.T
     links.sort_indices()
     loops = proper.size - np.count_nonzero(proper)
@@ -183,8 +187,8 @@ def matrix_edges(matrix: sparse.sparray) -> Edges:
     """The edges of a sparse adjacency matrix, whose nodes are 0 to N − 1."""
     entries = matrix_entries(matrix)
     rows, columns, size = entries.row, entries.col, entries.shape[0]
-    pattern = _pattern(rows, columns, size)
-    directed = (pattern != pattern.T).nnz > 0
+    arcs = pattern(rows, columns, size)
+    directed = (arcs != arcs.T).nnz > 0
     once = directed | (rows <= columns)
     weighted = bool((entries.data != 1).any())
     return Edges(rows[once], columns[once], range(size), directed, weighted)
@@ -205,7 +209,8 @@ def _is_simple(matrix: sparse.sparray) -> bool:
     )
 
 
-def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
+def pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
+    """Which pairs of nodes occur, however often."""
     return sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=(size, size))
 
 

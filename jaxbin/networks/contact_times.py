@@ -70,8 +70,9 @@ def contact_times(edges: EdgeData, options: TimeOptions) -> ContactTimes:
         return " to ".join(str(values.iloc[row]) for values in given.values())
 
     edges.require(ends >= starts, lambda row: f"ends before it starts: it lasts from {span(row)}.")
+    scaled = ContactTimes(starts / unit, ends / unit, period and period / unit)
     edges.require(
-        ends / unit > starts / unit,
+        scaled.ends > scaled.starts,
         lambda row: (
             f"is a contact of no length, at {span(row)}, so nothing could happen in it. Give "
             "contacts a duration=. One of probability p has the weight "
@@ -80,9 +81,9 @@ def contact_times(edges: EdgeData, options: TimeOptions) -> ContactTimes:
     )
     if period:
         _require_one_period(edges, starts, ends, period, _DAY if dated else 1)
-    elif edges.kept.any() and ends[edges.kept].max() <= 0:
+    elif edges.kept.any() and not (edges.kept & (ends > 0)).any():
         raise ValueError("Every contact has ended by the origin, at which the dynamics start.")
-    return ContactTimes(starts / unit, ends / unit, period and period / unit)
+    return scaled
 
 
 def _since_origin(
@@ -108,11 +109,13 @@ def _since_origin(
         return [((span - zero) / nanosecond).to_numpy(float) for span in spans], True
     times = [edges.numbers(role, values) for role, values in given.items()]
     if is_first:
-        finite = times[0][edges.kept & np.isfinite(times[0])]
-        origin = finite.min() if finite.size else 0.0
+        counts = edges.kept & np.isfinite(times[0])
+        origin = times[0].min(where=counts, initial=np.inf) if counts.any() else 0.0
     elif isinstance(origin, str):
         raise ValueError(f"origin must be 'first' or a number, as the times are, not {origin!r}.")
-    return [time - checks.number("origin", origin or 0.0) for time in times], False
+    for time in times:  # They are copies.
+        time -= checks.number("origin", origin or 0.0)
+    return times, False
 
 
 def _date(origin: Any, dates: pd.Series) -> pd.Timestamp:

@@ -283,6 +283,8 @@ def _renamed(
 ) -> EdgeData:
     """The rows with these names for their nodes, numbered `among` these or other labels."""
     labels = in_order(names if among is None else among)
+    if labels == names:
+        return dataclasses.replace(edges, labels=labels)
     places = _places(names, labels)
     return dataclasses.replace(
         edges, sources=places[edges.sources], targets=places[edges.targets], labels=labels

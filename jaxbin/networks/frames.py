@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbin.core.notices import AmbiguousFileWarning, first_few, warn
-from jaxbin.networks.reading.ends import Pair, described, readings
-from jaxbin.networks.reading.names import declared_ends
+from jaxbin.networks.column_names import declared_ends
+from jaxbin.networks.ends import Pair, described, readings
 
 
 def is_matrix_frame(frame: pd.DataFrame) -> bool:

@@ -28,7 +28,8 @@ def draw_comparison(comparison: Any, figure: Any, network_name: str) -> None:
         for index, (name, found) in enumerate(rows.items()):
             panels[-1].plot(found.ts, found.density, label=plain(name), **line_style(index))
         series(comparison.simulation, ax=panels[-1])
-        panels[-1].set_title("AME, by what it knows of the network", fontsize="medium")
+        title = "AME, by what it knows of the network" if comparison.structure else "by node"
+        panels[-1].set_title(title, fontsize="medium")
         panels = panels[:-1]
     if named:
         shares(*results[:-1][:1], comparison.simulation, ax=panels[0])

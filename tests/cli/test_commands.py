@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import matplotlib.image
 import networkx as nx
@@ -9,6 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxbin as jb
+from jaxbin.cli.arguments import Parser, network_of
 from jaxbin.cli.main import main
 
 
@@ -128,3 +130,38 @@ def test_the_command_keeps_its_programs_in_the_users_cache_folder(tmp_path, monk
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert list((tmp_path / "cache" / "jaxbin" / "compiled").glob("*.program"))
+
+
+@pytest.mark.parametrize(
+    ("words", "weights"),
+    [("--links a.csv", [2, 3]), ("--network a.csv --read weight=mins", [5, 7])],
+)
+def test_the_commands_read_links(words, weights):
+    Path("a.csv").write_text("i,j,weight,mins\n1,2,2,5\n2,3,3,7\n")
+    (parser := Parser()).add_problem()
+    with pytest.warns(UserWarning, match="Left unused"):
+        assert network_of(parser.read(words.split())).table.weight.tolist() == weights
+
+
+@pytest.mark.slow
+def test_every_command_runs_on_links(capsys):
+    """With the weight 2 on a ring of degree 4, the mean field of SIS sets in at 1/8."""
+    pairs = nx.to_pandas_edgelist(nx.circulant_graph(30, [1, 2]))
+    pairs.assign(weight=2).to_csv("ring.csv", index=False)
+    line = "critical SIS infection --bracket 0.05 0.3 --links ring.csv --json"
+    assert json.loads(run(capsys, f"{line} --closure mf"))["value"] == pytest.approx(1 / 8)
+    assert json.loads(run(capsys, line))["value"] > 1 / 8
+    data = json.loads(run(capsys, "compare SIS infection=0.5 --links ring.csv --json"))
+    assert list(data["misses"]) == ["pa by node", "mf by node"]
+    assert data["groups"]["mf by node"]["density"][-1] == pytest.approx(0.75, abs=1e-3)
+    assert "pa by node" in run(capsys, "compare SIR infection=0.5 --links ring.csv")
+    Path("data.csv").write_text("place,t,density\nx,20,0.75\nx,21,0.75\nx,22,\ny,20,0.1\n")
+    line = "fit SIS infection=1 --links ring.csv --data data.csv --free infection --initial 0.5"
+    line += " --set closure=mf --set where={'place':'x'} --set skip_missing=true --json"
+    assert json.loads(run(capsys, line))["values"]["infection"] == pytest.approx(0.5, rel=1e-4)
+    pairs.assign(t=pairs.index % 2).to_csv("timed.csv", index=False)
+    timed = "--links timed.csv --read duration=1 --read period=2"
+    assert "failed" in run(capsys, f"compare SIS infection=1 {timed}")
+    line = f"sweep simulate SI {timed} --over infection=0,50 --set ts=[9] --set initial=0.5"
+    run(capsys, f"{line} --set seed=0 --output out.nc")
+    assert xr.load_dataset("out.nc").density.sel(infection=50).min() == 1

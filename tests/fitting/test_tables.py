@@ -1,10 +1,12 @@
 import datetime
+import warnings
 
 import networkx as nx
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -46,6 +48,7 @@ def test_dates_count_in_days_from_the_first(table, spelling):
     assert (data.ts.tolist(), data.mean.tolist()) == ([0, 1, 3], SHARES)
 
 
+@pytest.mark.filterwarnings("ignore:.*repeats a time")
 @given(
     st.lists(st.dates(datetime.date(1975, 1, 1), datetime.date(2060, 1, 1)), min_size=1),
     st.booleans(),
@@ -84,6 +87,11 @@ def test_a_date_is_read_rightly_or_not_at_all(dates, dayfirst):
         ("week", ["2020-W52", "2020-W53", "2021-W02"], [0, 1, 3]),
         ("week", [202052, 202053, 202102], [0, 1, 3]),
         ("year;week", ["2020;52", "2020;53", "2021;2"], [0, 1, 3]),
+        ("timestamp", [n * 86_400 * 10**9 for n in (18_000, 18_001, 18_003)], [0, 1, 3]),
+        ("timestamp", [n * 86_400 * 10**6 for n in (18_000, 18_001, 18_003)], [0, 1, 3]),
+        ("date", [202011, 202012, 202101], [0, 30, 61]),
+        ("date", ["Nov-19", "Dec-19", "Feb-20"], [0, 30, 92]),
+        ("date", [f"2021-03-{d} 00:00+0{h}:00" for d, h in [(27, 1), (28, 1), (29, 2)]], [0, 1, 2]),
         ("t", [2001, 2002, 2004], [2001, 2002, 2004]),
     ],
 )
@@ -96,6 +104,7 @@ def test_other_forms_of_time(table, header, rows, ts):
     [
         ("date", ["21-01-28", "21-01-29", "21-01-30"], "year may be first or last"),
         ("date", ["28 Jan", "29 Jan", "30 Jan"], "line 2.*needs its year"),
+        ("date", ["Jan-28", "Jan-29", "Jan-30"], "needs its year"),
         ("date", ["2021-01-28", "2021-13-01", "2021-01-30"], "line 3.*'2021-13-01'"),
         ("date", ["13/01/2021", "14/01/2021", "01/15/2021"], "line 4.*like the others"),
         ("date", ["2021-01-28", "", "2021-01-30"], "line 3.*is empty"),
@@ -216,3 +225,73 @@ def test_a_fit_to_a_workbook_with_dates_and_cells_shown_as_percentages(tmp_path)
     assert found.values["infection"] == pytest.approx(0.1, rel=1e-5)
     with pytest.raises(ValueError, match="columns= applies only where data is a table"):
         jb.fit(*problem, jb.Observations(days, curve), **options)
+
+
+STACKED = "Day,Region,prevalence|0,north,0.1|1,north,0.2|0,south,0.3|1,south,0.4"
+
+
+def test_stacked_series_are_asked_about_and_each_answer_works(table):
+    asked = r"'Day' repeats.*'north', 'south'.*where=\{'Region': 'north'\}.*'run': 'Region'"
+    with pytest.warns(jb.AmbiguousFileWarning, match=asked):
+        table(STACKED)
+    with pytest.warns(jb.AmbiguousFileWarning, match="number them in a column run"):
+        table("day,prevalence|0,0.1|1,0.2|0,0.3")
+    with warnings.catch_warnings(action="error"):
+        assert table(STACKED, where={"region": "south"}).values.tolist() == [[0.3, 0.4]]
+        assert table(STACKED, where={"Day": 1, "Region": ["north"]}).values.tolist() == [[0.2]]
+        assert table(STACKED, columns={"run": "Region"}).values.tolist() == [[0.1, 0.2], [0.3, 0.4]]
+
+
+def test_shares_above_one_are_asked_about(table):
+    content = "day,Rate|0,0.2|1,1.3"
+    with pytest.warns(jb.AmbiguousFileWarning, match="'Rate' reaches 1.3.*unit='percent'"):
+        table(content, columns=("day", "Rate"))
+    with warnings.catch_warnings(action="error"):
+        assert table(content, columns=("day", "Rate"), unit="share").mean.tolist() == [0.2, 1.3]
+
+
+def test_rows_without_a_value_can_be_skipped(table):
+    content = "day,prevalence,other|0,0.1,|1,,5|2,NA,5|3,0.4,"
+    assert table(content, skip_missing=True).ts.tolist() == [0, 3]
+    frame = pd.DataFrame({"day": [0, 1, 2], "density": [0.1, np.nan, 0.3]}, list("abc"))
+    assert read(frame, skip_missing=True).mean.tolist() == [0.1, 0.3]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "words"),
+    [
+        ("day,prevalence|0,0.1|1,", {}, "line 3.*skip_missing=True"),
+        ("Date,Cases|2022-03-01,200|2022-03-04,490", {}, r"columns are \['Date', 'Cases'\]"),
+        ("Day,Ill|0,200|1,490", {"columns": ("Day", "Ill")}, "'Ill' must be a share"),
+        ("land,1990,1993,1996,1999|x,0.1,0.2,0.3,0.4", {}, "Transpose"),
+        (STACKED, {"where": {"Region": "nort"}}, "Did you mean 'north'"),
+        (STACKED, {"where": {"Regoin": "north"}}, "Did you mean 'Region'"),
+        (STACKED, {"weeks": "mmwr"}, "'iso', 'cdc'"),
+    ],
+)
+def test_messages_quote_the_table(table, content, options, words):
+    with pytest.raises(ValueError, match=words):
+        table(content, **options)
+
+
+def test_a_pivot_tables_total_and_a_short_year_before_a_comma(table):
+    data = table("date,infected|01 Mar 21,0.1|02 Mar 21,0.2|Grand Total,0.3")
+    assert (data.ts.tolist(), data.mean.tolist()) == ([0, 1], [0.1, 0.2])
+
+
+def test_days_are_whole_over_a_change_of_clocks_and_hours_are_true():
+    for step, days in [("D", [0, 1, 2]), ("12h", [0, 0.5, 1])]:
+        dates = pd.date_range("2021-03-27 12:00", periods=3, freq=step, tz="Europe/Berlin")
+        assert read(pd.DataFrame({"date": dates, "density": 0.1})).ts.tolist() == days
+
+
+def test_an_old_workbook_with_a_date_and_a_time(tmp_path):
+    sheet = (book := xlwt.Workbook()).add_sheet("a")
+    for i, name in enumerate(["date", "time", "density"]):
+        sheet.write(0, i, name)
+    for row, (day, hour) in enumerate([(1, 0), (1, 12), (2, 6)], 1):
+        sheet.write(row, 0, datetime.date(2021, 1, day), xlwt.easyxf(num_format_str="yyyy-mm-dd"))
+        sheet.write(row, 1, datetime.time(hour), xlwt.easyxf(num_format_str="h:mm"))
+        sheet.write(row, 2, 0.1)
+    book.save(tmp_path / "a.xls")
+    assert read(tmp_path / "a.xls").ts.tolist() == [0, 0.5, 1.25]

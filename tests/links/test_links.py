@@ -133,7 +133,11 @@ BOTH = {"start": "start", "end": "end"}
         (timed(), {"columns": ("source",)}, "two columns"),
         (timed(), {"nodes": [0, 1]}, "lacks 2"),
         (timed(), {"nodes": [0, 1, 2, 2]}, "lists 2 more than once"),
-        (CONTACTS[["t", "i", "place"]], {}, "Name them with columns="),
+        (
+            CONTACTS[["i", "place", "j"]].set_axis(list("xyz"), axis=1),
+            {},
+            "Name them with columns=",
+        ),
         (nx.path_graph(3), {"weight": "minutes"}, "no edge attribute. The edges have none"),
         (
             nx.Graph([(0, 1, {"m": 2}), (1, 2)]),

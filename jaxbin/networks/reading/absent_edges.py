@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxbin.core.notices import counted
 from jaxbin.io.text import Text
+from jaxbin.networks.column_names import is_strength_name
 from jaxbin.networks.reading.file_edges import FileEdges, with_data
 from jaxbin.networks.reading.labels import is_zero
-from jaxbin.networks.reading.names import is_strength_name
 
 
 def without_zeros(text: Text, found: FileEdges, wanted: bool | None) -> np.ndarray | None:
@@ -71,7 +71,7 @@ def from_events(text: Text, found: FileEdges) -> FileEdges:
     if idle:
         text.notes.append(f"Skipped {counted(idle, 'removal')} of an edge that was not there.")
     kept = (changes > 0) & (removed > times)
-    edges = edges._replace(sources=edges.sources[kept], targets=edges.targets[kept])
+    edges = edges.rows(kept)
     spans = {"start": times[kept], "end": removed[kept]} if is_timed else {}
     found = with_data(text, edges, spans, not edges.directed, data.places[kept])
     return found._replace(current=np.isinf(removed[kept]))

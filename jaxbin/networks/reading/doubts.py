@@ -14,9 +14,9 @@ import numpy as np
 from jaxbin.io.columns import MISSING
 from jaxbin.io.rows import NUMBER, SPACES, Header, Row, Rows, usual_width
 from jaxbin.networks.adjacency import Edges
-from jaxbin.networks.reading.ends import Pair, described
+from jaxbin.networks.column_names import is_neighbour_name, named_ends
+from jaxbin.networks.ends import Pair, described
 from jaxbin.networks.reading.labels import INTEGER
-from jaxbin.networks.reading.names import is_neighbour_name, named_ends
 from jaxbin.networks.reading.neighbour_lists import listed
 from jaxbin.networks.reading.options import Options
 from jaxbin.networks.reading.printed import SPACED_LABELS
@@ -75,20 +75,21 @@ def _note_first_row(rows: Rows, row: Row, edges: Edges, pair: Pair) -> None:
     line, first = row
     if edges.sources.size < 3:
         return
-    ends, count = np.stack([edges.sources, edges.targets]), edges.sources.size - 1
-    one, other = (edges.labels[end] for end in ends[:, 0])
-    recur = [bool((ends[:, 1:] == end).any()) for end in ends[:, 0]]
+    ends, count = np.array([edges.sources[0], edges.targets[0]]), edges.sources.size - 1
+    sources, targets = edges.sources[1:], edges.targets[1:]
+    one, other = (edges.labels[end] for end in ends)
+    recur = [end in sources or end in targets for end in ends]
     header, others = "a header (header=True)", []
     if isinstance(one, str):
         others += [header] * (not any(recur))
     else:
         low, high = sorted([one, other])  # type: ignore[type-var]
         if first == [str(i) for i in range(len(first))]:  # as pandas names columns
-            repeated = (ends[:, 1:] == ends[:, :1]).all(0).any()
+            repeated = ((sources == ends[0]) & (targets == ends[1])).any()
             is_csv = rows.delimiter != SPACES
             others += [header] * bool(not any(recur) or (is_csv and (repeated or len(first) > 2)))
         nodes: Any = low if high == count else high if low == count else -1
-        if pair == (0, 1) and nodes >= len(edges.labels) - len({*ends[np.logical_not(recur), 0]}):
+        if pair == (0, 1) and nodes >= len(edges.labels) - len({*ends[np.logical_not(recur)]}):
             others.append("the numbers of nodes and edges (header='counts')")
     if others:
         edge = f"the edge {(one, other)!r:.100} (header=False)"

@@ -1,7 +1,6 @@
 """Edge lists: CSV, TSV, and the text files of SNAP, KONECT and Network Repository."""
 
 import re
-from collections.abc import Hashable
 from itertools import chain
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from jaxbin.core import checks
 from jaxbin.core.notices import counted
 from jaxbin.io.body import Body, as_text, read_body
-from jaxbin.io.columns import MISSING, candidates
+from jaxbin.io.columns import MISSING, SKIP_ADVICE, candidates
 from jaxbin.io.rows import (
     NUMBER,
     SPACES,
@@ -23,14 +22,15 @@ from jaxbin.io.rows import (
     usual_width,
 )
 from jaxbin.networks.adjacency import Edges
+from jaxbin.networks.column_names import declared_ends, roles_by_name
+from jaxbin.networks.ends import Pair, readings
 from jaxbin.networks.reading import doubts, printed
 from jaxbin.networks.reading.absent_edges import from_events
-from jaxbin.networks.reading.ends import Pair, readings
-from jaxbin.networks.reading.file_edges import SKIP_ADVICE, FileEdges, data_table
+from jaxbin.networks.reading.file_edges import FileEdges, data_table
 from jaxbin.networks.reading.header_counts import apply_counts, counts_in_row, read_counts
 from jaxbin.networks.reading.headers import find_header
-from jaxbin.networks.reading.labels import INTEGER, name_nodes, tidy
-from jaxbin.networks.reading.names import declared_ends, roles_by_name
+from jaxbin.networks.reading.labels import INTEGER
+from jaxbin.networks.reading.numbering import numbered_edges
 from jaxbin.networks.reading.options import Column, Options
 
 _LISTS = "If a line lists all the neighbours of a node, pass format='adjlist'."
@@ -71,7 +71,7 @@ def read_edge_list(rows: Rows, sample: list[Row], options: Options) -> FileEdges
     body = _complete_rows(rows, body, ends, options.skip_missing)
     _check_uneven(rows, sample, body, ends, options.columns is not None)
 
-    edges = _numbered(rows, body, ends, options.labels)
+    edges = numbered_edges(text, body.columns[ends[0]], body.columns[ends[1]], options)
     if edges.sources.size:
         doubts.note_all(rows, header, sample, edges, pairs, options)
     found = _with_roles(rows, header, body, edges, ends, counts.is_konect)
@@ -144,21 +144,6 @@ def _check_uneven(rows: Rows, sample: list[Row], body: Body, ends: Pair, chosen:
         )
 
 
-def _numbered(rows: Rows, body: Body, ends: Pair, kind: str | None) -> Edges:
-    """The edges, with their nodes in the order in which they first appear."""
-    columns = [body.columns[end] for end in ends]
-    are_integers = kind != "text" and all(column.dtype != object for column in columns)
-    both = np.column_stack(columns if are_integers else list(map(as_text, columns))).ravel()
-    codes, spellings = pd.factorize(both)
-    labels: list[Hashable] = spellings.tolist()
-    if not are_integers:
-        named = name_nodes(rows.text, list(map(tidy, spellings)), kind)
-        positions = {label: i for i, label in enumerate(dict.fromkeys(named))}
-        merged = np.fromiter(map(positions.__getitem__, named), np.int32, len(named))
-        codes, labels = merged[codes], list(positions)
-    return Edges(codes[::2].astype(np.int32), codes[1::2].astype(np.int32), labels)
-
-
 def _with_roles(
     rows: Rows, header: Header, body: Body, edges: Edges, ends: Pair, is_konect: bool
 ) -> FileEdges:
@@ -172,7 +157,7 @@ def _with_roles(
     if is_konect and not any(names) and sum(ends) == 1:
         names[2:4] = ["weight", "time"][: len(names) - 2]
     data = data_table(rows.text, headings, columns, body.lines)
-    data = data._replace(names=names, delimiter=rows.delimiter)
+    data = data._replace(names=names, delimiter=rows.delimiter, if_missing=SKIP_ADVICE)
     roles = {"source": ends[0], "target": ends[1]} | roles_by_name(data, ends)
     for i in (i for i, name in enumerate(names) if bare_name(name) in ("type", "direction")):
         codes, words = pd.factorize(as_text(columns[i]))  # as Gephi writes

@@ -12,11 +12,10 @@ from jaxbin.core.limits import require_memory
 from jaxbin.io.columns import Table
 from jaxbin.io.text import Text
 from jaxbin.networks.adjacency import Edges, matrix_entries
-from jaxbin.networks.reading.names import roles_by_name
+from jaxbin.networks.column_names import roles_by_name
 
 Columns = Mapping[str, np.ndarray]
 
-SKIP_ADVICE = " To leave out such rows, pass skip_missing=True."
 NODE_TIMES = "Ignored the times of its nodes, which are always there."
 
 
@@ -41,7 +40,8 @@ class FileEdges(NamedTuple):
         return self._replace(edges=self.edges._replace(labels=labels))
 
     def further_columns(self, used: Collection[int]) -> list[int]:
-        """The columns that hold something, and are not `used`."""
+        """The columns that hold something, and are neither `used` nor about the ends."""
+        used = [*used, *(self.roles.get(role, -1) for role in ("source", "target", "direction"))]
         return [
             i
             for i, cells in enumerate(self.data.columns)
@@ -50,23 +50,21 @@ class FileEdges(NamedTuple):
 
 
 def data_table(
-    text: Text, headings: Sequence[str], columns: Sequence[np.ndarray], lines: np.ndarray | None
+    text: Text, headings: Sequence[str], columns: Sequence[np.ndarray], lines: np.ndarray
 ) -> Table:
-    """The columns of data. Without their `lines`, edges are known by their numbers."""
+    """The columns of data, with the line of each row."""
     cells = [pd.Series(column, dtype=column.dtype, copy=False) for column in columns]
-    if lines is None:
-        noun, lines = "edge", np.arange(1, 1 + max(map(len, columns), default=0))
-    else:
-        noun = "line"
     names = list(headings)
-    return Table(str(text.path), names, list(names), cells, noun, lines, if_missing=SKIP_ADVICE)
+    return Table(str(text.path), names, list(names), cells, "line", lines)
 
 
 def with_data(
     text: Text, edges: Edges, data: Columns, mutual: np.ndarray | bool, lines: np.ndarray | None
 ) -> FileEdges:
-    """Edges whose data have names, which tell their roles."""
-    table = data_table(text, list(data), list(data.values()), lines)
+    """Edges whose data have names, which tell their roles. Without `lines`, they go by number."""
+    places = np.arange(1, edges.sources.size + 1) if lines is None else lines
+    table = data_table(text, list(data), list(data.values()), places)
+    table = table._replace(noun="edge") if lines is None else table
     return FileEdges(edges, table, roles_by_name(table, ()), mutual)
 
 

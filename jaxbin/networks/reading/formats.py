@@ -10,13 +10,13 @@ from jaxbin.core.types import FilePath
 from jaxbin.io.packing import unpacked
 from jaxbin.io.rows import Rows
 from jaxbin.io.text import Text, read_text
+from jaxbin.networks.column_names import named_ends
 from jaxbin.networks.reading import matrices, printed
 from jaxbin.networks.reading.arrays import read_array
 from jaxbin.networks.reading.edge_list import read_edge_list
 from jaxbin.networks.reading.file_edges import FileEdges
 from jaxbin.networks.reading.gml import read_gml
 from jaxbin.networks.reading.matrix_market import BANNER, read_matrix_market
-from jaxbin.networks.reading.names import named_ends
 from jaxbin.networks.reading.neighbour_lists import read_neighbour_lists
 from jaxbin.networks.reading.node_link import read_node_link
 from jaxbin.networks.reading.node_table import with_nodes

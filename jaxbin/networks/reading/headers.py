@@ -14,7 +14,7 @@ from jaxbin.io.rows import (
     header_at,
     usual_width,
 )
-from jaxbin.networks.reading.names import is_role_name, is_usual_name, named_ends, twin_names
+from jaxbin.networks.column_names import is_role_name, is_usual_name, named_ends, twin_names
 from jaxbin.networks.reading.options import Options
 
 _MISSING = re.compile(r"|-|\?|na|n/a|nan|null|none|-?inf|#.*", re.I)

@@ -7,10 +7,12 @@ from typing import Literal
 
 from jaxbin.core import checks
 from jaxbin.core.types import FilePath
+from jaxbin.io.columns import candidates
 from jaxbin.networks.links import Length, Links, Moment
 from jaxbin.networks.reading.formats import read_edges
-from jaxbin.networks.reading.link_data import AUTO, LinkData
+from jaxbin.networks.reading.link_data import link_data, without_gaps
 from jaxbin.networks.reading.options import Column, Options
+from jaxbin.networks.reading.roles import AUTO, choose_roles, without_instants
 
 
 @checks.check_keywords
@@ -107,16 +109,35 @@ def read_links(
         skip_missing=skip_missing,
         sheet=sheet,
         variable=variable,
+        sorts_nodes=True,
         others=tuple(n for n in asked.values() if isinstance(n, Column) and n != AUTO),
     )
     text, found = read_edges(path, options, attributes, progress)
-    data = LinkData(text, found, dayfirst)
-    duration = data.choose(asked, duration, wants_times=(period, origin, unit) != (None,) * 3)
-    edges = data.edge_data(directed, bool(skip_missing))
-    roles = {role: role if role in edges.names else None for role in asked}
-    times = {"duration": duration, "period": period, "origin": origin, "unit": unit}
+    if isinstance(duration, str) and candidates(found.data.names, duration, ()):
+        asked["duration"], duration = duration, None
+    has_duration = duration is not None or "duration" in asked
+    roles = choose_roles(text, found, asked, has_duration)
+    if not has_duration and start == end == AUTO and period is origin is unit is None:
+        roles = without_instants(text, found.data, roles)
+    if skip_missing:
+        found = without_gaps(text, found, roles)
+    edges = link_data(text, found, roles, directed, dayfirst)
+    del found
+    used = {name: name for name in edges.names}
     try:
-        links = Links(edges, nodes=nodes, directed=edges.directed, **roles, **times)  # type: ignore[arg-type]
+        links = Links(
+            edges,  # type: ignore[arg-type]
+            weight=used.get("weight"),
+            layer=used.get("layer"),
+            start=used.get("start"),
+            end=used.get("end"),
+            duration=duration,
+            period=period,
+            origin=origin,
+            unit=unit,
+            directed=edges.directed,
+            nodes=nodes,
+        )
     except ValueError as error:
         raise ValueError(f"{text.path}: {error}") from None
     text.tell()

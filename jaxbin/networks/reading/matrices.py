@@ -10,9 +10,9 @@ from scipy import sparse
 from jaxbin.io.numerals import to_number
 from jaxbin.io.rows import NUMBER, SPACES, Header, Row, Rows, usual_width
 from jaxbin.io.text import Text
+from jaxbin.networks.column_names import declared_ends, is_role_name
 from jaxbin.networks.reading.file_edges import FileEdges, of_matrix
 from jaxbin.networks.reading.labels import is_weight, is_zero, tidy, typed
-from jaxbin.networks.reading.names import declared_ends, is_role_name
 
 # No edge list has this many columns that all hold numbers.
 _WIDE = 20
@@ -115,34 +115,27 @@ def read_matrix(rows: Rows, format: str) -> FileEdges:
 
 def _read_two_mode(rows: Rows, sample: list[Row]) -> FileEdges:
     """The rows are one kind of node and the columns another. Without names, they are numbered."""
-    text, table = rows.text, _without_title(sample)
-    start, first = table[0]
+    text, (start, first) = rows.text, _without_title(sample)[0]
     above = [row for row in sample if row[0] < start][-1:]
     if above and len(above[0][1]) == len(first) - 1:  # R writes no corner.
         start, first = above[0][0], ["", *above[0][1]]
-    has_header = not first[0] or not _are_numbers(first)
-    has_header &= not (
-        first[0] and _are_numbers(first[1:]) and first[1:] and set(first[1:]) <= {"0", "1"}
-    )
+    has_header = not (first[0] and _are_numbers(first[1:]))
     body = [(line, cells) for line, cells in rows if line >= start + has_header]
-    has_names = (
-        not _are_numbers(cells[0] or "0" for _, cells in body)
-        or (has_header and len({cells[0] for _, cells in body}) == len(body) > 2)
-        or (has_header and not first[0])
-    )
-    width = len(first) - has_names
+    starts = [tidy(cells[0]) for _, cells in body]
+    are_ids = has_header and len(set(starts)) == len(starts) > 2
+    has_names = not first[0] or are_ids or not _are_numbers(filter(None, starts))
     for line, cells in body:
         if len(cells) > len(first) or (len(cells) < len(first) and rows.delimiter == SPACES):
             raise text.error(line, f"has {len(cells):,} cells, and the first row {len(first):,}.")
-    names = [tidy(cells[0]) if has_names else str(i) for i, (_, cells) in enumerate(body)]
-    others = first[has_names:] if has_header else map(str, range(len(body), len(body) + width))
-    if len(set(labels := [*names, *map(tidy, others)])) < len(labels):
-        text.notes.append(
-            "Its names repeat, so the rows are numbered from 0, and then the columns."
-        )
-        labels = list(map(str, range(len(labels))))
+    height, width = len(body), len(first) - has_names
+    numbers = list(map(str, range(height + width)))
+    labels = starts if has_names else numbers[:height]
+    labels = labels + (list(map(tidy, first[has_names:])) if has_header else numbers[height:])
+    if len(set(labels)) < len(labels):
+        text.notes.append("Its names repeat, so its rows and then its columns are numbered from 0.")
+        labels = numbers
     entries = [
-        {len(body) + i: value for i, value in _entries(text, line, cells[has_names:]).items()}
+        {height + i: value for i, value in _entries(text, line, cells[has_names:]).items()}
         for line, cells in body
     ]
     return _edges(text, entries + [{}] * width, is_triangle=True).named(typed(labels))

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxbin.io.rows import NUMBER, Rows
 from jaxbin.networks.adjacency import Edges, in_order
+from jaxbin.networks.column_names import is_neighbour_name
 from jaxbin.networks.reading.file_edges import FileEdges, with_data
 from jaxbin.networks.reading.labels import name_nodes, tidy
-from jaxbin.networks.reading.names import is_neighbour_name
 from jaxbin.networks.reading.options import Options
 
 

@@ -112,15 +112,15 @@ def _bare_edges(text: Text, found: FileEdges, zero_edges: bool | None) -> Edges:
         kept = found.current
         text.notes.append("It adds and removes edges, and the graph is the one at its end.")
     if kept is not None:
-        edges = edges._replace(sources=edges.sources[kept], targets=edges.targets[kept])
-    fixed = [roles[r] for r in ("source", "target", "direction", "weight") if r in roles]
+        edges = edges.rows(kept)
+    weights = [roles["weight"]] if "weight" in roles else []
     lost = [
         data.names[i] or f"column {i}"
-        for i in found.further_columns(fixed)
-        if (i in roles.values() or found.is_table or data.is_numeric(i))
-        and (i in roles.values() or _varies(data.columns[i]))
+        for i in found.further_columns(weights)
+        if i in roles.values()
+        or ((not data.names[i] or data.is_numeric(i)) and _varies(data.columns[i]))
     ]
-    weighted = "weight" in roles and _varies(data.columns[roles["weight"]])
+    weighted = any(_varies(data.columns[i]) for i in weights)
     return edges._replace(weighted=weighted, other_data=lost)
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxbin.core.limits import MAX_NESTING, require_memory
 from jaxbin.io.text import Text
+from jaxbin.networks.column_names import named_ends
 from jaxbin.networks.reading.declared_graph import DeclaredGraph
 from jaxbin.networks.reading.file_edges import FileEdges
 from jaxbin.networks.reading.labels import tidy
-from jaxbin.networks.reading.names import named_ends
 
 Record = dict[str, object]
 
@@ -39,8 +39,8 @@ def read_node_link(text: Text) -> FileEdges:
         data = {name: _written(value) for name, value in link.items() if name not in ("id", "key")}
         source, target = (data.pop(end, None) for end in ends)
         if not nodes:
-            for name in (n for n in dict.fromkeys([source, target]) if not graph.has_node(n)):
-                graph.add_node(0, name)
+            for new in (end for end in (source, target) if not graph.has_node(end)):
+                graph.add_node(0, new)
         is_arc = data.pop("directed", str(is_directed)) == "True"
         is_arc &= data.pop("undirected", "") != "True"
         graph.add_edge(0, graph.place_ends(0, source, target), is_arc, data)

@@ -18,7 +18,7 @@ FORMATS = (
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """None leaves an option to the file. `others` are the columns that the user gave another role."""
+    """None leaves an option to the file. `others` are columns that were given another role."""
 
     format: str | None = None
     encoding: str | None = None
@@ -31,6 +31,7 @@ class Options:
     sheet: str | None = None
     variable: str | None = None
     others: tuple[Column, ...] = ()
+    sorts_nodes: bool = False  # or else an edge list has them as they first appear
 
     def __post_init__(self) -> None:
         delimiter, columns = self.delimiter, self.columns

@@ -61,9 +61,10 @@ def read_pajek(text: Text) -> FileEdges:
             if any(_LINK.match(content) for _, content in body):
                 raise text.error(line, f"*{kind:.40} is not a section of a Pajek network.")
             text.notes.append(f"Skipped the section *{kind:.40}.")
-        elif network is None:
+        elif network is None and kind not in _LAYERED:
             raise text.error(line, f"*{kind} comes before any *Vertices.")
         else:
+            network = network or _Network(text, line, [], iter(()))
             network.add_links(line, kind, words, body)
     if network is None:
         raise text.error(None, "has no *Vertices line, so it is not a Pajek network.")
@@ -94,7 +95,9 @@ def _sections(text: Text) -> Iterator[tuple[int, str, list[str], _Lines]]:
 class _Network:
     def __init__(self, text: Text, line: int, words: list[str], body: _Lines) -> None:
         self.text, self.line = text, line
-        self.size = text.node_count(line, words[0] if words else "")
+        self.size = text.node_count(line, words[0]) if words else 0
+        # Infomap needs no count. The vertices are then those that occur, from any number on.
+        self.met: dict[str, int] | None = None if words else {}
         require_graph_memory(self.size, 0)
         # A two-mode network says how many of its vertices are of the first kind.
         self.first_mode = text.count(line, words[1]) if words[1:] and words[1].isdigit() else 0
@@ -107,13 +110,18 @@ class _Network:
                 raise text.error(number, f"a quote is not closed in {content!r:.80}.")
             node = self.position(number, vertex[1])
             if node in self.names:
-                raise text.error(number, f"vertex {node + 1} is declared twice.")
+                raise text.error(number, f"vertex {vertex[1]} is declared twice.")
             self.names[node] = vertex[2].replace('\\"', '"') if vertex[2] else vertex[3]
             if _TIMES.search(content) and NODE_TIMES not in text.notes:
                 text.notes.append(NODE_TIMES)
 
     def position(self, line: int, word: str) -> int:
-        if not (word.isdecimal() and len(word) < 20 and 1 <= int(word) <= self.size):
+        is_number = word.isdecimal() and len(word) < 20
+        if is_number and self.met is not None:
+            place = self.met.setdefault(str(int(word)), len(self.met))
+            self.size = len(self.met)
+            return place
+        if not (is_number and 1 <= int(word) <= self.size):
             raise self.text.error(
                 line,
                 f"{word!r:.60} is not one of the vertices 1 to {self.size:,} that it declares.",
@@ -204,6 +212,6 @@ class _Network:
         # Vertices need no line of their own, but then something else must follow.
         if not self.has_links and len(self.names) < self.size:
             raise self.text.miscount(self.line, "vertices", self.size, len(self.names))
-        ids = [str(node + 1) for node in range(self.size)]
+        ids = list(self.met or map(str, range(1, self.size + 1)))
         names = [self.names.get(node) for node in range(self.size)]
         return self.rows.found(shown_labels(self.text, ids, names))

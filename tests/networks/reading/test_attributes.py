@@ -60,3 +60,12 @@ def test_bad_attributes_matter_only_if_they_are_wanted(content, message, read):
 
 def test_a_file_without_attributes_says_so(read):
     assert "gives its nodes no attributes" in read("1 2\n2 3\n", attributes=True)[1]
+
+
+def test_lists_and_changing_values_are_as_networkx_wrote_them(read):
+    graph = nx.Graph([("a", "b")])
+    graph.nodes["a"]["score"] = [(5, 0, 1), (6, 1, 2)]
+    found, _ = read("\n".join(nx.generate_gexf(graph)), attributes=True)
+    assert found.nodes["a"]["score"] == [(5, 0, 1), (6, 1, 2)]
+    graph.nodes["a"]["score"] = ["x"]
+    assert read("\n".join(nx.generate_gml(graph)), attributes=True)[0].nodes["a"]["score"] == ["x"]

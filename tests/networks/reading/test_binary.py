@@ -205,3 +205,24 @@ def test_limits_and_damage(read, monkeypatch, content, words):
 def test_an_option_that_does_not_apply_is_refused(read, content, option):
     with pytest.raises(ValueError, match=f"{option}="):
         read(content, **{option: "a"})
+
+
+def test_a_table_of_nodes_keeps_its_values_apart_and_tells_of_repeats(read):
+    def towns(nodes):
+        content = zipped({"edges.csv": "source,target\n1,2\n2,3\n", "nodes.csv": nodes})
+        graph, said = read(content, attributes=True)
+        return [town for _, town in graph.nodes("town")], said
+
+    assert towns("person,town\n1,1.1\n2,1.10\n3,7\n") == (["1.1", "1.10", "7"], "")
+    assert towns("id,town\n1,1.5\n2,1.5\n3,7\n") == ([1.5, 1.5, 7], "")
+    assert "lists 1 more than once" in towns("id,town\n1,A\n2,B\n3,B\n1,C\n")[1]
+
+
+def test_a_sheet_is_read_as_it_shows_and_hidden_rows_are_told(read):
+    sheet = (book := openpyxl.Workbook()).active
+    for row in [("source", "target"), (7, 2), ("007", 3)]:
+        sheet.append(row)
+    sheet["A2"].number_format, sheet.row_dimensions[3].hidden = "000", True
+    graph, said = read(saved(book.save))
+    assert sorted(graph) == ["007", "2", "3"]
+    assert "hides 1 row" in said

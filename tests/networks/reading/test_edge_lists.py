@@ -133,14 +133,12 @@ def test_one_warning_says_what_was_simplified(read):
         ("".join(f"{i} {i + 1}\n" for i in range(20)) + "3 x\n", "because of 'x'"),
         ("a,b # why\nb,c\n", "'b # why' was read as a label"),
         ("1,a,b\n2,b,c\n", "columns=(1, 2)"),
+        ("8.12346E+17,4455\n7788,4455\n", "may have merged"),
         ("# Nodes: 4 Edges: 1\n10 20\n", "2 nodes that no edge names"),
     ],
 )
 def test_guesses_are_told(read, content, note):
     assert note in read(content)[1]
-
-
-CONTACTS = "".join(f"{100 + 20 * i} {i % 8} {(i + 1) % 8}\n" for i in range(8))
 
 
 @pytest.mark.parametrize(
@@ -151,7 +149,6 @@ CONTACTS = "".join(f"{100 + 20 * i} {i % 8} {(i + 1) % 8}\n" for i in range(8))
         ("a,b,c\n0,1,1\n1,0,0\n1,0,0\n", {"format": "adjacency"}, ["ab", "ac"]),
         ("0,1,2\n0,1,1\n1,0,0\n1,0,0\n", {"format": "adjacency"}, [(0, 1), (0, 2)]),
         ("a,0,1,1\nb,1,0,0\nc,1,0,0\n", {"format": "adjacency"}, ["ab", "ac"]),
-        (CONTACTS, {"columns": (1, 2)}, nx.cycle_graph(8)),
         ("1,2.0\n2,3.0\n", {"labels": "integer"}, [(1, 2), (2, 3)]),
         ("1,2.0\n2,3.0\n", {"labels": "text"}, [("1", "2.0"), ("2", "3.0")]),
         ("a,b\n#c,a\n", {"comments": ""}, ["ab", ("#c", "a")]),
@@ -163,9 +160,7 @@ CONTACTS = "".join(f"{100 + 20 * i} {i % 8} {(i + 1) % 8}\n" for i in range(8))
 def test_a_refusal_names_the_option_that_settles_it(read, content, options, edges):
     with pytest.raises(ValueError, match=f"{next(iter(options))}="):
         read(content)
-    assert same(
-        read(content, **options)[0], nx.Graph(nx.from_edgelist(getattr(edges, "edges", edges)))
-    )
+    assert same(read(content, **options)[0], nx.from_edgelist(edges))
 
 
 def test_overrides(read):

@@ -2,6 +2,7 @@ import bz2
 import csv
 import gzip
 import io
+import json
 import lzma
 import tarfile
 import warnings
@@ -48,6 +49,10 @@ def write_matrix(graph, path):
     nx.to_pandas_adjacency(graph).to_csv(path)
 
 
+def write_json(graph, path):
+    path.write_text(json.dumps(nx.node_link_data(graph, edges="edges")))
+
+
 def matrix_market(dense, symmetry):
     def write(graph, path):
         matrix = nx.to_scipy_sparse_array(graph)
@@ -64,6 +69,7 @@ ANY_LABELS = [
     nx.write_gml,
     nx.write_graphml,
     nx.write_gexf,
+    write_json,
 ]
 MATRIX_MARKET = [matrix_market(d, s) for d in (False, True) for s in ("general", "symmetric")]
 

@@ -51,6 +51,12 @@ def read_with_doubts(path, **options):
             4,
             [("Jo Ek", "red"), ("Jo Ek", "blue"), ("Al Ro", "red")],
         ),
+        (
+            "plant,x,y,z\na,5,0,2\nb,0,7,0\nc,0,0,9\nd,0,4,0\n",
+            "format='two-mode'",
+            7,
+            ["ax", "az", "by", "cz", "dy"],
+        ),
         ("a b 1\na c 0\nb c 1\n", "zero_edges=False", 3, ["ab", "bc"]),
     ],
 )
@@ -88,6 +94,8 @@ def test_other_columns_are_seen_in_a_long_file_that_is_sorted_by_time(write):
         ("from,to,count\n1,2,0\n1,3,2\n2,3,0.0\n", "a.csv", 3, [(1, 3)]),
         ("from,to,rating\n1,2,0\n1,3,2\n2,3,1\n", "a.csv", 3, [(1, 2), (1, 3), (2, 3)]),
         ("% sym dynamic\n2 1 -1 9\n1 2 1 5\n2 3 1 1\n2 3 -1 2\n3 2 1 3\n", "out.a", 3, [(2, 3)]),
+        ("% sym dynamic\n1 2 +1 10\n1 2 +1 11\n1 2 -1 12\n", "out.a", 2, [(1, 2)]),
+        (",a,b,c\na,False,True,False\nb,True,False,False\nc,FALSE,FALSE,FALSE\n", "a", 3, ["ab"]),
         ("% asym dynamic\n1 2 +1\n2 1 +1\n1 2 -1\n", "out.a", 2, [(1, 2)]),
         ("('a', 'b')\n('b', 'c'),\n", "a.txt", 3, ["ab", "bc"]),
         ("[(1, 2, {'weight': 3}), (2, 3, {})]", "a.txt", 3, [(1, 2), (2, 3)]),

@@ -75,19 +75,20 @@ def twin_names(names: Sequence[str]) -> tuple[int, int] | None:
 
 
 def declared_ends(names: Sequence[str]) -> tuple[int, int] | None:
-    """The columns of nodes, if their names leave no doubt. V1, V2, V3 and a late age1, age2 do."""
+    """The columns of nodes, if their names leave no doubt. V1, V2, V3 do, and age1, age2 may."""
     if (ends := named_ends(names)) or not (twins := twin_names(names)):
         return ends
     bare = [bare_name(name) for name in names[:_MOST_COLUMNS]]
     stem, before = bare[twins[0]][:-1], [n for n in bare[: twins[0]] if not is_role_name(n)]
     is_series = f"{stem}3" in bare or f"{stem}c" in bare
-    return None if is_series or (before[1:] and stem and not is_usual_name(stem)) else twins
+    has_rivals = before[1:] or twin_names([n for i, n in enumerate(bare) if i not in twins])
+    return None if is_series or (has_rivals and stem and not is_usual_name(stem)) else twins
 
 
 def roles_by_name(data: Table, taken: Collection[int]) -> dict[str, int]:
     """The column for each role that exactly one name declares, among those that are not `taken`."""
     bare = {i: bare_name(name) for i, name in enumerate(data.names) if i not in taken}
-    roles = {}
+    roles: dict[str, int] = {}
     for role, patterns in _ROLES.items():
         for pattern in patterns:
             found = [i for i, name in bare.items() if pattern.fullmatch(name)]
@@ -101,7 +102,7 @@ def roles_by_name(data: Table, taken: Collection[int]) -> dict[str, int]:
 
 def is_role_name(name: str) -> bool:
     """Whether a column of this name surely holds no nodes. Those called t, w or start may."""
-    bare = bare_name(name)
+    bare = bare_name(name).rstrip("12")
     is_known = any(pattern.fullmatch(bare) for patterns in _ROLES.values() for pattern in patterns)
     return is_known and bare not in ("t", "w", "start", "begin", "end", "stop")
 

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from jaxbin.io.columns import MISSING
-from jaxbin.networks.reading.names import is_role_name
+from jaxbin.networks.column_names import is_role_name
 
 Pair = tuple[int, int]
 
 _MOST_COLUMNS, _MOST_READINGS, _ROWS_COMPARED = 16, 5, 10_000
 # Shared labels over all labels. Numbers overlap by chance, and words hardly do.
-_WELL_FOR_NUMBERS, _WELL_FOR_WORDS = 1 / 4, 1 / 50
-_NEARLY = 0.9
+_WELL, _VERY_WELL, _WELL_FOR_WORDS, _NEARLY = 1 / 4, 1 / 2, 1 / 50, 0.9
 
 
 def readings(
@@ -31,19 +30,20 @@ def readings(
     if len(free) < 3:
         return list(combinations(free, 2))
     labels, usual = {i: _labels(columns[i]) for i in free}, (free[0], free[1])
-    pairs = {usual, *combinations([i for i in free if len(labels[i]) > 1], 2)}
+    pairs = {usual, *combinations([i for i in free if len(labels[i]) > (len(columns[i]) > 2)], 2)}
     overlap = {(i, j): _overlap(labels[i], labels[j], columns[i], columns[j]) for i, j in pairs}
     best, *rest = ranked = sorted(pairs, key=lambda p: (-overlap[p], p[1] - p[0], p))
 
-    def is_good(pair: Pair) -> bool:
+    def reaches(pair: Pair, least: float) -> bool:
         are_words = all(labels[i].dtype == object for i in pair)
-        return overlap[pair] >= (_WELL_FOR_WORDS if are_words else _WELL_FOR_NUMBERS)
+        return overlap[pair] >= (_WELL_FOR_WORDS if are_words else least)
 
-    if not rest or (best == usual and is_good(best) and overlap[rest[0]] < _NEARLY * overlap[best]):
+    is_good = reaches(usual, _WELL)
+    if not rest or (best == usual and is_good and overlap[rest[0]] < _NEARLY * overlap[best]):
         return [usual]
-    # Two further columns may overlap because they describe the link, as its start and end do.
-    stays = not is_good(best) or (is_good(usual) and set(best).isdisjoint(usual))
-    return list(dict.fromkeys([usual if stays else best, *ranked[:_MOST_READINGS], usual]))
+    # A good first pair yields only to the next, as when a time comes first.
+    yields = reaches(best, _VERY_WELL) and (not is_good or best == (free[1], free[2]))
+    return list(dict.fromkeys([best if yields else usual, *ranked[:_MOST_READINGS], usual]))
 
 
 def _labels(column: np.ndarray) -> pd.Index:
