@@ -17,7 +17,7 @@ class AmbiguousFileWarning(UserWarning):
         >>> import jaxbin as jb
         >>> import warnings
         >>> with open("contacts.txt", "w") as file:  # a time, and then two nodes
-        ...     file.writelines(["10 1 2\n", "20 2 3\n", "30 3 4\n", "40 4 1\n"])
+        ...     file.writelines(["10 a b\n", "20 b c\n", "30 c d\n", "40 d a\n"])
         >>> with warnings.catch_warnings(action="error", category=jb.AmbiguousFileWarning):
         ...     jb.read_network("contacts.txt")
         Traceback (most recent call last):

@@ -47,6 +47,9 @@ class Rows:
         lines = _first_lines(text, self.markers)
         body = _second_half(lines)
         self.quote = "'" if body and all(re.match(r"'[^']*'[\s;,|]", x) for x in body) else '"'
+        # networkx writes the attributes of an edge after exactly two labels, as a dict.
+        dicts = [line.rstrip().endswith("}") and bool(_DICT.search(line)) for line in body]
+        self.has_attributes = 2 * sum(dicts) > len(dicts)
         directive = _DIRECTIVE.match(text.content)
         self._start = 2 if directive else 1
         given = delimiter or text.delimiter
@@ -70,7 +73,6 @@ class Rows:
     def split(self, number: int, line: str, rest: Iterable[tuple[int, str]] = ()) -> list[str]:
         """The cells of a line, without empty ones at its end. A quoted cell may run into `rest`."""
         if "{" in line and line.rstrip().endswith("}") and (attributes := _DICT.search(line)):
-            # networkx writes the attributes of an edge after it, as a dict.
             cells = self.split(number, line[: attributes.start()])
             return (
                 cells if attributes[1] == "}" else [*cells, line[attributes.start() + 1 :].rstrip()]
@@ -105,10 +107,6 @@ class Rows:
             if len(rows) == _SAMPLE_ROWS or (size > _SAMPLE_CHARACTERS and len(rows) > 3):
                 break
         return rows
-
-    def has_attributes(self) -> bool:
-        """Whether the rows end in dicts, as networkx writes them after exactly two labels."""
-        return bool(_DICT.search(self.text.content, 0, 2**16))
 
     def comments_above(self, line: int) -> Iterator[tuple[int, str]]:
         """The comments before a line, without their markers."""

@@ -70,7 +70,7 @@ def twin_names(names: Sequence[str]) -> tuple[int, int] | None:
         stem = one[:-1]
         is_pair = one[-1:] + other[-1:] in _TWIN_ENDINGS and stem == other[:-1]
         if is_pair and one[0].isalpha() and stem != "t" and not is_role_name(stem):
-            return i, j
+            return (i, j) if one < other else (j, i)
     return None
 
 
@@ -79,7 +79,7 @@ def declared_ends(names: Sequence[str]) -> tuple[int, int] | None:
     if (ends := named_ends(names)) or not (twins := twin_names(names)):
         return ends
     bare = [bare_name(name) for name in names[:_MOST_COLUMNS]]
-    stem, before = bare[twins[0]][:-1], [n for n in bare[: twins[0]] if not is_role_name(n)]
+    stem, before = bare[twins[0]][:-1], [n for n in bare[: min(twins)] if not is_role_name(n)]
     is_series = f"{stem}3" in bare or f"{stem}c" in bare
     has_rivals = before[1:] or twin_names([n for i, n in enumerate(bare) if i not in twins])
     return None if is_series or (has_rivals and stem and not is_usual_name(stem)) else twins

@@ -16,34 +16,34 @@ Pair = tuple[int, int]
 
 _MOST_COLUMNS, _MOST_READINGS, _ROWS_COMPARED = 16, 5, 10_000
 # Shared labels over all labels. Numbers overlap by chance, and words hardly do.
-_WELL, _VERY_WELL, _WELL_FOR_WORDS, _NEARLY = 1 / 4, 1 / 2, 1 / 50, 0.9
+_FOR_NUMBERS, _FOR_WORDS, _CLEARLY, _NEARLY = 1 / 4, 1 / 50, 2 / 3, 0.9
 
 
 def readings(
     names: Sequence[str], columns: Sequence[np.ndarray], taken: Sequence[int] = ()
-) -> list[Pair]:
-    """The pairs of columns that may hold the nodes, the likeliest first. Several are a question."""
+) -> tuple[Pair | None, list[Pair]]:
+    """The pair of columns to go on with, if any, and the other pairs to ask about."""
     # pandas and R write row numbers first, under no name.
     places = range(list(names[:1]) == [""] and len(columns) > 2, len(columns))
     taken = [*taken, *(i for i, name in enumerate(names) if is_role_name(name))]
     free = [i for i in places if i not in taken][:_MOST_COLUMNS]
     if len(free) < 3:
-        return list(combinations(free, 2))
-    labels, usual = {i: _labels(columns[i]) for i in free}, (free[0], free[1])
-    pairs = {usual, *combinations([i for i in free if len(labels[i]) > (len(columns[i]) > 2)], 2)}
+        return next(combinations(free, 2), None), []
+    labels, first = {i: _labels(columns[i]) for i in free}, (free[0], free[1])
+    varied = [i for i in free if len(labels[i]) > (len(columns[i]) > 2)]
+    pairs = sorted({first, *combinations(varied, 2)})
     overlap = {(i, j): _overlap(labels[i], labels[j], columns[i], columns[j]) for i, j in pairs}
-    best, *rest = ranked = sorted(pairs, key=lambda p: (-overlap[p], p[1] - p[0], p))
-
-    def reaches(pair: Pair, least: float) -> bool:
-        are_words = all(labels[i].dtype == object for i in pair)
-        return overlap[pair] >= (_WELL_FOR_WORDS if are_words else least)
-
-    is_good = reaches(usual, _WELL)
-    if not rest or (best == usual and is_good and overlap[rest[0]] < _NEARLY * overlap[best]):
-        return [usual]
-    # A good first pair yields only to the next, as when a time comes first.
-    yields = reaches(best, _VERY_WELL) and (not is_good or best == (free[1], free[2]))
-    return list(dict.fromkeys([best if yields else usual, *ranked[:_MOST_READINGS], usual]))
+    best, *rest = ranked = sorted(pairs, key=lambda pair: (-overlap[pair], pair[1] - pair[0]))
+    words = [pair for pair in pairs if all(labels[i].dtype == object for i in pair)]
+    good = [p for p in pairs if overlap[p] >= (_FOR_WORDS if p in words else _FOR_NUMBERS)]
+    if not rest or (best == first and first in good and overlap[rest[0]] < _NEARLY * overlap[best]):
+        return first, []
+    # Later columns may overlap as a start and an end do, and a sorted one is most likely a time.
+    bar = _CLEARLY if best == (free[1], free[2]) else np.inf if first in good else _NEARLY
+    is_beaten = overlap[best] >= bar and not pd.Index(columns[best[1]]).is_monotonic_increasing
+    chosen = None if best != first and is_beaten else first
+    chosen = good[0] if first not in good and good[:1] and good[0] in words else chosen
+    return chosen, [p for p in dict.fromkeys([*ranked[:_MOST_READINGS], first]) if p != chosen]
 
 
 def _labels(column: np.ndarray) -> pd.Index:

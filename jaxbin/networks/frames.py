@@ -57,14 +57,15 @@ def end_columns(frame: pd.DataFrame, advice: str) -> Pair:
     if ends := declared_ends(names) or ((0, 1) if len(names) == 2 else None):
         return ends
     columns = [_comparable(column) for _, column in frame.items()]
-    pairs = readings(names, columns) if len(frame) else []
-    if len(pairs) != 1:
+    ends, others = readings(names, columns) if len(frame) else (None, [])
+    if ends is None or others:
+        pairs = [ends, *others] if ends else others
         maybe = f" It may hold {', or '.join(described(pair, names) for pair in pairs)}."
         raise ValueError(
             f"The DataFrame has the columns {names!r:.200}, and no two are named as source and "
             f"target are.{maybe * bool(pairs)} {advice}"
         )
-    return pairs[0]
+    return ends
 
 
 def of_one_kind(sources: pd.Series, targets: pd.Series) -> pd.Series:

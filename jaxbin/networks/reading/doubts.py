@@ -40,13 +40,29 @@ def note_all(
     if options.columns is None:
         taken, *others = (described(pair, header.names) for pair in pairs)
         if options.format is None and not named_ends(header.names):
-            others += _other_shapes(rows, header.names, sample, edges, in_doubt=bool(others))
+            has_lists = sum(map(is_neighbour_name, header.names)) > 1 or _holds_lists(edges)
+            shapes = _other_shapes(rows, header.names, sample) if others else ()
+            others += dict.fromkeys([*[_LISTS] * has_lists, *shapes])
         if others:
-            first = [header.names] * bool(header.names) + [cells for _, cells in sample[:3]]
-            shown = "".join(f"\n  {cells!r:.160}" for cells in first)
-            rows.text.note_ambiguity("It", taken, *others, shown=f" Its first rows are:{shown}")
+            rows.text.note_ambiguity("It", taken, *others, shown=_first_rows(header, sample))
     if options.labels is None and isinstance(edges.labels[0], str):
         _note_labels(rows, edges, options.skip_missing)
+
+
+def which_columns(
+    rows: Rows, header: Header, sample: list[Row], pairs: list[Pair], options: Options
+) -> ValueError:
+    """The question to ask where no two columns can be taken as the nodes."""
+    offered = [described(pair, header.names) for pair in pairs]
+    offered += _other_shapes(rows, header.names, sample) if pairs and not options.format else ()
+    question = (
+        f"its first two columns do not look like the nodes. It may be {', or '.join(offered)}. "
+        "Pass the option that is right."
+        if pairs
+        else "needs two columns of nodes, and the others are named as something else. If two hold "
+        "nodes all the same, name them with columns=."
+    )
+    return rows.text.error(None, question + _first_rows(header, sample))
 
 
 def _refuse_hidden_edges(rows: Rows, start: int, width: int, edges: Edges) -> None:
@@ -96,18 +112,20 @@ def _note_first_row(rows: Rows, row: Row, edges: Edges, pair: Pair) -> None:
         rows.text.note_ambiguity(f"Line {line}", edge, *others)
 
 
-def _other_shapes(
-    rows: Rows, names: list[str], sample: list[Row], edges: Edges, in_doubt: bool
-) -> Iterator[str]:
-    """What the file may be, other than a list of edges."""
+def _other_shapes(rows: Rows, names: list[str], sample: list[Row]) -> Iterator[str]:
+    """What a file whose columns are in doubt may be, other than a list of edges."""
     firsts, seconds = ([cell for _, row in sample for cell in row[i : i + 1]] for i in (0, 1))
-    is_each_once = in_doubt and len(set(firsts)) == len(firsts)
-    if is_each_once or sum(map(is_neighbour_name, names)) > 1 or _holds_lists(edges):
+    if len(set(firsts)) == len(firsts):
         yield _LISTS
-    if is_each_once and names and all(NUMBER.fullmatch(c) for _, row in sample for c in row[1:]):
-        yield _TWO_MODE
-    if in_doubt and rows.delimiter == SPACES and not any(map(NUMBER.fullmatch, firsts + seconds)):
+        if names and all(NUMBER.fullmatch(cell) for _, row in sample for cell in row[1:]):
+            yield _TWO_MODE
+    if rows.delimiter == SPACES and not any(map(NUMBER.fullmatch, firsts + seconds)):
         yield SPACED_LABELS
+
+
+def _first_rows(header: Header, sample: list[Row]) -> str:
+    first = [header.names] * bool(header.names) + [cells for _, cells in sample[:3]]
+    return " Its first rows are:" + "".join(f"\n  {cells!r:.160}" for cells in first)
 
 
 def _holds_lists(edges: Edges) -> bool:
@@ -131,16 +149,23 @@ def _note_labels(rows: Rows, edges: Edges, skip_missing: bool | None) -> None:
             rows.text.note_ambiguity(
                 repr(missing[0]), "a node (skip_missing=False)", "no node (skip_missing=True)"
             )
+            return
     if 0 < 10 * len(words) <= len(labels) or (words and all(map(_ODD_INTEGER.fullmatch, words))):
-        rows.text.notes.append(f"Its labels are text, not integers, because of {words[0]!r:.60}.")
-    if remarked := next((label for label in words if " # " in label), None):
+        _note_slip(rows, f"Its labels are text, not integers, because of {words[0]!r:.60}.")
+    elif remarked := next((label for label in words if " # " in label), None):
         rows.text.notes.append(f"{remarked!r:.60} was read as a label, not as one with a comment.")
     seen: dict[str, str] = {}
     for label in words:
         plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
         if len(plain) > 1 and (twin := seen.setdefault(plain, label)) != label:
-            rows.text.notes.append(
-                f"Labels that differ only in case or form, such as {twin!r:.60} and {label!r:.60}, "
-                "are different nodes."
+            twins = f"such as {twin!r:.60} and {label!r:.60}"
+            _note_slip(
+                rows, f"Labels that differ only in case or form, {twins}, are different nodes."
             )
             return
+
+
+def _note_slip(rows: Rows, finding: str) -> None:
+    rows.text.ambiguities.append(
+        f"{rows.text.path}: {finding} If that is a slip, mend the file. If not, pass labels='text'."
+    )

@@ -47,7 +47,7 @@ def read_edge_list(rows: Rows, sample: list[Row], options: Options) -> FileEdges
     sample = [row for row in sample if row[0] >= header.start]
     if not sample:
         raise text.error(None, "has a header and no edges below it.")
-    counts, has_dicts = counts or read_counts(rows, header.start), rows.has_attributes()
+    counts, has_dicts = counts or read_counts(rows, header.start), rows.has_attributes
     if has_dicts and options.columns is None:
         printed.require_two_labels(rows, sample)
     width = max(usual_width(sample), 3 if has_dicts else 2)
@@ -57,23 +57,19 @@ def read_edge_list(rows: Rows, sample: list[Row], options: Options) -> FileEdges
     ends = _given_ends(options.columns, header.names, width) or declared_ends(header.names)
     ends = ends or ((0, 1) if counts.is_konect or has_dicts else None)
     body = read_body(rows, header, max(width, max(ends or (0, 1)) + 1), ends or ())
-    named = [candidates(header.names, c, ()) if isinstance(c, str) else [c] for c in options.others]
-    pairs = [ends] if ends else readings(header.names, body.columns, [*chain(*named)])
-    if not pairs:
-        raise text.error(
-            None,
-            f"needs two columns of nodes, but among {header.names or sample[0][1]!r:.200} no two "
-            "are free to be those. If two hold nodes all the same, name them with columns=.",
-        )
-    if any(body.columns[end].dtype == float for end in pairs[0]):
-        body = read_body(rows, header, width, pairs[0])
-    ends = pairs[0]
+    others = list[Pair]()
+    if ends is None:
+        ends, others = readings(header.names, body.columns, _other_roles(header.names, options))
+    if ends is None:
+        raise doubts.which_columns(rows, header, sample, others, options)
+    if any(body.columns[end].dtype == float for end in ends):
+        body = read_body(rows, header, width, ends)
     body = _complete_rows(rows, body, ends, options.skip_missing)
     _check_uneven(rows, sample, body, ends, options.columns is not None)
 
     edges = numbered_edges(text, body.columns[ends[0]], body.columns[ends[1]], options)
     if edges.sources.size:
-        doubts.note_all(rows, header, sample, edges, pairs, options)
+        doubts.note_all(rows, header, sample, edges, [ends, *others], options)
     found = _with_roles(rows, header, body, edges, ends, counts.is_konect)
     found = found._replace(edges=apply_counts(rows, counts, found.edges))
     if counts.is_konect and not counts.directed:
@@ -98,8 +94,17 @@ def _given_ends(columns: tuple[Column, Column] | None, names: list[str], width: 
     return source, target
 
 
+def _other_roles(names: list[str], options: Options) -> list[int]:
+    """The columns that the user has called weights, layers or times."""
+    places = (candidates(names, c, ()) if isinstance(c, str) else [c] for c in options.others)
+    return list(chain.from_iterable(places))
+
+
 def _complete_rows(rows: Rows, body: Body, ends: Pair, skip_missing: bool | None) -> Body:
     """The rows that have both their nodes. Any other is a total, is skipped, or is refused."""
+    if 0 not in ends and len(body.lines) > 1 and TOTAL.fullmatch(str(body.columns[0][-1])):
+        rows.text.notes.append(f"Skipped the total in line {body.lines[-1]}.")
+        body = body.rows(body.lines != body.lines[-1])
     lacking = np.zeros(len(body.lines), bool)
     for column in (body.columns[end] for end in ends if body.columns[end].dtype == object):
         lacking |= pd.Index(column, dtype=object).isin(MISSING) if skip_missing else column == ""
@@ -110,9 +115,9 @@ def _complete_rows(rows: Rows, body: Body, ends: Pair, skip_missing: bool | None
         if not (TOTAL.fullmatch(cells[0]) and not any(cells[1 : max(ends) + 1])):
             raise rows.text.error(
                 int(body.lines[row]),
-                f"an edge needs two nodes, but the line holds {cells!r:.100}.{SKIP_ADVICE} If its "
-                f"cells are split in the wrong place, pass delimiter=, or comments='' to keep a #. "
-                f"{_LISTS}",
+                f"an edge needs two nodes, but the line holds {cells!r:.100}.{SKIP_ADVICE} If the "
+                "nodes are in other columns, pass columns=. If its cells are split in the wrong "
+                f"place, pass delimiter=, or comments='' to keep a #. {_LISTS}",
             )
     if skip_missing:
         rows.text.notes.append(f"Skipped {counted(lacking.sum(), 'row')} without two nodes.")
@@ -150,7 +155,7 @@ def _with_roles(
     """The edges with their columns, and with what the header or the format says that those are."""
     names = (header.names + [""] * len(body.columns))[: len(body.columns)]
     columns = list(body.columns)
-    if rows.has_attributes():
+    if rows.has_attributes:
         attributes = printed.attributes(rows.text, columns.pop(), body.lines)
         names, columns = names[:-1] + list(attributes), columns + list(attributes.values())
     headings = [name or str(i) for i, name in enumerate(names)]
@@ -165,4 +170,4 @@ def _with_roles(
             mutual = np.array([_DIRECTIONS[word.lower()] for word in words], bool)[codes]
             edges = edges._replace(directed=not mutual.all())
             return FileEdges(edges, data, roles | {"direction": i}, mutual, is_table=True)
-    return FileEdges(edges, data, roles, mutual=False, is_table=not rows.has_attributes())
+    return FileEdges(edges, data, roles, mutual=False, is_table=not rows.has_attributes)

@@ -88,14 +88,16 @@ def _is_header(sample: list[Row]) -> bool:
     names = header_at(sample, 0).names
     # pandas and R write row numbers first, under no name.
     if below and not names[0] and len(names) > 2:
-        return True
-    if not below or _nodes(below).intersection(cells[:2]):
+        return all(n == str(i) or not NUMBER.fullmatch(n) for i, n in enumerate(names[1:]))
+    is_words = not any(NUMBER.fullmatch(cell) or cell.startswith("{") for cell in cells)
+    names_a_role = len(cells) > 2 and is_words and any(map(is_role_name, cells))
+    if not below:
+        return names_a_role
+    if _nodes(below).intersection(cells[:2]):
         return False
     if _heads_numbers(sample) or _heads_with_twins(sample) or all(map(is_usual_name, cells)):
         return True
-    below_them = {cell for _, row in below for cell in row}
-    is_words = not any(map(NUMBER.fullmatch, cells)) and below_them.isdisjoint(cells)
-    return len(cells) > 2 and is_words and any(map(is_role_name, cells))
+    return names_a_role and all(set(cells).isdisjoint(row) for _, row in below)
 
 
 def _heads_with_twins(sample: list[Row]) -> bool:
@@ -118,7 +120,8 @@ def _heads_numbers(sample: list[Row]) -> bool:
     if any(cells[i] and _MISSING.fullmatch(cells[i]) for i in numeric):
         return False
     # A word above numbers in one column of nodes alone may well be a node.
-    return len(numeric) > 1 or any(i > 1 or is_usual_name(cells[i]) for i in numeric)
+    is_unlike = len(numeric) > 1 or len(cells) > 2
+    return any(is_unlike or is_usual_name(cells[i]) for i in numeric)
 
 
 def _is_numeric(rows: list[Row], column: int) -> bool:

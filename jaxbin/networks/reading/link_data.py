@@ -55,7 +55,11 @@ def link_data(
 
 def without_gaps(text: Text, found: FileEdges, roles: Roles) -> FileEdges:
     """The edges that have a value in each column that is used."""
-    gaps = [found.data.is_missing(i) for columns in roles.values() for i in columns]
+    table, gaps = found.data, []
+    for role, columns in roles.items():
+        # Outside a table, only the layer has no default.
+        has_default = not found.is_table and role != "layer"
+        gaps += [table.is_missing(i) & ~(has_default & (table.columns[i] == "")) for i in columns]
     kept = ~np.any([np.zeros(found.edges.sources.size, bool), *gaps], axis=0)
     if kept.all():
         return found

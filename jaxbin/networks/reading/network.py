@@ -91,7 +91,7 @@ def read_network(
     )
     zero_edges = zero_edges if zero_edges is None else checks.flag("zero_edges", zero_edges)
     text, found = read_edges(path, options, attributes, progress)
-    if not found.is_table:
+    if "source" not in found.roles:
         options.refuse(text, "a file that is no list of edges", "skip_missing")
     edges = _bare_edges(text, found, zero_edges)
     (adjacency, changes), of_nodes = simplify(edges), edges.attributes

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbin.core.limits import MAX_NESTING, require_memory
 from jaxbin.io.text import Text
-from jaxbin.networks.column_names import named_ends
+from jaxbin.networks.column_names import is_strength_name, named_ends
 from jaxbin.networks.reading.declared_graph import DeclaredGraph
 from jaxbin.networks.reading.file_edges import FileEdges
 from jaxbin.networks.reading.labels import tidy
@@ -37,6 +37,7 @@ def read_node_link(text: Text) -> FileEdges:
     ends = _end_keys(links)
     for link in links:
         data = {name: _written(value) for name, value in link.items() if name not in ("id", "key")}
+        data |= {n: "null" for n, value in link.items() if value is None and is_strength_name(n)}
         source, target = (data.pop(end, None) for end in ends)
         if not nodes:
             for new in (end for end in (source, target) if not graph.has_node(end)):

@@ -39,16 +39,19 @@ def test_the_nodes_are_found_in_any_columns_and_asked_about_unless_first(
     table, path = contacts(seed).iloc[:, order], tmp_path_factory.getbasetemp() / "contacts"
     table.to_csv(path, sep="\t", header=False, index=False)
     ends = tuple(sorted([order.index(0), order.index(1)]))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        graph = jb.read_network(path)
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", jb.AmbiguousFileWarning)
+        if ends != (0, 1):
+            with pytest.raises(ValueError, match=re.escape("(columns=(0, 1))")) as asked:
+                jb.read_network(path)
+            question, _, shown = str(asked.value).partition("first rows")
+            assert re.search(r"columns=(\(.*?\))", question)[1] == str(ends)
+            assert str(table.iloc[0, 0]) in shown
+        graph = jb.read_network(path, columns=None if ends == (0, 1) else ends)
     assert pairs(graph) == pairs(nx.from_pandas_edgelist(table, "i", "j"))
-    doubts = [str(w.message) for w in caught if w.category is jb.AmbiguousFileWarning]
-    assert len(doubts) == (ends != (0, 1))
-    for doubt in doubts:
-        assert f"(columns={ends}), but may be" in doubt
-        assert "(columns=(0, 1))" in doubt
-        assert str(table.iloc[0, 0]) in doubt.partition("first rows")[2]
+
+
+LAYERED = "".join(f"{n} {n // 8} {(n + 1) % 12} {n // 8} 0.5\n" for n in range(12))
 
 
 @pytest.mark.parametrize(
@@ -56,24 +59,27 @@ def test_the_nodes_are_found_in_any_columns_and_asked_about_unless_first(
     [
         ("900 1 11 A A\n920 2 12 A A\n940 1 13 A B\n", (0, 1), (1, 2)),  # none overlaps
         ("QA,41,NOR,701,EAS,702\nQA,41,EAS,702,SOU,703\nQB,57,SOU,703,NOR,701\n", (2, 4), (3, 5)),
-        (
-            "1 1 2 1 0.5\n2 1 3 1 0.5\n" + "".join(f"{n} 2 {n + 1} 2 0.5\n" for n in range(3, 12)),
-            (0, 2),
-            (0, 1),
-        ),
         ("1 2 50 60\n2 3 60 70\n3 4 70 50\n", (0, 1), (2, 3)),  # a start and an end
         ("1 2 3\n2 3 1\n3 1 2\n1 2 3\n2 3 1\n", (0, 1), (1, 2)),  # all overlap alike
+        ("1 3 2\n1 4 3\n2 5 4\n3 2 5\n", (0, 1), (1, 2)),  # a step that counts up
         ("bee,1,2\nfly,2,9\nbee,3,1\nant,4,7\n", (0, 1), (1, 2)),  # two kinds of node, and counts
-        ("sex1,sex2,ring1,ring2\nF,F,1,2\nM,M,2,3\nF,M,3,1\n", (2, 3), (0, 1)),
-        ("V1,V2,V3\n10,1,2\n20,2,3\n30,3,1\n", (1, 2), (0, 1)),
+        ("sex1,sex2,ring1,ring2\nF,F,1,2\nM,M,2,3\nF,M,3,1\n", None, (2, 3)),
+        ("V1,V2,V3\n10,1,2\n20,2,3\n30,3,1\n", None, (1, 2)),
+        ("1 1 3\n2 3 2\n3 2 4\n5 4 1\n6 1 2\n", None, (1, 2)),  # steps that look like nodes
+        (LAYERED, None, (0, 2)),
     ],
 )
 def test_each_reading_is_offered_and_works(read, content, taken, offered):
-    graph, said = read(content)
+    if taken is None:
+        with pytest.raises(ValueError, match="do not look like the nodes") as asked:
+            read(content)
+        said = str(asked.value)
+    else:
+        graph, said = read(content)
+        assert f"(columns={taken}), but may be" in said
+        assert pairs(graph) == pairs(read(content, columns=taken)[0])
     options = [ast.literal_eval(pair) for pair in re.findall(r"columns=(\(\d, \d\))", said)]
-    assert options[0] == taken
     assert offered in options
-    assert pairs(graph) == pairs(read(content, columns=taken)[0])
     assert not any("may be links" in read(content, columns=pair)[1] for pair in options)
 
 
@@ -94,7 +100,7 @@ def test_nothing_is_asked_where_only_two_columns_can_be_nodes(read, content):
 
 
 def test_a_question_quotes_the_headings(read):
-    said = read("lesson,Who,Whom\n7,1,2\n8,2,3\n9,3,1\n")[1]
+    said = read("lesson,Who,Whom\n7,a,b\n8,b,c\n9,c,a\n")[1]
     assert "links between 'Who' and 'Whom' (columns=(1, 2))" in said
 
 

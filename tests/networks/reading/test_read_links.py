@@ -234,6 +234,18 @@ CONTACTS = "100 7 8 2 x\n120 8 9 3 y\n160 9 7 4 x\n"
             [(1, 2, 1, 0, 1), (2, 3, 1, 1, 2)],
         ),
         ("i,j,weight\n1,2,3\n2,,1\nNA,3,1\n3,4,\n", {"skip_missing": True}, [(1, 2, 3)]),
+        ("j,i\n1,2\n2,3\n", {"directed": True}, [(2, 1, 1), (3, 2, 1)]),
+        ("t,i,j\n1,7,8\nTotal,7,8\n", {"duration": 1}, [(7, 8, 1, 1, 2)]),
+        (
+            "i,j,weight,note\n1,2,3,a {}\n2,3,4,b\n3,4,5,c\n4,1,6,d\n",
+            {},
+            [(1, 2, 3), (2, 3, 4), (3, 4, 5), (4, 1, 6)],
+        ),
+        (
+            '[{"from": 1, "to": 2, "weight": null}, {"from": 2, "to": 3}]',
+            {"skip_missing": True},
+            [(2, 3, 1)],
+        ),
         ("1 2 3\n2 1\n", {"format": "adjlist"}, [(1, 2, 1), (1, 3, 1)]),
         (
             "1 2 3\n2 1\n",
@@ -275,6 +287,7 @@ def test_what_is_left_is_told(links_in, content, rows, words):
     [
         ("i,j,Weight\n1,2,3\n\n2,3,x\n", {}, "line 4: column 'Weight' holds 'x'"),
         ("i,j,weight\n1,2,3\n2,3,\n", {}, "line 3: .* is empty.*skip_missing=True"),
+        (",7,8\n20,8,9\n40,9,7\n", {"start": 0, "duration": 1}, "line 1: .* is empty"),
         ("i,j,weight\n1,2,inf\n", {}, "line 2: .* not a finite number"),
         ("i,j,layer\n1,2,a\n2,3,\n", {}, "line 3: .*layer=None"),
         ("i,j,start,end\n1,2,0,1\n2,3,5,4\n", {}, r"Line 3 \(2 – 3\) ends before it starts"),

@@ -26,7 +26,12 @@ def read_with_doubts(path, **options):
 @pytest.mark.parametrize(
     ("content", "option", "nodes", "pairs"),
     [
-        ("".join(f"{3 * u + 1} {u} {v}\n" for u, v in RING), "columns=(1, 2)", 7, RING),
+        (
+            "".join(f"{3 * u + 1} {u} {v + 10}\n" for u, v in RING),
+            "columns=(1, 2)",
+            14,
+            [(u, v + 10) for u, v in RING],
+        ),
         ("0,1\n7,8\n8,9\n9,7\n", "header=True", 3, [(7, 8), (8, 9), (9, 7)]),
         ("0,1\n0,1\n1,2\n2,3\n", "header=True", 4, [(0, 1), (1, 2), (2, 3)]),
         ("9 3\n0 1\n1 2\n2 3\n", "header='counts'", 9, [(0, 1), (1, 2), (2, 3)]),
