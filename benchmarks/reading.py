@@ -22,10 +22,10 @@ def cpu(read):
 """
 
 
-def _timed(title: str, path: Path, ours: str, theirs: str = "") -> None:
+def _timed(title: str, path: Path, ours: str, theirs: str = "", reader: str = "read_links") -> None:
     """The best CPU time of two calls, and the growth of peak memory, each in a new process."""
     found = []
-    for call in (f"jb.read_links({str(path)!r}, {ours})", f"pd.read_csv({str(path)!r}, {theirs})"):
+    for call in (f"jb.{reader}({str(path)!r}, {ours})", f"pd.read_csv({str(path)!r}, {theirs})"):
         with python_process(_SETUP) as run:
             before = run("0").gigabytes
             calls = [run(f"cpu(lambda: {call})") for _ in range(2)]
@@ -61,6 +61,15 @@ def numbers(folder: Path) -> None:
         _timed(title, path, f"columns={columns}, {options}", "sep='\\t', header=None")
 
 
+def graphs(folder: Path) -> None:
+    """`read_network`, on pairs of integers with mean degree 10."""
+    path = folder / "pairs.tsv"
+    for edges in (1_250_000, 5_000_000):
+        _contacts(edges, edges // 5)[["i", "j"]].to_csv(path, sep="\t", header=False, index=False)
+        title = f"`read_network`, {edges:,} edges, {edges // 5:,} nodes"
+        _timed(title, path, "", "sep='\\t', header=None", reader="read_network")
+
+
 def words(folder: Path) -> None:
     """A CSV file with a header, names, dates, weights and layers."""
     table, path, rng = _contacts(10**7, 10**5), folder / "contacts.csv", np.random.default_rng(1)
@@ -77,4 +86,4 @@ def words(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, numbers, words)
+    run_parts(__doc__, numbers, words, graphs)

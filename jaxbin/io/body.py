@@ -1,6 +1,6 @@
 """The rows below a header, as columns.
 
-pandas parses each block of lines that has nothing odd in it, which is ten times as fast as `Rows`.
+pandas parses each block of lines that has nothing odd in it, which is far faster than `Rows`.
 Any other block goes through `Rows`, and both give the same cells.
 """
 
@@ -8,12 +8,14 @@ import contextlib
 import io
 import re
 from collections.abc import Collection, Iterator
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxbin.core.limits import require_memory
+from jaxbin.io.numerals import decimal_mark
 from jaxbin.io.rows import NUMBER, SPACES, Header, Row, Rows
 
 _BLOCK = 2**22
@@ -51,9 +53,7 @@ def read_body(rows: Rows, header: Header, width: int, spelt: Collection[int] = (
     lines = text.line_at(_BLOCK) * max(len(text.content) / _BLOCK, 1)
     size = _BYTES_PER_CELL * width * lines
     require_memory(size, f"Reading {text.path}", "Keep only the rows and columns that are used.")
-    # Between other delimiters a comma may be the decimal mark, and 1.500 a whole number.
-    has_point = rows.delimiter == "," or (rows.delimiter != ";" and "," not in text.content)
-    reader = _Blocks(rows, header, width, set(range(width)) - set(spelt) if has_point else set())
+    reader = _Blocks(rows, header, width, _with_decimal_point(rows, width) - set(spelt))
     parts = [reader.read(*block) for block in _blocks(rows, header.start) if block[0]]
     parts = [part for part in parts if part.lines.size] or [reader.by_row(1, "")]
     return Body(
@@ -69,6 +69,16 @@ def as_text(column: np.ndarray) -> np.ndarray:
         return column
     codes, distinct = pd.factorize(column)
     return np.array(list(map(str, distinct.tolist())), object)[codes]
+
+
+def _with_decimal_point(rows: Rows, width: int) -> set[int]:
+    """The columns in which 1.500 is surely not a whole number."""
+    if rows.delimiter != "," and "," in rows.text.content:
+        return set()
+    if rows.delimiter != ";":
+        return set(range(width))
+    columns = zip_longest(*(cells[:width] for _, cells in rows.sample()), fillvalue="")
+    return {i for i, cells in enumerate(columns) if decimal_mark(cells, ";") == "."}
 
 
 def _blocks(rows: Rows, start: int) -> Iterator[tuple[range, str]]:
@@ -108,8 +118,13 @@ class _Blocks:
             return False
         if any(mark[0] in block and mark in block for mark in (*self.rows.markers, "{")):
             return False
-        may_be_odd = not block.isascii() or any(c in block for c in "\v\f\x1c\x1d\x1e\x1f")
-        return not (delimiter == SPACES and may_be_odd and _ODD_SPACE.search(block))
+        return not (delimiter == SPACES and _may_have_odd_space(block) and _ODD_SPACE.search(block))
+
+    def may_need_trimming(self, block: str) -> bool:
+        delimiter, is_quoted = self.rows.delimiter, self.rows.quote in block
+        if delimiter == SPACES:
+            return is_quoted
+        return _may_have_odd_space(block) or any(c in block for c in " \t" if c != delimiter)
 
     def by_pandas(self, block: str, count: int) -> list[np.ndarray] | None:
         """The columns, if each of the `count` lines is a row that fills them."""
@@ -130,7 +145,7 @@ class _Blocks:
             return None
         if len(frame) < self.width or len(frame[0]) != count:
             return None
-        if delimiter != SPACES or self.rows.quote in block:
+        if self.may_need_trimming(block):
             frame = [_trimmed(column) for column in frame]
         needed = frame[:2] + frame[self.width - 1 : self.width] * (delimiter == SPACES)
         is_even = not any(_holds(column, "") for column in needed) and all(
@@ -184,6 +199,10 @@ def _has_padded_number(data: bytes, marks: str) -> bool:
     padded = (one == ord("0")) & (two - _ZERO < 10) & ~is_date_or_time
     signed = (one == ord("+")) | ((one == ord("-")) & (two == ord("0")) & (three != ord(".")))
     return bool((padded | signed).any())
+
+
+def _may_have_odd_space(block: str) -> bool:
+    return not block.isascii() or any(c in block for c in "\v\f\x1c\x1d\x1e\x1f")
 
 
 def _holds(column: np.ndarray, cell: str) -> bool:

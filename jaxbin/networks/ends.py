@@ -15,49 +15,46 @@ from jaxbin.networks.column_names import is_role_name
 Pair = tuple[int, int]
 
 _MOST_COLUMNS, _MOST_READINGS, _ROWS_COMPARED = 16, 5, 10_000
-# Shared labels over all labels. Numbers overlap by chance, and words hardly do.
-_FOR_NUMBERS, _FOR_WORDS, _CLEARLY, _NEARLY = 1 / 4, 1 / 50, 2 / 3, 0.9
+# An overlap is the shared labels over all labels. Numbers overlap by chance, and words hardly do.
+_GOOD_FOR_NUMBERS, _GOOD_FOR_WORDS, _HIGH, _NEARLY_ALL = 1 / 4, 1 / 50, 2 / 3, 0.9
 
 
 def readings(
     names: Sequence[str], columns: Sequence[np.ndarray], taken: Sequence[int] = ()
 ) -> tuple[Pair | None, list[Pair]]:
     """The pair of columns to go on with, if any, and the other pairs to ask about."""
-    # pandas and R write row numbers first, under no name.
-    places = range(list(names[:1]) == [""] and len(columns) > 2, len(columns))
+    has_row_numbers = list(names[:1]) == [""] and len(columns) > 2  # as pandas and R write
     taken = [*taken, *(i for i, name in enumerate(names) if is_role_name(name))]
-    free = [i for i in places if i not in taken][:_MOST_COLUMNS]
+    free = [i for i in range(has_row_numbers, len(columns)) if i not in taken][:_MOST_COLUMNS]
     if len(free) < 3:
         return next(combinations(free, 2), None), []
     labels, first = {i: _labels(columns[i]) for i in free}, (free[0], free[1])
-    varied = [i for i in free if len(labels[i]) > (len(columns[i]) > 2)]
-    pairs = sorted({first, *combinations(varied, 2)})
+    pairs = sorted({first, *combinations([i for i in free if len(labels[i])], 2)})
     overlap = {(i, j): _overlap(labels[i], labels[j], columns[i], columns[j]) for i, j in pairs}
-    best, *rest = ranked = sorted(pairs, key=lambda pair: (-overlap[pair], pair[1] - pair[0]))
     words = [pair for pair in pairs if all(labels[i].dtype == object for i in pair)]
-    good = [p for p in pairs if overlap[p] >= (_FOR_WORDS if p in words else _FOR_NUMBERS)]
-    if not rest or (best == first and first in good and overlap[rest[0]] < _NEARLY * overlap[best]):
+    good = [
+        p for p in pairs if overlap[p] >= (_GOOD_FOR_WORDS if p in words else _GOOD_FOR_NUMBERS)
+    ]
+    has_rival = any(overlap[p] >= _NEARLY_ALL * overlap[first] for p in pairs if p != first)
+    if pairs == [first] or (first in good and not has_rival):
         return first, []
+    best, *_ = ranked = sorted(pairs, key=lambda pair: (-overlap[pair], pair[1] - pair[0]))
     # Later columns may overlap as a start and an end do, and a sorted one is most likely a time.
-    bar = _CLEARLY if best == (free[1], free[2]) else np.inf if first in good else _NEARLY
+    bar = _HIGH if best == (free[1], free[2]) else np.inf if first in good else _NEARLY_ALL
     is_beaten = overlap[best] >= bar and not pd.Index(columns[best[1]]).is_monotonic_increasing
     chosen = None if best != first and is_beaten else first
-    chosen = good[0] if first not in good and good[:1] and good[0] in words else chosen
+    chosen = good[0] if good and good[0] != first and good[0] in words else chosen
     return chosen, [p for p in dict.fromkeys([*ranked[:_MOST_READINGS], first]) if p != chosen]
 
 
 def _labels(column: np.ndarray) -> pd.Index:
-    """The distinct values, with numbers as such. Fractions are no labels."""
+    """The distinct values, with numbers as such. Fractions are no labels, nor is a constant."""
     labels = pd.Index(pd.unique(column), dtype=column.dtype)
     if column.dtype == object:
-        labels = labels[~labels.isin(MISSING)]
-        numbers = pd.to_numeric(labels, errors="coerce")
+        numbers = pd.to_numeric(labels := labels[~labels.isin(MISSING)], errors="coerce")
         labels = (labels.where(numbers.isna(), numbers) if numbers.hasnans else numbers).unique()
-    return (
-        labels[:0]
-        if labels.dtype.kind == "f" and (labels.to_numpy().round() != labels).any()
-        else labels
-    )
+    has_fractions = labels.dtype.kind == "f" and (labels.to_numpy().round() != labels).any()
+    return labels[:0] if has_fractions or (len(labels) == 1 and len(column) > 2) else labels
 
 
 def _overlap(one: pd.Index, other: pd.Index, first: np.ndarray, second: np.ndarray) -> float:

@@ -18,7 +18,6 @@ from jaxbin.io.rows import (
     Row,
     Rows,
     bare_name,
-    column_name,
     usual_width,
 )
 from jaxbin.networks.adjacency import Edges
@@ -54,8 +53,8 @@ def read_edge_list(rows: Rows, sample: list[Row], options: Options) -> FileEdges
     is_spaced = rows.delimiter == SPACES
     width = width if is_spaced and options.columns is None else max(width, len(header.names))
 
-    ends = _given_ends(options.columns, header.names, width) or declared_ends(header.names)
-    ends = ends or ((0, 1) if counts.is_konect or has_dicts else None)
+    ends = declared_ends(header.names) or ((0, 1) if counts.is_konect or has_dicts else None)
+    ends = _given_ends(options.columns, header.names, width) if options.columns else ends
     body = read_body(rows, header, max(width, max(ends or (0, 1)) + 1), ends or ())
     others = list[Pair]()
     if ends is None:
@@ -77,18 +76,13 @@ def read_edge_list(rows: Rows, sample: list[Row], options: Options) -> FileEdges
     return from_events(text, found) if counts.dynamic else found
 
 
-def _given_ends(columns: tuple[Column, Column] | None, names: list[str], width: int) -> Pair | None:
-    def position(column: Column) -> int:
-        if isinstance(column, str):
-            known = {column_name(name): name for name in reversed(names)}
-            return names.index(
-                known.get(column_name(column)) or checks.choice("column", column, names)
-            )
-        return checks.integer("A position in columns", column, 0, width - 1)
-
-    if columns is None:
-        return None
-    source, target = map(position, columns)
+def _given_ends(columns: tuple[Column, Column], names: list[str], width: int) -> Pair:
+    source, target = (
+        (candidates(names, c, ()) or [names.index(checks.choice("column", c, names))])[0]
+        if isinstance(c, str)
+        else checks.integer("A position in columns", c, 0, width - 1)
+        for c in columns
+    )
     if source == target:
         raise ValueError(f"columns must be two different columns, not {columns!r}.")
     return source, target

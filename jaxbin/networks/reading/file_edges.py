@@ -45,7 +45,7 @@ class FileEdges(NamedTuple):
         return [
             i
             for i, cells in enumerate(self.data.columns)
-            if i not in used and (cells.dtype != object or (cells != "").any())
+            if i not in used and (cells.dtype != object or any(cells.to_numpy()))
         ]
 
 

@@ -111,6 +111,7 @@ GRAPHML = """<graphml><key id="w" for="edge" attr.name="Weight"><default>4</defa
     [
         ("Source,Target,Freq\na,b,10\nb,c,3\n", False, [("a", "b", 10), ("b", "c", 3)]),
         ("from;to;weight\na;b;0,5\nb;c;1.200,5\n", False, [("a", "b", 0.5), ("b", "c", 1200.5)]),
+        ("i;j;weight\n1;2;1.500\n2;3;0.25\n", False, [(1, 2, 1.5), (2, 3, 0.25)]),
         ("layer,i,j\n01,1,2\n1,2,3\n", False, [(1, 2, 1, "01"), (2, 3, 1, "1")]),
         (
             "onset terminus tail head\n0 2 1 2\n1 Inf 3 2\n",
@@ -288,6 +289,7 @@ def test_what_is_left_is_told(links_in, content, rows, words):
         ("i,j,Weight\n1,2,3\n\n2,3,x\n", {}, "line 4: column 'Weight' holds 'x'"),
         ("i,j,weight\n1,2,3\n2,3,\n", {}, "line 3: .* is empty.*skip_missing=True"),
         (",7,8\n20,8,9\n40,9,7\n", {"start": 0, "duration": 1}, "line 1: .* is empty"),
+        ("i;j;weight\n1;2;1.500\n", {}, "line 2: .* may be 1.5 or 1500"),
         ("i,j,weight\n1,2,inf\n", {}, "line 2: .* not a finite number"),
         ("i,j,layer\n1,2,a\n2,3,\n", {}, "line 3: .*layer=None"),
         ("i,j,start,end\n1,2,0,1\n2,3,5,4\n", {}, r"Line 3 \(2 – 3\) ends before it starts"),
