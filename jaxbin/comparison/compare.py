@@ -72,7 +72,8 @@ def compare(
     if not (links or isinstance(network, Degrees)):
         network = as_adjacency(next(iter(groupings.values()), network))
         groupings |= {f"by {by}": Groups(network, by) for by in ("degree", "node")}
-    degrees, runs = as_degrees(links._simple if links else network), checks.integer("runs", runs, 2)
+    degrees = Degrees.from_sequence(np.diff(links._simple.indptr)) if links else as_degrees(network)
+    runs = checks.integer("runs", runs, 2)
     # The cost of the variances grows with the number of times, and with the largest degree.
     count = 25 if degrees.degrees[-1] <= 60 else 9
     ts = checks.number("time", time, 0, strict=True) * np.linspace(0, 1, count) ** 1.5

@@ -76,7 +76,7 @@ def on_the_wall(cells: pd.Series) -> pd.Series:
         return cells.dt.tz_localize(None) if cells.dt.time.nunique() == 1 else cells
     if not pd.api.types.is_string_dtype(cells):
         return cells
-    local = cells.str.replace(_OFFSET, "", regex=True)
+    local = cells.astype(object).str.replace(_OFFSET, "", regex=True)
     return local if local.str.extract(f"({_CLOCK})")[0].nunique() == 1 else cells
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbin.core.notices import AmbiguousFileWarning, first_few, warn
-from jaxbin.networks.column_names import declared_ends
+from jaxbin.networks.column_names import declared_ends, named_ends
 from jaxbin.networks.ends import Pair, described, readings
 
 
@@ -27,10 +27,11 @@ def is_cross_table(frame: pd.DataFrame) -> bool:
     """Whether its rows and columns are nodes, though not the same, as from `pandas.crosstab`."""
     if is_matrix_frame(frame) or not all(kind.kind in "biuf" for kind in frame.dtypes):
         return False
+    names = list(map(str, frame.columns))
     if frame.index.name is not None and frame.columns.name is not None:
-        return True
+        return not named_ends(names)
     has_names = pd.api.types.is_string_dtype(frame.index) and frame.index.is_unique
-    if not has_names or declared_ends(list(map(str, frame.columns))):
+    if not has_names or declared_ends(names):
         return False
     return bool(frame.isin([0, 1]).all(axis=None))
 

@@ -77,13 +77,20 @@ def _values(
     if dayfirst is None:
         times = (i for role in ("start", "end") for i in roles.get(role, ()))
         dayfirst = order_shown(found.data.columns[i] for i in times)
-    values: dict[Hashable, pd.Series] = {
-        role: _layers(found.data, *columns)
-        if role == "layer"
-        else _quantities(found, role, columns, dayfirst)
-        for role, columns in roles.items()
-        if columns
-    }
+    values: dict[Hashable, pd.Series] = {}
+    for role, columns in ((role, columns) for role, columns in roles.items() if columns):
+        try:
+            is_layer = role == "layer"
+            values[role] = (
+                _layers(found.data, columns[0])
+                if is_layer
+                else _quantities(found, role, columns, dayfirst)
+            )
+        except ValueError as error:
+            if columns != [found.roles.get(role)]:
+                raise
+            option = "start" if role == "end" else role
+            raise ValueError(f"{error} To do without that column, pass {option}=None.") from None
     for role, other in [("start", "end"), ("end", "start")]:
         if roles.get(role) == []:
             values[role] = values[other].where(np.zeros(len(values[other]), bool))
@@ -100,7 +107,6 @@ def _layers(table: Table, column: int) -> pd.Series:
     codes, written = pd.factorize(table.columns[column])
     names = [tidy(str(name)) for name in written.tolist()]
     if "" in names:
-        table = table._replace(if_missing=f"{table.if_missing} For no layers, pass layer=None.")
         raise table.fault(column)(int(np.argmax(codes == names.index(""))), "")
     places, layers = pd.factorize(np.array(typed(names), object))
     return pd.Series(pd.Categorical.from_codes(places[codes], layers))

@@ -290,6 +290,7 @@ def test_what_is_left_is_told(links_in, content, rows, words):
         ("i,j,weight\n1,2,3\n2,3,\n", {}, "line 3: .* is empty.*skip_missing=True"),
         (",7,8\n20,8,9\n40,9,7\n", {"start": 0, "duration": 1}, "line 1: .* is empty"),
         ("i;j;weight\n1;2;1.500\n", {}, "line 2: .* may be 1.5 or 1500"),
+        ("i,j,start,end\n1,2,Lima,Quito\n", {}, "line 2: .*'Lima'.*start=None"),
         ("i,j,weight\n1,2,inf\n", {}, "line 2: .* not a finite number"),
         ("i,j,layer\n1,2,a\n2,3,\n", {}, "line 3: .*layer=None"),
         ("i,j,start,end\n1,2,0,1\n2,3,5,4\n", {}, r"Line 3 \(2 – 3\) ends before it starts"),
