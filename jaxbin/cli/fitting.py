@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _OF_COUNTS = ("population", "reported", "dispersion", "delay", "cumulative")
 _ONLY_WITH_COUNTS = (*_OF_COUNTS, "forecast")
 _OF_A_MODEL = ("model", "free", "initial")
-_READING = ("columns", "dayfirst", "sheet")
+_READING = ("columns", "dayfirst", "sheet", "where", "weeks")
 _MOST_INTERVALS = 10_000
 
 

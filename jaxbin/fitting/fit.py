@@ -139,6 +139,9 @@ def fit(
     unit: str | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
+    where: Mapping[str, object] | None = None,
+    skip_missing: bool | None = None,
+    weeks: str | None = None,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 1000,
     check: bool = True,
@@ -181,6 +184,9 @@ def fit(
         dayfirst: Whether 02/03/2021 is in March, if no other date in the table shows it. Dates are
             counted in days from the first.
         sheet: The name of the sheet, in a workbook that has several.
+        where: Which rows of a table to use, such as {"region": "north"}.
+        skip_missing: Whether to leave out the rows of a table that have no value.
+        weeks: "iso" or "cdc", if a table's numbered weeks do not show which they are.
         optimizer: Any optax optimiser. It gets gradients in reverse mode, so thousands of values
             can be free. By default the steps are Gauss–Newton's, which suit a few: SciPy's for
             least squares, and Fisher's scoring for a likelihood.
@@ -205,19 +211,17 @@ def fit(
     require_not_forked()
     if checks.is_traced((model, network, initial, data)):
         raise TypeError("fit runs its own loop, so it cannot run under jit, vmap or grad.")
-    table = TableOptions(columns, unit, dayfirst, sheet)
+    table = TableOptions(columns, unit, dayfirst, sheet, where, skip_missing, weeks)
     request = Request(model, network, free, initial, closure, quantity, size, table, progress)
     task, chosen = task_of(data, request), as_optimizer(optimizer)
-    task, check = (
-        SampledTask(task) if isinstance(closure, Exact) else task,
-        checks.flag("check", check),
-    )
+    task = SampledTask(task) if isinstance(closure, Exact) else task
+    checked_on = network if checks.flag("check", check) else None
     objective = task.objective(with_jacobians=chosen is None)
     method = task.default_method
     if chosen is not None:
         method = functools.partial(follow_optimizer, optimizer=chosen)
     search = _minimise(objective, method, checks.integer("max_steps", max_steps, 1), progress)
-    return _result(task, objective, search, network if check else None, progress)
+    return _result(task, objective, search, checked_on, progress)
 
 
 @functools.singledispatch

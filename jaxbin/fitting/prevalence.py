@@ -14,9 +14,9 @@ from jaxbin.fitting.counts.series import looks_cumulative
 from jaxbin.fitting.data import Data
 from jaxbin.fitting.tables import TableOptions
 from jaxbin.fitting.times import CALENDAR, TIME
+from jaxbin.io.table import open_table
 from jaxbin.models._multistate import MultiStateModel, scheme_of
 from jaxbin.models._parameters import Parametrised
-from jaxbin.networks.reading.table import open_table
 
 _PREVALENCE = ("density", "rho", "prevalence", "infected")
 _AS_COUNTS = (

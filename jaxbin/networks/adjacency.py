@@ -43,6 +43,10 @@ class Edges(NamedTuple):
     attributes: Sequence[dict[str, Any]] = ()  # of each node, if they were asked for
     other_data: Sequence[Hashable] = ()  # the names of numbers on the edges, besides the weight
 
+    def rows(self, kept: np.ndarray) -> "Edges":
+        """Only these edges, among the same nodes."""
+        return self._replace(sources=self.sources[kept], targets=self.targets[kept])
+
 
 @runtime_checkable
 class OnGraph(Protocol):
@@ -133,7 +137,7 @@ def require_graph_memory(nodes: int, edges: int) -> None:
 def simplify(edges: Edges) -> tuple[Adjacency, str]:
     """The simple undirected graph, and the end of a sentence on what changed, if anything did."""
     proper = edges.sources != edges.targets
-    arcs = _pattern(edges.sources[proper], edges.targets[proper], len(edges.labels))
+    arcs = pattern(edges.sources[proper], edges.targets[proper], len(edges.labels))
     links = arcs + arcs.T
     links.sort_indices()
     loops = proper.size - np.count_nonzero(proper)
@@ -164,9 +168,9 @@ def require_square(matrix: sparse.sparray) -> int:
     return size
 
 
-def matrix_edges(matrix: sparse.sparray) -> Edges:
-    """The non-zero entries of a sparse adjacency matrix, whose nodes are 0 to N − 1."""
-    size = require_square(matrix)
+def matrix_entries(matrix: sparse.sparray) -> sparse.coo_array:
+    """The non-zero entries of an adjacency matrix."""
+    require_square(matrix)
     entries = sparse.coo_array(matrix)
     if not np.isfinite(entries.data).all():
         raise ValueError("The adjacency matrix holds NaN or infinity. Use 0 where no edge is.")
@@ -175,11 +179,18 @@ def matrix_edges(matrix: sparse.sparray) -> Edges:
         # Repeated entries of a sparse matrix add up, and here some may have cancelled.
         entries = summed.tocoo()
     stored = entries.data != 0
-    rows, columns = entries.row[stored], entries.col[stored]
-    pattern = _pattern(rows, columns, size)
-    directed = (pattern != pattern.T).nnz > 0
+    ends = (entries.row[stored], entries.col[stored])
+    return sparse.coo_array((entries.data[stored], ends), entries.shape)
+
+
+def matrix_edges(matrix: sparse.sparray) -> Edges:
+    """The edges of a sparse adjacency matrix, whose nodes are 0 to N − 1."""
+    entries = matrix_entries(matrix)
+    rows, columns, size = entries.row, entries.col, entries.shape[0]
+    arcs = pattern(rows, columns, size)
+    directed = (arcs != arcs.T).nnz > 0
     once = directed | (rows <= columns)
-    weighted = bool((entries.data[stored] != 1).any())
+    weighted = bool((entries.data != 1).any())
     return Edges(rows[once], columns[once], range(size), directed, weighted)
 
 
@@ -198,7 +209,8 @@ def _is_simple(matrix: sparse.sparray) -> bool:
     )
 
 
-def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
+def pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
+    """Which pairs of nodes occur, however often."""
     return sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=(size, size))
 
 
@@ -256,7 +268,8 @@ def in_order(labels: Iterable[Any]) -> list[Any]:
 def advice_for(network: object) -> str:
     """A sentence on how to pass something that is nearly a network."""
     if isinstance(network, str | bytes | os.PathLike):
-        return f" For a file, pass jaxbin.read_network({os.fsdecode(network)!r:.200})."
+        name = f"{os.fsdecode(network)!r:.200}"
+        return f" For a file, pass jaxbin.read_network({name}) or jaxbin.read_links({name})."
     if hasattr(network, "__array__") or isinstance(network, list | tuple):
         return (
             " For a dense adjacency matrix pass scipy.sparse.csr_array(matrix), for pairs of nodes"

@@ -48,12 +48,17 @@ def contact_times(edges: EdgeData, options: TimeOptions) -> ContactTimes:
     given = {"start": edges.column("start", options.start)}
     if options.end is not None:
         given["end"] = edges.column("end", options.end)
-    for role, values in given.items():
+    for role, values in () if edges.has_open_times else given.items():
         edges.require(
             values.notna(),
             lambda _, role=role: f"has no {role}. A lasting link starts at -inf and ends at inf.",  # type: ignore[misc]
         )
     times, dated = _since_origin(edges, given, options.origin)
+    if edges.has_open_times:
+        times = [
+            np.where(np.isnan(t), bound, t)
+            for t, bound in zip(times, (-np.inf, np.inf), strict=False)
+        ]
     duration, period, unit = (
         _length(name, getattr(options, name), dated) for name in ("duration", "period", "unit")
     )
@@ -65,8 +70,9 @@ def contact_times(edges: EdgeData, options: TimeOptions) -> ContactTimes:
         return " to ".join(str(values.iloc[row]) for values in given.values())
 
     edges.require(ends >= starts, lambda row: f"ends before it starts: it lasts from {span(row)}.")
+    scaled = ContactTimes(starts / unit, ends / unit, period and period / unit)
     edges.require(
-        ends / unit > starts / unit,
+        scaled.ends > scaled.starts,
         lambda row: (
             f"is a contact of no length, at {span(row)}, so nothing could happen in it. Give "
             "contacts a duration=. One of probability p has the weight "
@@ -75,9 +81,9 @@ def contact_times(edges: EdgeData, options: TimeOptions) -> ContactTimes:
     )
     if period:
         _require_one_period(edges, starts, ends, period, _DAY if dated else 1)
-    elif edges.kept.any() and ends[edges.kept].max() <= 0:
+    elif edges.kept.any() and not (edges.kept & (ends > 0)).any():
         raise ValueError("Every contact has ended by the origin, at which the dynamics start.")
-    return ContactTimes(starts / unit, ends / unit, period and period / unit)
+    return scaled
 
 
 def _since_origin(
@@ -97,16 +103,19 @@ def _since_origin(
     elif dated := kinds <= set(_DATES):
         spans = [pd.to_datetime(values) for values in given.values()]
         zero = spans[0][edges.kept].min() if is_first or origin is None else _date(origin, spans[0])
+        zero = spans[-1].min() if pd.isna(zero) else zero  # No link has a start.
     if dated:
         nanosecond = pd.Timedelta(1, "ns")
         return [((span - zero) / nanosecond).to_numpy(float) for span in spans], True
     times = [edges.numbers(role, values) for role, values in given.items()]
     if is_first:
-        finite = times[0][edges.kept & np.isfinite(times[0])]
-        origin = finite.min() if finite.size else 0.0
+        counts = edges.kept & np.isfinite(times[0])
+        origin = times[0].min(where=counts, initial=np.inf) if counts.any() else 0.0
     elif isinstance(origin, str):
         raise ValueError(f"origin must be 'first' or a number, as the times are, not {origin!r}.")
-    return [time - checks.number("origin", origin or 0.0) for time in times], False
+    for time in times:  # They are copies.
+        time -= checks.number("origin", origin or 0.0)
+    return times, False
 
 
 def _date(origin: Any, dates: pd.Series) -> pd.Timestamp:

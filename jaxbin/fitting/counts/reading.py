@@ -16,11 +16,13 @@ from jaxbin.fitting.counts.clock import Clock, Times, usual_interval, warn_of_ga
 from jaxbin.fitting.counts.counts import Counts
 from jaxbin.fitting.counts.headings import CASES, NEW, TOTALS, says_cumulative
 from jaxbin.fitting.times import CALENDAR, TIME, times_of
+from jaxbin.io.columns import Table, is_empty
+from jaxbin.io.dates import as_dates
+from jaxbin.io.selection import rows_where
+from jaxbin.io.table import open_table
+from jaxbin.io.weeks import FIRST_DAY
 from jaxbin.models._duration import Duration
 from jaxbin.models._per_group import PerGroup
-from jaxbin.networks.reading.columns import Table, is_empty
-from jaxbin.networks.reading.dates import as_dates
-from jaxbin.networks.reading.table import open_table
 
 _OUR_NAMES = {"time": "ts", "value": "value", "group": "group"}
 _OF_MOVES, _OF_STATES = (*NEW, *CASES, *TOTALS), ("prevalence", "infected", *CASES)
@@ -40,6 +42,8 @@ def read_counts(
     columns: Mapping[str, str] | Sequence[str] | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
+    where: Mapping[str, object] | None = None,
+    weeks: str | None = None,
 ) -> Counts:
     r"""Read `Counts` from a table with a row for each time, or for each time and group.
 
@@ -58,6 +62,8 @@ def read_counts(
             those keys.
         dayfirst: Whether 02/03/2021 is in March, if no other date in the table shows it.
         sheet: The name of the sheet, in a workbook that has several.
+        where: Which rows to use, such as {"region": "north"}.
+        weeks: "iso" or "cdc", if numbered weeks do not show which they are.
 
     Returns:
         The `Counts`. If moves are counted from a time 0 on, each time is the start of its interval.
@@ -74,8 +80,10 @@ def read_counts(
     dayfirst = None if dayfirst is None else checks.flag("dayfirst", dayfirst)
     spellings = _OF_MOVES if of_moves else _OF_STATES
     sought = {"value": spellings, "ts": (*TIME, *CALENDAR)} | {k: (v,) for k, v in chosen.items()}
-    table = open_table(path, {"value": spellings}, sought, ["ts", "value"], sheet).renamed(chosen)
-    value, found = table.find("value", spellings), times_of(table, "ts" in chosen, dayfirst)
+    table = open_table(path, {"value": spellings}, sought, ["ts", "value"], sheet)
+    table = rows_where(table, where).renamed(chosen)
+    weeks = weeks and checks.choice("weeks", weeks, FIRST_DAY)
+    value, found = table.find("value", spellings), times_of(table, "ts" in chosen, dayfirst, weeks)
     if value is None or found is None:
         wanted = f"counts ({', '.join(spellings[:2])}, cases, count)" if found else "times or dates"
         raise ValueError(
@@ -139,7 +147,10 @@ def _series(
         for row in np.flatnonzero(frame["group"].map(is_empty)).tolist():
             raise table.fault(group)(row, "")
     for row in np.flatnonzero(frame.duplicated()).tolist():
-        advice = "Add up their counts, or name a column of groups with columns={'group': ...}"
+        advice = (
+            "Add up their counts, pick one series with where=, or name a column of groups with "
+            "columns={'group': ...}"
+        )
         raise table.fault(column)(row, f"as an earlier row does. {advice}")
     rows = np.flatnonzero(~frame["time"].duplicated())
     if group is None:

@@ -26,7 +26,12 @@ def read_with_doubts(path, **options):
 @pytest.mark.parametrize(
     ("content", "option", "nodes", "pairs"),
     [
-        ("".join(f"{3 * u + 1} {u} {v}\n" for u, v in RING), "columns=(1, 2)", 7, RING),
+        (
+            "".join(f"{3 * u + 1} {u} {v + 10}\n" for u, v in RING),
+            "columns=(1, 2)",
+            14,
+            [(u, v + 10) for u, v in RING],
+        ),
         ("0,1\n7,8\n8,9\n9,7\n", "header=True", 3, [(7, 8), (8, 9), (9, 7)]),
         ("0,1\n0,1\n1,2\n2,3\n", "header=True", 4, [(0, 1), (1, 2), (2, 3)]),
         ("9 3\n0 1\n1 2\n2 3\n", "header='counts'", 9, [(0, 1), (1, 2), (2, 3)]),
@@ -50,6 +55,12 @@ def read_with_doubts(path, **options):
             "delimiter='last space'",
             4,
             [("Jo Ek", "red"), ("Jo Ek", "blue"), ("Al Ro", "red")],
+        ),
+        (
+            "plant,x,y,z\na,5,0,2\nb,0,7,0\nc,0,0,9\nd,0,4,0\n",
+            "format='two-mode'",
+            7,
+            ["ax", "az", "by", "cz", "dy"],
         ),
         ("a b 1\na c 0\nb c 1\n", "zero_edges=False", 3, ["ab", "bc"]),
     ],
@@ -88,6 +99,8 @@ def test_other_columns_are_seen_in_a_long_file_that_is_sorted_by_time(write):
         ("from,to,count\n1,2,0\n1,3,2\n2,3,0.0\n", "a.csv", 3, [(1, 3)]),
         ("from,to,rating\n1,2,0\n1,3,2\n2,3,1\n", "a.csv", 3, [(1, 2), (1, 3), (2, 3)]),
         ("% sym dynamic\n2 1 -1 9\n1 2 1 5\n2 3 1 1\n2 3 -1 2\n3 2 1 3\n", "out.a", 3, [(2, 3)]),
+        ("% sym dynamic\n1 2 +1 10\n1 2 +1 11\n1 2 -1 12\n", "out.a", 2, [(1, 2)]),
+        (",a,b,c\na,False,True,False\nb,True,False,False\nc,FALSE,FALSE,FALSE\n", "a", 3, ["ab"]),
         ("% asym dynamic\n1 2 +1\n2 1 +1\n1 2 -1\n", "out.a", 2, [(1, 2)]),
         ("('a', 'b')\n('b', 'c'),\n", "a.txt", 3, ["ab", "bc"]),
         ("[(1, 2, {'weight': 3}), (2, 3, {})]", "a.txt", 3, [(1, 2), (2, 3)]),

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxbin.core.limits import MAX_FILE_NODES
-from jaxbin.networks.reading.packing import Contents
-from jaxbin.networks.reading.workbook import sheets_of
+from jaxbin.core.notices import AmbiguousFileWarning, counted, warn
+from jaxbin.io.packing import Contents
+from jaxbin.io.workbook import sheets_of
 
 _BLOCK = 2**20
 _MARKS = {
@@ -43,18 +44,25 @@ class Text:
     nodes: "Text | None" = None
     delimiter: str | None = None  # if it is known
 
-    def note_ambiguity(self, what: str, taken: str, *others: str) -> None:
+    def note_ambiguity(self, what: str, taken: str, *others: str, shown: str = "") -> None:
         """Note other readings than the one `taken`. Each ends in the option that picks it."""
         self.ambiguities.append(
             f"{self.path}: {what} was read as {taken}, but may be {', or '.join(others)}. Pass the "
-            "option that is right."
+            f"option that is right.{shown}"
         )
 
-    def blocks(self) -> Iterator[str]:
-        """The contents in runs of whole lines."""
+    def tell(self, *remarks: str) -> None:
+        """Give the one routine warning, which starts with `remarks`, and then the doubts."""
+        if said := " ".join(filter(None, [*remarks, *self.notes])):
+            warn(f"{self.path}: {said}")
+        for ambiguity in self.ambiguities:
+            warn(ambiguity, AmbiguousFileWarning)
+
+    def blocks(self, size: int = _BLOCK) -> Iterator[str]:
+        """The contents in runs of whole lines, of about `size` characters."""
         start = 0
         while start < len(self.content):
-            end = self.content.find("\n", start + _BLOCK) + 1 or len(self.content)
+            end = self.content.find("\n", start + size) + 1 or len(self.content)
             yield self.content[start:end]
             self.on_progress(start := end)
 
@@ -112,7 +120,12 @@ def read_text(
         return _filled(text, file.data, encoding)
     if encoding is not None:
         raise text.error(None, "encoding= is for text files, and does not apply to a workbook.")
-    cells, listed = sheets_of(file, sheet, usual)
+    cells, listed, hidden = sheets_of(file, sheet, usual)
+    if hidden:
+        text.ambiguities.append(
+            f"{text.path}: the sheet hides {counted(hidden, 'row')}, as a filter does. Hidden rows "
+            "were read like the others. Delete them if they are not meant, or else show them."
+        )
     text.nodes = _filled(replace(text), listed.encode(), "utf-8") if listed else None
     text.delimiter = "\t" if "\t" in cells else None
     return _filled(text, cells.encode(errors="replace"), "utf-8")
@@ -120,7 +133,9 @@ def read_text(
 
 def _filled(text: Text, data: bytes, encoding: str | None) -> Text:
     content = _guess(data, text) if encoding is None else _decode(data, encoding, text)
-    content = content.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    content = content.lstrip("\ufeff").rstrip("\x1a")
+    if "\r" in content:
+        content = content.replace("\r\n", "\n").replace("\r", "\n")
     if content.startswith("```"):
         content = re.sub(r"(?m)^```.*", "", content)
     text.content = content
