@@ -186,3 +186,14 @@ def test_the_days_that_a_real_table_lacks_are_reported():
 )
 def test_what_a_heading_means(heading, meaning):
     assert meaning_of(heading) == meaning
+
+
+def test_one_series_of_a_stacked_table_in_the_weeks_of_the_cdc():
+    rows = {"year": [2015, 2015, 2016], "week": [51, 52, 1], "cases": [4, 5, 6]}
+    north = pd.DataFrame(rows).assign(region="north")
+    table = pd.concat([north.assign(region="south", cases=0), north])
+    given = {"of": ("S", "I"), "population": 100, "weeks": "cdc"}
+    with pytest.raises(ValueError, match="pick one series with where="):
+        jb.read_counts(table, **given)
+    found = jb.read_counts(table, where={"region": "north"}, **given)
+    assert (found.ts.tolist(), found.counts.tolist()) == ([7, 14, 21], [4, 5, 6])
