@@ -42,7 +42,8 @@ def _cost(closure: str, delay: jb.Duration | None) -> list[float]:
         model, data = SEIR.replace(infection=x[0]), cases.replace(reported=x[2], dispersion=x[3])
         return jb.log_likelihood(model, NET, data, initial=x[1], closure=closure, throw=False)
 
-    functions = (solved, jax.jit(solved), jax.jit(jax.value_and_grad(likelihood)))
+    forward = jax.jacfwd(lambda x: (likelihood(x),) * 2, has_aux=True)
+    functions = (solved, *map(jax.jit, (solved, jax.value_and_grad(likelihood), forward)))
     return _least_cpu_times(*(functools.partial(function, given) for function in functions))
 
 
@@ -50,12 +51,13 @@ def cost() -> None:
     """A jitted value and gradient for 100 daily counts, beside a solve at those times."""
     late = jb.Duration.gamma(4, 2)
     for closure, delay in [("ame", None), ("pa", None), ("mf", None), ("ame", late)]:
-        plain, jitted, ours = _cost(closure, delay)
-        print(
-            f"{closure}, delay {delay}: {1e3 * ours:.1f} ms, which is {ours / plain:.1f} solves "
-            f"or {ours / jitted:.1f} jitted ones",
-            flush=True,
-        )
+        plain, jitted, *ours = _cost(closure, delay)
+        for mode, seconds in zip(("reverse", "forward"), ours, strict=True):
+            print(
+                f"{closure}, delay {delay}, {mode} mode: {1e3 * seconds:.1f} ms, which is "
+                f"{seconds / plain:.1f} solves or {seconds / jitted:.1f} jitted ones",
+                flush=True,
+            )
 
 
 class Setting(NamedTuple):

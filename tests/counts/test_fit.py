@@ -232,7 +232,6 @@ def test_a_parameter_that_the_model_and_the_counts_share_by_name_is_never_mixed_
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The chance of the outbreak")
 @pytest.mark.parametrize("law", ["gamma", "lognormal", "weibull", "fixed"])
 def test_a_delay_and_a_duration_and_a_switch_are_fitted_together(law):
     def model(mean, time):
@@ -246,14 +245,14 @@ def test_a_delay_and_a_duration_and_a_switch_are_fitted_together(law):
         means = jb.fit(model(3.3, 8.4), PAIRS, flat, free="dispersion", **OPTIONS).prediction
     cases = counts_of(np.round(means), population=1e7, delay=delay(2.0), cumulative=False)
     free = ["delay.mean", "recovery.mean", "infection.times"]
-    result = jb.fit(model(3.0, 9.7), PAIRS, cases, free=free, **OPTIONS)
+    with pytest.warns(UserWarning, match="chance of the outbreak"):
+        result = jb.fit(model(3.0, 9.7), PAIRS, cases, free=free, **OPTIONS)
     found = [result.data.delay.mean, result.model.recovery.mean, *result.model.infection.times]
     assert result.converged
     assert found == pytest.approx([3.0, 3.3, 8.4], rel=1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The chance of the outbreak")
 @pytest.mark.parametrize("links", [False, True], ids=["Groups", "Links"])
 def test_rates_and_reported_shares_are_fitted_by_group(links):
     graph, ts = nx.cycle_graph(12), np.arange(1.0, 9)
@@ -262,11 +261,12 @@ def test_rates_and_reported_shares_are_fitted_by_group(links):
     )
     truth = jb.models.SIS(jb.PerGroup({"$ab$": 0.9, "c": 0.5}), 0.4)
     flows = jb.solve(truth, towns, ts, initial=0.05, flows=True).flows.by_interval.by_group[0, 1]
-    seen = np.round(flows * np.array([1e6, 2e6]) * [0.2, 0.6])
+    seen = np.round(np.asarray(flows) * [1e6, 2e6] * [0.2, 0.6])
     options = {"of": (0, 1), "population": 3e6, "reported": jb.PerGroup({"c": 0.3}, default=0.4)}
     cases = jb.Counts(ts, {"c": seen[:, 1], "$ab$": seen[:, 0]}, **options)
     start = truth.replace(infection=jb.PerGroup([0.6, 0.6]))
-    result = jb.fit(start, towns, cases, free=["infection", "reported"], initial=0.05)
+    with pytest.warns(UserWarning, match="chance of the outbreak"):
+        result = jb.fit(start, towns, cases, free=["infection", "reported"], initial=0.05)
     assert result.model.infection.values == pytest.approx([0.9, 0.5], rel=1e-3)
     assert result.data.reported.values == pytest.approx([0.2, 0.6], rel=1e-3)
     np.testing.assert_allclose(result.predict().mean, seen[:, ::-1], rtol=1e-4)
