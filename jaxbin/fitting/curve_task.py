@@ -21,7 +21,8 @@ from jaxbin.fitting.scatter import scatter_of, shape_of, weights_of
 from jaxbin.fitting.search import Method, Trial, Vector
 from jaxbin.fitting.sources import opened
 from jaxbin.fitting.squares import Squares
-from jaxbin.fitting.theory import Adjoint, AnyTheory, theory_of
+from jaxbin.fitting.theories import theory_of
+from jaxbin.fitting.theory import Adjoint, AnyTheory
 from jaxbin.fitting.trust_region import trust_region
 from jaxbin.fitting.unknowns import as_start, as_unknowns
 from jaxbin.networks.degrees import Degrees

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxbin.core.notices import warn
 from jaxbin.core.status import SolverError
+from jaxbin.fitting.closure_theory import deviations
 from jaxbin.fitting.data import Data
-from jaxbin.fitting.theory import deviations
 
 # With fewer runs their scatter is a poorer guide than the theory.
 _ENOUGH_RUNS = 10

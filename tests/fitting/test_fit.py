@@ -155,7 +155,7 @@ def test_a_fit_keeps_no_value_that_the_rates_read_before(monkeypatch):
         density = initial * growth / (1 + initial * spread * (growth - 1) / (spread - loss))
         return types.SimpleNamespace(density=density, status=0)
 
-    monkeypatch.setattr("jaxbin.fitting.theory.solve", closed_form)
+    monkeypatch.setattr("jaxbin.fitting.closure_theory.solve", closed_form)
     data = jb.Observations(TS, logistic(1.5, 0.5), 0.01)
     for factor in (1.0, 2.0):
         outer["factor"] = factor

@@ -22,8 +22,8 @@ from jaxbin.fitting.errors import Uncertainty
 from jaxbin.fitting.guess import Unknowns
 from jaxbin.fitting.objective import ridge
 from jaxbin.fitting.sampled.sampler import Sampler
+from jaxbin.fitting.sampled.theory import ExactTheory
 from jaxbin.fitting.search import Vector
-from jaxbin.fitting.theory import ExactTheory
 
 _DIRECTIONS_AT_ONCE = 32
 # Evenly spaced quantiles of two normal variables, paired as in Fibonacci's lattice.

@@ -12,7 +12,8 @@ from jaxbin.fitting.counts.counts import Counts
 from jaxbin.fitting.counts.expected import Expected
 from jaxbin.fitting.counts.noise import Law, log_chances, require_possible
 from jaxbin.fitting.guess import Guess
-from jaxbin.fitting.theory import AnyClosure, theory_of
+from jaxbin.fitting.theories import theory_of
+from jaxbin.fitting.theory import AnyClosure
 from jaxbin.fitting.unknowns import require_initial
 from jaxbin.networks.degrees import Network
 

@@ -23,7 +23,7 @@ from jaxbin.fitting.optimizers import follow_optimizer
 from jaxbin.fitting.parts import Measurement, Request
 from jaxbin.fitting.reverse import ReverseObjective
 from jaxbin.fitting.search import Method, Trial, Vector
-from jaxbin.fitting.theory import theory_of
+from jaxbin.fitting.theories import theory_of
 from jaxbin.fitting.unknowns import as_start, as_unknowns
 from jaxbin.models._parameters import Domain, parameters
 from jaxbin.models._per_group import labelled

@@ -9,11 +9,12 @@ import numpy as np
 from jaxbin.closures.state import State
 from jaxbin.core.notices import warn
 from jaxbin.exact.closure import Exact
+from jaxbin.fitting.closure_theory import ClosureTheory
 from jaxbin.fitting.errors import Uncertainty
 from jaxbin.fitting.parts import Task
 from jaxbin.fitting.sampled.sampler import Sampler
+from jaxbin.fitting.sampled.theory import ExactTheory, node_count
 from jaxbin.fitting.search import Trial, Vector
-from jaxbin.fitting.theory import ClosureTheory, ExactTheory, node_count
 from jaxbin.networks.degrees import Degrees, Network
 
 _BATCHES, _NODES_IN_A_BATCH = 8, 50_000

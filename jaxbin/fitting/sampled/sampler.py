@@ -13,10 +13,11 @@ from jaxtyping import Float, Int
 
 from jaxbin.core.status import InvalidModelError, Status
 from jaxbin.exact.closure import Exact
+from jaxbin.fitting.closure_theory import deviations
 from jaxbin.fitting.guess import Unknowns
 from jaxbin.fitting.parts import Linearisation, Observable
+from jaxbin.fitting.sampled.theory import ExactTheory
 from jaxbin.fitting.search import Points, Vector
-from jaxbin.fitting.theory import ExactTheory, deviations
 
 Noise = Float[np.ndarray, "points modes"]
 
