@@ -42,7 +42,7 @@ def as_prevalence(
     except ValueError as error:
         if is_used or not found:
             raise
-        raise ValueError(f"{error} {found}, which are not a {name}. {_AS_COUNTS}") from None
+        raise ValueError(f"{error} {found}, not prevalence. {_AS_COUNTS}") from None
     if not (found and is_used):
         is_total = _is_one_series(data) and looks_cumulative(data.values.T, levelled=True)
         is_odd = is_total and _is_passed_through(model, name)

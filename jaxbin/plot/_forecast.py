@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxbin.plot._legend import legend
 from jaxbin.plot._style import COLOURS, axes, label_of, mark_switches, marker_style, plain
 
 if TYPE_CHECKING:
+    from jaxtyping import Array
     from matplotlib.axes import Axes
 
     from jaxbin.fitting.counts.clock import TimesOrDates
@@ -58,8 +59,10 @@ def forecast(
     parts |= {} if later is None else {"forecast": fit.predict(later, level=level)}
     ax = axes(ax)
     for index, (name, column) in enumerate(columns.items()):
-        look = marker_style(index) | {"markersize": 3.5} | ({} if name else {"color": "black"})
-        ax.plot(_abscissae(data), data.counts[..., *column], label=name or "counts", **look)
+        look: dict[str, Any] = (
+            marker_style(index) | {"markersize": 3.5} | ({} if name else {"color": "black"})
+        )
+        ax.plot(_abscissae(data), _series(data.counts, column), label=name or "counts", **look)
         for part, found in parts.items():
             _draw(ax, found, column, index, part, is_named=index == 0)
     end = max(found.ts[-1] for found in parts.values())
@@ -69,7 +72,7 @@ def forecast(
     # A band that the data leave wide open must not flatten them.
     drawn = [data.counts, *(found.mean for found in parts.values())]
     highest = max(
-        np.nanmax(y[..., *column], initial=1) for y in drawn for column in columns.values()
+        np.nanmax(_series(y, column), initial=1) for y in drawn for column in columns.values()
     )
     ax.set(ylabel=plain(f"counted {counted}"), ylim=(0, min(ax.get_ylim()[1], _TALLEST * highest)))
     return legend(ax)
@@ -77,30 +80,32 @@ def forecast(
 
 def _columns(
     labels: Sequence[Hashable] | None, chosen: Sequence[Hashable] | None
-) -> dict[str, tuple[int, ...]]:
-    """The name of each series to draw, and its index after that of the time."""
+) -> dict[str, int]:
+    """The name of each series to draw, and its place."""
     if labels is None:
         if chosen is not None:
             raise ValueError("groups= applies only to counts by group.")
-        return {"": ()}
+        return {"": 0}
     if chosen is None and len(labels) > len(COLOURS):
         raise ValueError(f"Pick among these {len(labels):,} with groups=: {first_few(labels)}.")
     chosen = labels if chosen is None else [chosen] if isinstance(chosen, str) else chosen
     for label in (label for label in chosen if label not in labels):
         hint = checks.suggestion(label, labels)
         raise ValueError(f"No series has the label {label!r}.{hint} They are {first_few(labels)}.")
-    return {plain(label) or " ": (labels.index(label),) for label in chosen}
+    return {plain(label) or " ": labels.index(label) for label in chosen}
+
+
+def _series(values: Array | np.ndarray, column: int) -> np.ndarray:
+    return np.reshape(values, (len(values), -1))[:, column]
 
 
 def _abscissae(result: Counts | Forecast) -> np.ndarray:
     return result.ts if result.dates is None else result.dates.to_numpy()
 
 
-def _draw(
-    ax: Axes, found: Forecast, column: tuple[int, ...], index: int, part: str, is_named: bool
-) -> None:
+def _draw(ax: Axes, found: Forecast, column: int, index: int, part: str, is_named: bool) -> None:
     x, colour, is_fit = _abscissae(found), COLOURS[index % len(COLOURS)], part == "fit"
-    mean, low, high = (values[..., *column] for values in (found.mean, found.low, found.high))
+    mean, low, high = (_series(values, column) for values in (found.mean, found.low, found.high))
     band = f"{100 * found.level:g}% band" if is_named and is_fit else None
     style = "-" if is_fit else "--" if x.size > 1 else "x"
     ax.plot(x, mean, style, color=colour, label=part if is_named else None)

@@ -210,6 +210,7 @@ def test_a_forecast_from_before_the_peak_says_that_it_is_open():
         ({"size": 100}, "size= does not apply"),
         ({"dayfirst": True}, "dayfirst= does not apply"),
         ({"seen": [1, 2], "ts": [1, 2]}, "need more than 2 counts"),
+        ({"seen": 0 * SEEN}, "Every count is 0"),
         ({"start": {"of": ("R", "S")}}, r"Row 0 \(time 1\) .* never makes"),
     ],
 )

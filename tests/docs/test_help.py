@@ -9,6 +9,7 @@ import pytest
 
 import jaxbin as jb
 from jaxbin.closures.base import Closure
+from jaxbin.fitting.fit import Fit
 
 
 def is_ours(value):
@@ -39,6 +40,7 @@ def public():
         "Model.replace": jb.Model.replace,
         "MultiStateModel.rates": jb.MultiStateModel.rates,
         "CriticalPoint.distribution": point.distribution,
+        "Fit.predict": Fit.predict,
     }
 
 

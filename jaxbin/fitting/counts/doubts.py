@@ -71,7 +71,7 @@ def trade_offs(unknowns: Unknowns, values: Vector, covariance: Square) -> Iterat
     for label in unknowns.labels[is_loose & np.isin(unknowns.names, names[:-1])][:1]:
         yield (
             f"The counts hardly determine {label}, as {' and '.join(names)} trade against each "
-            "other until the outbreak slows. The errors and any forecast are only a rough guide. "
+            "other, above all before the peak. The errors and any forecast are only a rough guide. "
             "Fix one of them, or sample from log_likelihood with a prior on it."
         )
 

@@ -83,6 +83,8 @@ def count_task(data: Counts, request: Request) -> CountTask:
     network = theory.checked_network(request.network, initial, stationary=False)
     if (known := np.count_nonzero(~np.isnan(data.counts))) < len(each):
         raise ValueError(f"{len(each)} free parameters need more than {known} counts.")
+    if not np.nanmax(data.counts):
+        raise ValueError("Every count is 0, so the likelihood has no maximum to take errors from.")
     # Counts that are no noisier than Poisson would send the dispersion to infinity.
     starts = np.hstack([1, *jax.tree.leaves(own.get("dispersion"))])
     most = max(_POISSON * np.nanmax(data.counts), 2 * starts.max())
