@@ -16,6 +16,7 @@ from sphinx.ext.napoleon import Config, GoogleDocstring
 import jaxbin
 from jaxbin.analysis.bifurcation.continuation import Branch
 from jaxbin.analysis.scaling import Distribution
+from jaxbin.fitting.counts.forecast import Forecast
 from jaxbin.simulation.states import NodeStates
 
 ROOT = Path(__file__).parents[2]
@@ -50,6 +51,7 @@ def _results_of(value: Any) -> list[type]:
     if not inspect.isclass(kind) or "What `" not in (kind.__doc__ or ""):
         return []
     parts = {"Diagram": [Branch], "CriticalPoint": [Distribution], "Simulation": [NodeStates]}
+    parts |= {"Fit": [Forecast]}
     return [kind, *parts.get(kind.__name__, [])]
 
 
