@@ -83,6 +83,7 @@ def test_the_crossings_draw_every_kind():
         assert {getattr(case, field) for case in cases} == set(table)
 
 
+@pytest.mark.slow
 def test_the_command_runs_on_several_workers():
     options = ["--only", "crossings.replicator", "--count", "1", "--workers", "2"]
     command, root = [sys.executable, "-m", "tests.campaign", *options], Path(__file__).parents[1]

@@ -56,7 +56,8 @@ class _Derivative:
     def __init__(
         self, setting: Setting, inputs: Inputs, tangents: Inputs, found: Averages[Array]
     ) -> None:
-        inputs = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, inputs)
+        # JAX hands on Python's numbers as they are, both values and changes.
+        inputs, tangents = jax.tree.map(_as_array, (inputs, tangents))
         arrays, self._rest = eqx.partition(inputs, eqx.is_array)
         self._setting, (self.values, self._structure) = setting, jax.tree.flatten((arrays, found))
         paths, structure = jax.tree_util.tree_flatten_with_path(arrays)
@@ -118,6 +119,10 @@ class _Derivative:
                 f"Exact cannot see the derivative in {f' {word} '.join(names)}: {reason}. With "
                 "throw=False that derivative is NaN."
             )
+
+
+def _as_array(leaf: object) -> object:
+    return np.asarray(leaf) if isinstance(leaf, float) else leaf
 
 
 def _shapes(tree: PyTree) -> PyTree:

@@ -15,7 +15,7 @@ from tests.support import CUBIC, QUARTIC, jit, model_of, name_of, network_of, qu
     "case",
     quick_if(
         reference("binary", "critical"),
-        lambda case: case["closure"] != "pa" and case["network"][0] == "regular",
+        lambda case: case["closure"] not in ("pa", "hmf") and case["network"][0] == "regular",
     ),
     ids=name_of,
 )

@@ -67,7 +67,8 @@ def density(theta, **options):
 
 
 @pytest.mark.parametrize(
-    ("closure", "solver"), [("ame", "explicit"), ("ame", "implicit"), ("pa", "auto")]
+    ("closure", "solver"),
+    [("ame", "explicit"), ("ame", "implicit"), pytest.param("pa", "auto", marks=pytest.mark.slow)],
 )
 def test_gradients_inside_and_on_the_boundary(closure, solver):
     def function(theta):

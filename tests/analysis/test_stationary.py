@@ -22,7 +22,7 @@ from tests.support import (
     "case",
     quick_if(
         reference("binary", "stationary"),
-        lambda case: case["closure"] == "ame" or case["network"][0] == "regular",
+        lambda case: case["network"][0] in ("regular", "table"),
     ),
     ids=name_of,
 )

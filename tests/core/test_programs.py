@@ -86,6 +86,7 @@ def test_two_processes_may_fill_one_folder(tmp_path):
     assert {path.suffix for path in tmp_path.iterdir()} == {".program"}
 
 
+@pytest.mark.slow
 def test_jaxs_own_cache_may_be_on_as_well(tmp_path):
     """It has the programs by the second run, which must keep whole ones for the third."""
     jaxs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}

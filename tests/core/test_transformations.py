@@ -6,7 +6,7 @@ import pytest
 
 import jaxbin as jb
 from jaxbin.models import SIR, SIS, Game, Glauber, Threshold
-from tests.support import CUBIC, QUARTIC, finite_difference, jit
+from tests.support import CUBIC, QUARTIC, finite_difference, jit, quick_if
 
 TS = [0.5, 1.0]
 
@@ -58,7 +58,8 @@ ANALYSES = {
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", ANALYSES)
+# Fluctuations in time have two routes, and one of them stands for both among the quick tests.
+@pytest.mark.parametrize("name", quick_if(ANALYSES, lambda name: name != "variances in time"))
 def test_values_and_gradients_of_a_compiled_batch(name):
     analysis, xs = ANALYSES[name], np.array([0.71, 0.8])
     values, slopes = jit(jax.vmap(jax.value_and_grad(analysis)))(xs)

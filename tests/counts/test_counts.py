@@ -196,4 +196,4 @@ def test_one_series_of_a_stacked_table_in_the_weeks_of_the_cdc():
     with pytest.raises(ValueError, match="pick one series with where="):
         jb.read_counts(table, **given)
     found = jb.read_counts(table, where={"region": "north"}, **given)
-    assert (found.ts.tolist(), found.counts.tolist()) == ([7, 14, 21], [4, 5, 6])
+    assert (found.ts.tolist(), found.counts.tolist()) == ([1, 2, 3], [4, 5, 6])

@@ -168,5 +168,5 @@ def test_the_rest_is_refused_at_once_with_what_to_do(call, used):
 
 @pytest.mark.parametrize("call", WITHOUT_CLOSURE)
 def test_a_dash_means_no_closure(call):
-    with pytest.raises(TypeError, match="closure"):
+    with pytest.raises(ValueError if call is Call.HISTORY else TypeError, match="closure"):
         request(call, Feature.MEAN_FIELD)

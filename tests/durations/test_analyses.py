@@ -63,6 +63,7 @@ def test_the_manuals_final_sizes(row):
     assert found == pytest.approx(theory, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_the_reproduction_number():
     found = jb.invasion(SIR(0.5, gamma(1.2, 0.6)), FIVE).reproduction_number
     assert found == pytest.approx(4 * transmission(0.5, 1.2, 0.6), rel=1e-6)

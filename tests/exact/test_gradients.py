@@ -217,6 +217,21 @@ def test_it_is_refused_under_jit_too_and_is_nan_where_nothing_may_be_thrown():
     )
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: density(SIS(1.0), initial=x),
+        lambda x: density(SIR(1.0), initial={"I": x}),
+        lambda x: density(SIS(1.0, jb.Duration.gamma(x, 0.2))),
+        lambda x: density(SIS(x)),
+    ],
+)
+def test_pythons_own_numbers_have_their_derivative_in_both_modes(function):
+    slope = float(jax.grad(function)(0.4))
+    assert slope != 0
+    assert float(jax.jvp(function, (0.4,), (1.0,))[1]) == pytest.approx(slope)
+
+
 def test_second_derivatives_and_those_of_errors_are_refused():
     with pytest.raises(TypeError, match="first derivatives only"):
         jax.hessian(lambda x: density(SIS(x)))(1.0)

@@ -205,6 +205,7 @@ def test_an_undeclared_edge_is_never_crossed_and_ends_in_a_warning():
     assert 2 <= result.model.offset < 2.001
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_never_moves_is_reported():
     options = {"optimizer": optax.set_to_zero(), "max_steps": 20}
     with pytest.warns(UserWarning, match="did not converge in 20 steps"):
@@ -281,6 +282,7 @@ def test_parameters_that_only_count_as_a_product_cannot_be_told_apart():
     assert result.initial == pytest.approx(0.02, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_entries_of_a_games_payoff_are_fitted():
     options = {"initial": 0.2, "closure": "mf"}
     curve = jb.solve(jb.models.Game([[1, 0.5], [1.5, 0]], 0.5), NET, TS, **options)

@@ -30,6 +30,7 @@ class Infections:
 
     events: tuple
     unknowns: Unknowns = None
+    measurement = None
     default_method = functools.partial(follow_optimizer, optimizer=gauss_newton())
 
     def log_likelihood(self, guess):

@@ -91,6 +91,7 @@ def work(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 def test_a_rate_for_each_node_is_recovered_with_one_column_for_each_at_the_end(work):
     network, rates = by_node(120), np.random.default_rng(0).uniform(0.7, 1.4, 120)
     truth = jb.solve(jb.models.SIS(0.5, jb.PerGroup(rates)), network, TS, initial=0.5)

@@ -10,6 +10,7 @@ FOLDER = Path(__file__).parents[3] / "shared" / "networks"
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the real networks are absent")
 
 
+@pytest.mark.slow
 def test_a_row_of_the_table_of_misses():
     """The values are those of an independent implementation."""
     graph = groups.read(FOLDER, "CA-GrQc")

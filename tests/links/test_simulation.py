@@ -283,7 +283,7 @@ def test_the_interpreter_gives_the_rate_that_jax_does(name):
 
 
 def test_a_new_model_compiles_nothing():
-    from jaxbin.simulation.simulate import _run
+    from jaxbin.simulation.plan import _run
 
     class New(jb.Model):
         def rates(self, k, q):
