@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxbin.core import checks
 from jaxbin.core.programs import compiler_options
+from jaxbin.fitting.gauss_newton import gauss_newton
 from jaxbin.fitting.search import Evaluate, Trial, Vector, shortest_step
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
@@ -48,7 +49,7 @@ def as_optimizer(optimizer: object) -> Optimizer | None:
 
 
 def follow_optimizer(search: Searching, optimizer: Optimizer) -> None:
-    """Run the search with an optimiser's steps. It is told any Jacobian that the trials have."""
+    """Run the search with an optimiser's steps. Only `gauss_newton` is told the Jacobian."""
     evaluate = _remembering_the_last(search.evaluate)
     update = _updater(optimizer, _differentiable_loss(evaluate))
     trial, moved = search.best, False
@@ -103,7 +104,7 @@ def _updater(
     def update(state: optax.OptState, trial: Trial) -> tuple[Array, optax.OptState]:
         nonlocal searches_lines
         known = {"value": np.asarray(trial.loss), "grad": trial.gradient}
-        if trial.jacobian is not None:
+        if optimizer is gauss_newton():  # optax's line searches refuse what they do not know
             known |= {"residuals": trial.residuals, "jacobian": trial.jacobian}
         if not searches_lines:
             try:

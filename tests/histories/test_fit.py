@@ -25,7 +25,7 @@ def periods(runs):
     return (times["R"] - times["I"]).to_numpy()
 
 
-@pytest.mark.parametrize("optimizer", [None, pytest.param(optax.lbfgs(), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["own", "lbfgs"])
 @pytest.mark.parametrize("start", [0.01, 20])
 def test_a_rate_is_the_moves_over_the_exposure(start, optimizer):
     runs = outbreak(SIR(0.6))
