@@ -103,7 +103,7 @@ def _updater(
 
     def update(state: optax.OptState, trial: Trial) -> tuple[Array, optax.OptState]:
         nonlocal searches_lines
-        known = {"value": np.asarray(trial.loss), "grad": trial.gradient}
+        known: dict[str, Vector | None] = {"value": np.asarray(trial.loss), "grad": trial.gradient}
         if optimizer is gauss_newton():  # optax's line searches refuse what they do not know
             known |= {"residuals": trial.residuals, "jacobian": trial.jacobian}
         if not searches_lines:
