@@ -155,7 +155,7 @@ def test_a_search_needs_one_number(parameter, message):
         (Scaled(0.5, 0.9), "period", {}),
         (SIR(0.5, gamma(1.3, 0.55)), "recovery.sd", {"optimizer": optax.lbfgs()}),
     ],
-    ids=str,
+    ids=["mean and sd", "another rate", "own parameter", "by optax"],
 )
 def test_a_fit_finds_the_period(start, free, options):
     data = jb.solve(SIR(0.5, gamma(1.3, 0.5)), FIVE, TS, initial=0.01)
