@@ -3,12 +3,13 @@
 import datetime
 import numbers
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from jaxbin.core import checks
+from jaxbin.core.notices import warn
 from jaxbin.networks.edge_data import EdgeData
 
 _DAY = 86_400 * 10**9  # in nanoseconds
@@ -63,6 +64,8 @@ def contact_times(edges: EdgeData, options: TimeOptions) -> ContactTimes:
         _length(name, getattr(options, name), dated) for name in ("duration", "period", "unit")
     )
     unit = unit or (_DAY if dated else 1)
+    if dated and _is_bare(options.duration):
+        _warn_of_days(options.duration, times[0])
     # Adding in the data's unit keeps the end of one contact equal to the start of the next.
     starts, ends = times[0], times[0] + duration if duration else times[1]
 
@@ -128,9 +131,29 @@ def _date(origin: Any, dates: pd.Series) -> pd.Timestamp:
     return date.tz_localize(dates.dt.tz) if date.tz is None else date
 
 
+def _is_bare(length: object) -> TypeGuard[float]:
+    """Whether a length of time is a number with no unit."""
+    return isinstance(length, numbers.Real) and not isinstance(length, np.timedelta64)
+
+
+def _warn_of_days(duration: float, starts: np.ndarray) -> None:
+    """Contacts that are recorded to the hour or finer seldom last for days."""
+    if duration > 1 and (np.diff(np.unique(starts[np.isfinite(starts)])) < _DAY / 2).any():
+        warn(
+            f"The times are dates, so duration={duration:g} makes each contact last {duration:g} "
+            f"days. Give its unit: '{duration:g}s' for seconds, or '{duration:g}D' for days."
+        )
+
+
 def _as_span(name: str, value: Any) -> pd.Timedelta:
-    if isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64):
-        return pd.Timedelta(round(float(checks.number(name, value)) * _DAY), "ns")
+    if _is_bare(value):
+        days = float(checks.number(name, value))
+        if abs(days) > pd.Timedelta.max.days:
+            raise ValueError(
+                f"The times are dates, so {name}={days:g} is in days, which is too long. For "
+                f"seconds, pass '{days:.0f}s'."
+            )
+        return pd.Timedelta(round(days * _DAY), "ns")
     try:
         return pd.Timedelta(value)
     except ValueError:

@@ -89,6 +89,18 @@ def test_dates_count_in_days_from_the_first(zone):
     assert jb.Links(since, start="t", duration=1) == jb.Links(table, start="t", duration=1)
 
 
+@pytest.mark.filterwarnings("error")
+def test_seconds_that_are_given_with_dates_are_not_silently_days():
+    seconds, days = (CONTACTS.assign(t=pd.to_datetime([0, 20, 60], unit=unit)) for unit in "sD")
+    with pytest.warns(UserWarning, match="last 20 days. Give its unit: '20s'"):
+        assert jb.Links(seconds, start="t", duration=20) == jb.Links(
+            seconds, start="t", duration="20D"
+        )
+    assert jb.Links(days, start="t", duration=20).table.end.tolist() == [20, 40, 80]
+    with pytest.raises(ValueError, match=r"period=604800 is in days.*'604800s'"):
+        jb.Links(seconds, start="t", duration="20s", period=604_800)
+
+
 @given(st.integers(0, 1000))
 def test_aggregated_weights_are_means_over_time(seed):
     plain = drawn_network(seed)
