@@ -63,8 +63,9 @@ class Fit(Result):
         model: The model with the fitted values, ready for any analysis.
         initial: The initial condition, fitted if it was free.
         values: The fitted parameters, by name.
-        errors: Their standard errors, by name. Those of a `PerGroup` are a `PerGroup`, and those of
-            a `Schedule` have `times` and `values`. What was not free has the error 0.
+        errors: Their standard errors, by name. Those of a `PerGroup` are a `PerGroup`, those of a
+            `Schedule` have `times` and `values`, and those of a `Duration` have `mean` and `sd`.
+            What was not free has the error 0.
         converged: Whether the search reached a minimum.
         identifiable: Whether the data can tell all the free parameters apart. It is None if the
             errors did not fit in memory. They are then NaN, and a warning says so.
