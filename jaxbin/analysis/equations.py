@@ -1,6 +1,7 @@
 """A closure's equations at a given state, for people who build on them.
 
-Matrices act on `state.values.ravel()`. The closure is the one that the state belongs to.
+Matrices act on `state.values.ravel()`. The closure is the one that the state belongs to. A state
+is first given the stages of the model's durations, as when a run continues from it.
 """
 
 from __future__ import annotations
@@ -96,7 +97,8 @@ def jacobian(model: Model, network: Network, state: State) -> Float[Array, "vari
         state: The state x, from `initial_state` or from a result. It sets the closure.
 
     Returns:
-        A dense square matrix. Rows and columns follow `state.values.ravel()`.
+        A dense square matrix. Rows and columns follow `state.values.ravel()`; or that of
+        the `drift`, if the model's durations have other stages than the state.
 
     Example:
         >>> import jaxbin as jb
@@ -120,7 +122,8 @@ def noise_matrix(
         state: The state x, from `initial_state` or from a result. It sets the closure.
 
     Returns:
-        A dense symmetric matrix. Rows and columns follow `state.values.ravel()`.
+        A dense symmetric matrix. Rows and columns follow `state.values.ravel()`; or that of
+        the `drift`, if the model's durations have other stages than the state.
 
     Example:
         The block of state 1 sums to the rate of all flips, 0.252 + 0.1:
@@ -175,7 +178,8 @@ def _at(problem: Problem, state: State, function: Callable) -> Array:
     system = problem.system()
     if not checks.is_traced(system.traits.valid) and not system.traits.valid:
         problem.check_rates()
-    value = _evaluate(system, problem.variables(state), function=function)
+    x = problem.variables(state._in_stages_of(problem.scheme))
+    value = _evaluate(system, x, function=function)
     return checks.require(value, system.traits.valid, Status.INVALID_MODEL.message)
 
 

@@ -352,6 +352,15 @@ def test_a_state_carries_over_to_more_stages_and_to_none(network, closure):
         assert_matches(solve(after, [0.0], first.state), first.quantities(), 1e-9)
 
 
+@pytest.mark.parametrize("closure", ["ame", "pa", "mf"])
+def test_the_equations_give_a_state_the_stages_of_the_model(closure):
+    """Seeds begin in the first of four stages, so none recovers yet."""
+    net, staged = jb.Degrees.regular(3), SIS(0.7, gamma(1, 0.5))
+    plain = jb.initial_state(net, initial=0.1, closure=closure)
+    change = jb.drift(staged, net, plain)
+    assert change.density == pytest.approx(0.9 * 3 * 0.1 * 0.7)
+
+
 def test_nodes_in_stages_that_a_model_lacks_are_refused():
     shorter, state = SIR(1.0, gamma(1.0, 2.0)), jb.solve(FOUR, NET, [1.0], initial=0.1).state
     with pytest.raises(ValueError, match=r"4 stages of the state 'I'.*only 2"):

@@ -31,8 +31,9 @@ def test_fit_finds_the_rate_of_each_layer_from_simulations():
     data = jb.simulate(Flu(1.0, school), links, np.arange(9), initial=0.05, runs=200, seed=0)
     guess = Flu(0.5, jb.Schedule([2], [0.6, 0.0]))
     found = jb.fit(guess, links, data, free=["home", "school.values[0]"], initial=0.05)
-    for name, truth in {"home": 1.0, "school.values[0]": 0.3}.items():
-        assert abs(found.values[name] - truth) < 4 * found.errors[name] < 0.4 * truth
+    values, errors = ([of["home"], of["school"].values[0]] for of in (found.values, found.errors))
+    for value, error, truth in zip(values, errors, (1.0, 0.3), strict=True):
+        assert abs(value - truth) < 4 * error < 0.4 * truth
 
 
 def test_a_saved_sweep_knows_its_links_by_their_content(tmp_path):
