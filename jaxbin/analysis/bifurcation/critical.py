@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import operator
 
 import equinox as eqx
@@ -116,6 +117,9 @@ def critical_point(
     problem, family = as_family(Call.CRITICAL_POINT, *arguments)
     kind = None if kind is None else checks.choice("kind", kind, _EVENTS_AND_ORDERS)
     fixed, to_start = without_derivatives(family), initial is not None
+    warn_at = functools.partial(
+        _warn_of_stages, problem.scheme, without_derivatives(problem.model), parameter
+    )
     if checks.is_traced(fixed):
         if kind is None:
             raise TypeError(
@@ -123,7 +127,7 @@ def critical_point(
                 + ", ".join(map(repr, _EVENTS_AND_ORDERS))
             )
         point = _of_kind(problem, family, parameter, kind, to_start)
-        _warn_of_stages(problem, parameter, point.value)
+        warn_at(point.value)
         return problem.answer(point, throw)
     # The search needs no derivatives, so under grad it runs on concrete values.
     with (
@@ -137,7 +141,7 @@ def critical_point(
             if throw:
                 raise
             return not_found(problem, fixed, parameter, error.status)
-        _warn_of_stages(problem, parameter, found.value)
+        warn_at(found.value)
         if not checks.is_traced(family):
             return from_found(problem, fixed, parameter, found)
         rest = extras(fixed, found) if found.order else {}
@@ -152,12 +156,12 @@ def critical_point(
     return problem.answer(point, throw)
 
 
-def _warn_of_stages(problem: Problem, parameter: str, value: ArrayLike) -> None:
+def _warn_of_stages(scheme: Scheme, model: Model, parameter: str, value: ArrayLike) -> None:
     """Only at the point itself does it matter whether the stages match a duration's sd."""
-    if problem.scheme.staging and parameter in scalar_parameters(model := problem.model):
+    if scheme.staging and parameter in scalar_parameters(model):
         warn_of_unmatched([eqx.tree_at(operator.attrgetter(parameter), model, value)])
-    elif problem.scheme.staging:
-        warn_of_unmatched([problem.model])
+    elif scheme.staging:
+        warn_of_unmatched([model])
 
 
 def _wanted(family: Family, to_start: bool) -> Shares:
