@@ -1,13 +1,17 @@
 """The approximate master equation, the pair approximation and the heterogeneous mean field."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbin.closures.base import Closure
+from jaxbin.closures.batches import Moves
 from jaxbin.closures.cells import Cells, as_chances
 from jaxbin.closures.layout import Layout
 from jaxbin.closures.multinomial import multinomial
+from jaxbin.closures.processes import Process
 from jaxbin.core.result import ADDED
 from jaxbin.core.support import Feature
 from jaxbin.numerics.averages import Average
@@ -60,6 +64,16 @@ class HeterogeneousMeanField(Closure):
             x,
             jnp.broadcast_to(chances[:, None, None], (len(x), 1, x.shape[1])),
         )
+
+    def processes(
+        self, moves: Moves, rates: Any, layout: Layout, x: Array, average: Average
+    ) -> list[Process]:
+        """What a move does to neighbours cancels in the projection, so it is left out.
+
+        Its rounding would be divided by the share of a rare state, and spoil linear solves.
+        """
+        found = super().processes(moves, rates, layout, x, average)
+        return [Process(process.batch, process.flux) for process in found]
 
 
 def mass_and_probabilities(cells: Cells, x: Array) -> tuple[Array, Array]:

@@ -233,6 +233,8 @@ def drift(found: list[Process], cells: Cells, average: Average) -> Float[Array, 
             links.append(near + far.swapaxes(0, 1))
     if not cells.hidden.size:
         return change
+    if not links:
+        return jnp.pad(change, [(0, 0), (0, cells.shape[1] - change.shape[1])])
     return jnp.hstack([change, cells.from_links(sum(links[1:], links[0]))[:, cells.table_size :]])
 
 

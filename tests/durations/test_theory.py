@@ -149,7 +149,7 @@ def test_a_gamma_law_of_shape_one_is_the_plain_rate(build):
     np.testing.assert_allclose(ours.state.active_links, theirs.state.active_links, atol=1e-9)
 
 
-@pytest.mark.parametrize("closure", quick_if(["mf", "ame", "pa", "hmf"], lambda c: c == "mf"))
+@pytest.mark.parametrize("closure", quick_if(["mf", "ame", "pa", "hmf"], lambda c: "mf" in c))
 def test_stages_equal_those_written_by_hand(closure):
     ours = jb.fluctuations(FOUR.replace(observed="R"), NET, TS, initial={"I": 0.1}, closure=closure)
     theirs = jb.fluctuations(ByHand(observed="R"), NET, TS, initial={"I0": 0.1}, closure=closure)
