@@ -14,7 +14,7 @@ from jaxbin.networks.column_names import is_role_name
 
 Pair = tuple[int, int]
 
-_MOST_COLUMNS, _MOST_READINGS, _ROWS_COMPARED = 16, 5, 10_000
+_MOST_COLUMNS, _MOST_READINGS, ROWS_COMPARED = 16, 5, 10_000
 # An overlap is the shared labels over all labels. Numbers overlap by chance, and words hardly do.
 _GOOD_FOR_NUMBERS, _GOOD_FOR_WORDS, _HIGH, _NEARLY_ALL = 1 / 4, 1 / 50, 2 / 3, 0.9
 
@@ -59,10 +59,22 @@ def _labels(column: np.ndarray) -> pd.Index:
 
 def _overlap(one: pd.Index, other: pd.Index, first: np.ndarray, second: np.ndarray) -> float:
     """It is next to 0 for columns that are often equal, as the classes of two pupils are."""
-    step = len(first) // _ROWS_COMPARED + 1
+    step = len(first) // ROWS_COMPARED + 1
     are_alike = np.mean(first[::step].astype(object) == second[::step]) > 1 / 4
     shared = int((one.isin(other) if len(one) > len(other) else other.isin(one)).sum())
     return shared / max(len(one) + len(other) - shared, 1) * (1e-9 if are_alike else 1)
+
+
+def doubt_of_fractions(first: np.ndarray, second: np.ndarray) -> str:
+    """Fractions at one end of the links, and never at the other, are measurements."""
+    ends = [
+        pd.to_numeric(pd.unique(end[:ROWS_COMPARED]), errors="coerce") for end in (first, second)
+    ]
+    for one, other in (ends, ends[::-1]):
+        fractions = one[one.round() != one]
+        if len(fractions) and np.isfinite(one).all() and not np.isin(fractions, other).any():
+            return f"Fractions such as {fractions[0]} were read as nodes, but may be measurements."
+    return ""
 
 
 def described(pair: Pair, names: Sequence[str]) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxbin.core.notices import AmbiguousFileWarning, first_few, warn
 from jaxbin.networks.column_names import declared_ends, named_ends
-from jaxbin.networks.ends import Pair, described, readings
+from jaxbin.networks.ends import ROWS_COMPARED, Pair, described, doubt_of_fractions, readings
 
 
 def is_matrix_frame(frame: pd.DataFrame) -> bool:
@@ -53,18 +53,23 @@ def cross_table_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Hashable]]
 
 
 def end_columns(frame: pd.DataFrame, advice: str) -> Pair:
-    """The positions of the two columns that hold the nodes. Any doubt is an error."""
+    """The positions of the two columns that hold the nodes. A second reading is an error."""
     names = list(map(str, frame.columns))
-    if ends := declared_ends(names) or ((0, 1) if len(names) == 2 else None):
+    if ends := declared_ends(names):
         return ends
-    columns = [_comparable(column) for _, column in frame.items()]
-    ends, others = readings(names, columns) if len(frame) else (None, [])
+    ends, others = (0, 1) if len(names) == 2 else None, list[Pair]()
+    if ends is None and len(frame):
+        ends, others = readings(names, [_comparable(column) for _, column in frame.items()])
     if ends is None or others:
         pairs = [ends, *others] if ends else others
         maybe = f" It may hold {', or '.join(described(pair, names) for pair in pairs)}."
         raise ValueError(
             f"The DataFrame has the columns {names!r:.200}, and no two are named as source and "
             f"target are.{maybe * bool(pairs)} {advice}"
+        )
+    if doubt := doubt_of_fractions(*(_comparable(frame.iloc[:ROWS_COMPARED, i]) for i in ends)):
+        warn(
+            f"{doubt} If they are nodes, name the columns source and target.", AmbiguousFileWarning
         )
     return ends
 

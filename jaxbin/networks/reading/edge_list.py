@@ -22,7 +22,7 @@ from jaxbin.io.rows import (
 )
 from jaxbin.networks.adjacency import Edges
 from jaxbin.networks.column_names import declared_ends, roles_by_name
-from jaxbin.networks.ends import Pair, readings
+from jaxbin.networks.ends import Pair, doubt_of_fractions, readings
 from jaxbin.networks.reading import doubts, printed
 from jaxbin.networks.reading.absent_edges import from_events
 from jaxbin.networks.reading.file_edges import FileEdges, data_table
@@ -59,8 +59,10 @@ def read_edge_list(rows: Rows, sample: list[Row], options: Options) -> FileEdges
     others = list[Pair]()
     if ends is None:
         ends, others = readings(header.names, body.columns, _other_roles(header.names, options))
-    if ends is None:
-        raise doubts.which_columns(rows, header, sample, others, options)
+        if ends is None:
+            raise doubts.which_columns(rows, header, sample, others, options)
+        if not others and (doubt := doubt_of_fractions(*(body.columns[end] for end in ends))):
+            text.ambiguities.append(f"{text.path}: {doubt} If they are nodes, pass columns={ends}.")
     if any(body.columns[end].dtype == float for end in ends):
         body = read_body(rows, header, width, ends)
     body = _complete_rows(rows, body, ends, options.skip_missing)

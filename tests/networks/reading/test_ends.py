@@ -99,6 +99,34 @@ def test_nothing_is_asked_where_only_two_columns_can_be_nodes(read, content):
     assert "may be" not in said
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "target,start,end\nann,0.0,0.25\nben,1.5,1.75\nann,3.0,3.25\n",
+        "id,x,y\n1,1.5,0.2\n2,0.7,0.9\n3,0.4,0.1\n",
+        "day,share\n1,1.5\n2,0.25\n3,0.5\n",
+        "share,day\n1.5,1\n0.25,2\n0.5,3\n",
+    ],
+)
+def test_measurements_are_not_taken_for_nodes_without_a_word(read, write, content):
+    doubt = "Fractions such as 1.5 were read as nodes"
+    for load in (jb.read_network, jb.read_links, lambda path: jb.Links(pd.read_csv(path))):
+        with warnings.catch_warnings(action="ignore"):
+            warnings.simplefilter("error", jb.AmbiguousFileWarning)
+            with pytest.raises(jb.AmbiguousFileWarning, match=doubt):
+                load(write(content))
+    assert "pass columns=(0, 1)" in read(content)[1]
+    assert doubt not in read(content, columns=(0, 1))[1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["1.1,1.2\n1.2,2.1\n2.1,1.1\n", "source,target\nann,1.5\nben,2.5\n", "a,1.5\nb,c\nc,a\n"],
+)
+def test_labels_may_have_a_point(read, content):
+    assert "Fractions" not in read(content, header=content.startswith("source"))[1]
+
+
 def test_a_question_quotes_the_headings(read):
     said = read("lesson,Who,Whom\n7,a,b\n8,b,c\n9,c,a\n")[1]
     assert "links between 'Who' and 'Whom' (columns=(1, 2))" in said
